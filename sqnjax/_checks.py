@@ -1,0 +1,67 @@
+"""Argument checks. Traced values pass: `optax.inject_hyperparams` hands them to every factory."""
+
+import math
+import numbers
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def is_traced(*values: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
+
+
+def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
+    """Returns `value` as a float, or as it is if traced."""
+    if is_traced(value):
+        return value
+    try:
+        number = float(value)
+    except (TypeError, ValueError):
+        raise TypeError(f"{name} must be a single number, got {value!r}.") from None
+    if not math.isfinite(number) or number < 0 or (number == 0 and not or_zero):
+        wanted = "0 or more" if or_zero else "above 0"
+        raise ValueError(f"{name} is {number:g}. Pass a finite number that is {wanted}.")
+    return number
+
+
+def rate(name: str, value: Any) -> Any:
+    """Returns a schedule as it is, and a number that may be zero as a float."""
+    return value if callable(value) else positive(name, value, or_zero=True)
+
+
+def whole(name: str, value: Any, *, least: int = 1) -> int:
+    """Returns `value` as an int. For sizes and counts that must be known before tracing."""
+    if is_traced(value):
+        raise TypeError(
+            f"{name} sets the size of arrays, so it cannot be traced. Pass a Python int; with "
+            f"optax.inject_hyperparams, add static_args=({name!r},)."
+        )
+    number = value.item() if isinstance(value, np.ndarray | jax.Array) and not value.ndim else value
+    if isinstance(number, bool) or not isinstance(number, numbers.Real) or number % 1 != 0:
+        raise TypeError(f"{name} must be a whole number, got {value!r}.")
+    if number < least:
+        raise ValueError(f"{name} is {number}. Pass a whole number that is {least} or more.")
+    return int(float(number))
+
+
+def period(name: str, value: Any) -> Any:
+    """Returns a number of steps as an array, so that `run` does not compile again for another."""
+    return value if is_traced(value) else np.asarray(whole(name, value), np.int32)
+
+
+def fraction(name: str, value: float) -> float:
+    if not 0 < value < 1:
+        raise ValueError(f"{name} is {value}. Pass a number between 0 and 1, such as 0.95.")
+    return value
+
+
+def random_key(key: Any) -> jax.Array:
+    """Returns a typed key for either a typed or a raw one."""
+    dtype, shape = getattr(key, "dtype", None), np.shape(key)
+    if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
+        return key
+    if dtype == np.uint32 and len(shape) == 1:
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}.")

@@ -1,0 +1,44 @@
+"""Control flow that stays lazy under `vmap`, where `lax.cond` would run both branches."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax._checks import is_traced
+
+T = TypeVar("T")
+
+
+def when(condition: Any, change: Callable[[T], T], value: T) -> T:
+    """Returns `change(value)` if `condition` holds, else `value`.
+
+    A loop of at most one trip. Unlike `lax.cond` it updates large arrays in place, and under `vmap`
+    it costs nothing unless some lane needs it.
+    """
+    if not is_traced(condition):
+        return change(value) if condition else value
+    return lax.while_loop(
+        lambda carry: carry[0],
+        lambda carry: (jnp.zeros_like(carry[0]), change(carry[1])),
+        (condition, value),
+    )[1]
+
+
+@jax.custom_batching.custom_vmap
+def max_over_lanes(value: jax.Array) -> jax.Array:
+    """Returns `value`; under `vmap`, its unbatched maximum, on which all lanes can branch."""
+    return value
+
+
+@max_over_lanes.def_vmap
+def _max_over_batch(_size: int, _batched: Any, value: jax.Array) -> tuple[jax.Array, bool]:
+    return max_over_lanes(jnp.max(value, axis=0)), False
+
+
+def with_size(needed: jax.Array, sizes: Sequence[int], compute: Callable[[int], T]) -> T:
+    """Calls `compute(size)` with the smallest of the ascending `sizes` that is at least `needed`."""
+    index = jnp.sum(max_over_lanes(needed) > jnp.asarray(sizes[:-1], jnp.int32))
+    return lax.switch(index, [lambda size=size: compute(size) for size in sizes])

@@ -1,0 +1,110 @@
+"""Data sets: pytrees of arrays that share their leading axis."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sqnjax import _checks, _trees
+from sqnjax._types import Loss, PyTree
+
+_CHUNK_BYTES = 2**20
+_LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
+
+
+def as_arrays(data: PyTree) -> PyTree:
+    """Checks a user's data, and returns it with every leaf a JAX array."""
+    leaves, structure = jax.tree.flatten_with_path(data)
+    named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
+    arrays = {name: _as_array(name, leaf) for name, leaf in named.items()}
+    lengths = {name: len(array) for name, array in arrays.items()}
+    if len(set(lengths.values())) > 1:
+        listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
+        raise ValueError(f"Every leaf of data needs the same number of rows, but {listed}.")
+    if not any(lengths.values()):
+        raise ValueError("data has no rows. Pass arrays whose leading axis is the example.")
+    return jax.tree.unflatten(structure, list(arrays.values()))
+
+
+def _as_array(name: str, leaf: Any) -> jax.Array:
+    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    if hasattr(leaf, "toarray"):
+        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(
+            f"{name} has dtype {array.dtype}, not numbers. Encode text as numbers, and convert a "
+            "mixed table with .to_numpy(float)."
+        )
+    if array.ndim == 0:
+        raise ValueError(
+            f"{name} is a single number, with no rows. Turn lists into arrays with numpy.asarray, "
+            "and let the loss close over constants."
+        )
+    if _checks.is_traced(array):
+        return jnp.asarray(array)
+    with np.errstate(over="ignore"):
+        converted = jnp.asarray(array)
+    if array.size and array.dtype.kind in "iu" and converted.dtype != array.dtype:
+        limits = np.iinfo(converted.dtype)
+        if array.min() < limits.min or array.max() > limits.max:
+            raise ValueError(f"{name} does not fit in {converted.dtype}. Cast it to a float.")
+    finite = _finite_rows(converted)
+    if not _checks.is_traced(finite) and not finite.all():
+        raise ValueError(
+            f"{name} is NaN or infinite as {converted.dtype} in {int((~finite).sum())} of its rows, "
+            f"first in row {int(finite.argmin())}. Drop or fill those rows."
+        )
+    return converted
+
+
+@jax.jit
+def _finite_rows(array: jax.Array) -> jax.Array:
+    return jnp.isfinite(array).all(axis=tuple(range(1, array.ndim)))
+
+
+def count_rows(data: PyTree) -> int:
+    return len(jax.tree.leaves(data)[0])
+
+
+def take(data: PyTree, rows: jax.Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), data)
+
+
+def sample(data: PyTree, key: jax.Array, size: int) -> PyTree:
+    """Rows drawn uniformly, with replacement."""
+    return take(data, jax.random.randint(key, (size,), 0, count_rows(data), jnp.int32))
+
+
+def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTree:
+    """`batch_mean(data)`, computed in chunks so that memory does not grow with the rows."""
+    rows = count_rows(data)
+    fitting = _CHUNK_BYTES * rows // max(_trees.nbytes(data), 1)
+    size = min(max(fitting, _LEAST_CHUNK_ROWS), _MOST_CHUNK_ROWS)
+    if rows <= size:
+        return batch_mean(data)
+
+    def share(first: jax.Array | int, length: int) -> PyTree:
+        chunk = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, length), data)
+        return _trees.scale(length / rows, batch_mean(chunk))
+
+    def add_chunk(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        # Kahan's sum: round-off would otherwise grow with the rows, and hide a falling loss.
+        total, excess = carry
+        term = _trees.subtract(share(index * size, size), excess)
+        grown = jax.tree.map(jnp.add, total, term)
+        excess = _trees.subtract(_trees.subtract(grown, total), term)
+        return grown, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), excess)
+
+    whole, rest = divmod(rows, size)
+    zero = _trees.zeros_like(jax.eval_shape(lambda: share(0, size)))
+    total, _ = lax.fori_loop(0, whole, add_chunk, (share(rows - rest, rest) if rest else zero, zero))
+    return total
+
+
+def value_and_gradient(loss: Loss, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:
+    """The loss and its direction of steepest ascent, for complex parameters too."""
+    value, gradient = jax.value_and_grad(loss)(params, batch)
+    return value, _trees.conjugate(gradient)

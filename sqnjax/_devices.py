@@ -1,0 +1,31 @@
+"""What the machine offers."""
+
+import os
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+AXIS = "sqnjax"
+
+
+def flat_mesh(mesh: Mesh | None) -> Mesh | None:
+    """The devices of a user's mesh along one axis of our own."""
+    if mesh is None:
+        return None
+    if not isinstance(mesh, Mesh):
+        raise TypeError(
+            f"mesh must be a jax.sharding.Mesh, got {mesh!r}. "
+            "For all devices, pass jax.make_mesh((jax.device_count(),), ('devices',))."
+        )
+    return Mesh(np.ravel(mesh.devices), (AXIS,))
+
+
+def memory_bytes() -> float:
+    """The memory of the default device, or infinity if it is not known."""
+    statistics = jax.local_devices()[0].memory_stats() or {}
+    if "bytes_limit" in statistics:
+        return statistics["bytes_limit"]
+    if hasattr(os, "sysconf"):
+        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return float("inf")

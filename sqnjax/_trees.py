@@ -1,0 +1,96 @@
+"""Vector algebra on pytrees."""
+
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sqnjax._types import PyTree
+
+
+def size(tree: PyTree) -> int:
+    return sum(math.prod(jnp.shape(leaf)) for leaf in jax.tree.leaves(tree))
+
+
+def nbytes(tree: PyTree) -> int:
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def dot(a: PyTree, b: PyTree) -> jax.Array:
+    products = jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)
+    return jnp.asarray(sum(jax.tree.leaves(products)))
+
+
+def squared_norm(tree: PyTree) -> jax.Array:
+    real = to_real(tree)
+    return dot(real, real)
+
+
+def subtract(a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(jnp.subtract, a, b)
+
+
+def scale(factor: Any, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: jnp.asarray(factor, x.dtype) * x, tree)
+
+
+def add_scaled(tree: PyTree, factor: Any, other: PyTree) -> PyTree:
+    return jax.tree.map(jnp.add, tree, scale(factor, other))
+
+
+def where(condition: jax.Array, a: PyTree, b: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
+
+
+def zeros_like(tree: PyTree) -> PyTree:
+    return jax.tree.map(jnp.zeros_like, tree)
+
+
+def conjugate(tree: PyTree) -> PyTree:
+    """Turns what `jax.grad` gives for complex leaves into the direction of steepest ascent."""
+    return jax.tree.map(jnp.conj, tree)
+
+
+def strongly_typed(tree: PyTree) -> PyTree:
+    """Makes every leaf an array with a dtype of its own, as a loop's carry needs."""
+    return jax.tree.map(lambda x: jnp.asarray(x, jnp.result_type(x)), tree)
+
+
+def real_dtype(tree: PyTree) -> np.dtype:
+    """The real dtype that holds every leaf, and is at least float32."""
+    dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
+    wide = any(jnp.issubdtype(d, jnp.inexact) and jnp.finfo(d).bits == 64 for d in dtypes)
+    return np.dtype(np.float64 if wide else np.float32)
+
+
+def to_real(tree: PyTree, dtype: Any = None) -> PyTree:
+    """Casts to one real dtype. A complex leaf gains a last axis for its two parts."""
+    dtype = dtype or real_dtype(tree)
+
+    def convert(leaf: jax.Array) -> jax.Array:
+        parts = jnp.stack([leaf.real, leaf.imag], axis=-1) if jnp.iscomplexobj(leaf) else leaf
+        return jnp.asarray(parts, dtype)
+
+    return jax.tree.map(convert, tree)
+
+
+def from_real(tree: PyTree, like: PyTree) -> PyTree:
+    """Undoes `to_real`, to the dtypes of `like`."""
+
+    def convert(leaf: jax.Array, model: jax.Array) -> jax.Array:
+        joined = jax.lax.complex(leaf[..., 0], leaf[..., 1]) if jnp.iscomplexobj(model) else leaf
+        return joined.astype(jnp.result_type(model))
+
+    return jax.tree.map(convert, tree, like)
+
+
+def require_inexact(params: PyTree) -> None:
+    for path, leaf in jax.tree.leaves_with_path(params):
+        dtype = jnp.result_type(leaf)
+        if not jnp.issubdtype(dtype, jnp.inexact):
+            raise TypeError(
+                f"params{jax.tree_util.keystr(path)} has dtype {dtype}, which has no gradient. "
+                "Cast it to a float, or keep it out of params."
+            )

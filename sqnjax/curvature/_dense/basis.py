@@ -1,0 +1,113 @@
+"""An orthonormal basis that grows a row at a time. Rows past `rank` are zero and cost nothing."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax._control import max_over_lanes, when
+
+T = TypeVar("T")
+
+_BLOCK_ROWS = 16  # a block stays in cache between the products that use it
+
+
+def _over_blocks(
+    basis: jax.Array, rank: jax.Array, visit: Callable[[jax.Array, jax.Array, T], T], carry: T
+) -> T:
+    """Threads `carry` through `visit(block, first_row, carry)` for blocks that cover `rank` rows."""
+    rank = max_over_lanes(rank)
+
+    def whole() -> T:
+        return visit(basis, jnp.int32(0), carry)
+
+    def visit_block(index: jax.Array, carry: T) -> T:
+        first = index * _BLOCK_ROWS
+        return visit(lax.dynamic_slice_in_dim(basis, first, _BLOCK_ROWS), first, carry)
+
+    def blockwise() -> T:
+        return lax.fori_loop(jnp.int32(0), -(-rank // _BLOCK_ROWS), visit_block, carry)
+
+    # Slices are copied, so past half full one product with the whole array is faster.
+    return whole() if len(basis) < _BLOCK_ROWS else lax.cond(2 * rank > len(basis), whole, blockwise)
+
+
+def project(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> jax.Array:
+    """The coordinates of `vector`."""
+
+    def visit(block: jax.Array, first: jax.Array, coordinates: jax.Array) -> jax.Array:
+        return lax.dynamic_update_slice(coordinates, block @ vector, (first,))
+
+    return _over_blocks(basis, rank, visit, jnp.zeros(len(basis), vector.dtype))
+
+
+def combine(basis: jax.Array, rank: jax.Array, coordinates: jax.Array) -> jax.Array:
+    """The vector with these coordinates."""
+
+    def visit(block: jax.Array, first: jax.Array, total: jax.Array) -> jax.Array:
+        return total + lax.dynamic_slice(coordinates, (first,), (len(block),)) @ block
+
+    return _over_blocks(basis, rank, visit, jnp.zeros(basis.shape[1], coordinates.dtype))
+
+
+def _split(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """One sweep of Gram-Schmidt: the coordinates of `vector`, and what is left of it."""
+
+    def visit(
+        block: jax.Array, first: jax.Array, carry: tuple[jax.Array, jax.Array]
+    ) -> tuple[jax.Array, jax.Array]:
+        coordinates, rest = carry
+        along = block @ rest
+        return lax.dynamic_update_slice(coordinates, along, (first,)), rest - along @ block
+
+    return _over_blocks(basis, rank, visit, (jnp.zeros(len(basis), vector.dtype), vector))
+
+
+def _arbitrary(like: jax.Array, seed: jax.Array) -> jax.Array:
+    return jax.random.uniform(jax.random.key(seed), like.shape, like.dtype, -1, 1)
+
+
+def _new_direction(
+    basis: jax.Array, rank: jax.Array, vector: jax.Array
+) -> tuple[jax.Array, jax.Array]:
+    """A unit row orthogonal to the basis, and the coordinates of `vector` once that is added.
+
+    Sweeps repeat until one leaves most of its input (Daniel, Gragg, Kaufman and Stewart, 1976).
+    """
+    Sweep = tuple[jax.Array, jax.Array, jax.Array, jax.Array, jax.Array]
+    negligible = jnp.finfo(vector.dtype).eps * jnp.linalg.norm(vector)
+
+    def sweep(carry: Sweep) -> Sweep:
+        # Throughout, vector = coordinates @ basis + length * direction.
+        _, sweeps, coordinates, length, direction = carry
+        along, rest = _split(basis, rank, direction)
+        left = jnp.linalg.norm(rest)
+        # If the vector lies in the span, any new direction will do.
+        in_span = ~(left > 1e-6) & ~(length * left > negligible)
+        rest = when(in_span, lambda rest: _arbitrary(rest, rank + sweeps), rest)
+        unit = rest / jnp.linalg.norm(rest)
+        again = ~(left > 0.7) & (sweeps < 8)
+        return again, sweeps + 1, coordinates + length * along, length * left * ~in_span, unit
+
+    length = jnp.linalg.norm(vector)
+    direction = vector / jnp.where(length > 0, length, 1)
+    first = (jnp.bool_(True), jnp.int32(0), jnp.zeros(len(basis), vector.dtype), length, direction)
+    _, _, coordinates, length, direction = lax.while_loop(lambda carry: carry[0], sweep, first)
+    return direction, coordinates.at[rank].set(length, mode="drop")
+
+
+def express(
+    basis: jax.Array, rank: jax.Array, vector: jax.Array
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Adds a row so that the basis spans `vector`. Returns the basis, its rank and the coordinates."""
+    full = rank == basis.shape[1]
+
+    def grow(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        row, coordinates = _new_direction(carry[0], rank, vector)
+        return lax.dynamic_update_index_in_dim(carry[0], row, rank, axis=0), coordinates
+
+    basis, coordinates = when(~full, grow, (basis, jnp.zeros(len(basis), vector.dtype)))
+    coordinates = when(full, lambda _: basis @ vector, coordinates)
+    return basis, rank + ~full, coordinates

@@ -1,0 +1,67 @@
+"""The last few pairs, and the L-BFGS product with them.
+
+This is the compact form of Byrd, Nocedal and Schnabel (1994). It equals the two-loop recursion, but
+reads the pairs in four matrix-vector products where that makes four passes per pair.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax import _trees
+from sqnjax._types import PyTree
+
+
+class Memory(NamedTuple):
+    """A ring of pairs. Each leaf of `s` and `y` has the slot as its leading axis."""
+
+    s: PyTree
+    y: PyTree
+    products: jax.Array  # [i, j] is sᵢᵀyⱼ, where slot i is no newer than slot j
+    stored: jax.Array  # how many pairs have ever been stored
+
+    @classmethod
+    def empty(cls, params: PyTree, slots: int) -> "Memory":
+        def stack(leaf: jax.Array) -> jax.Array:
+            return jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape))  # keeps sharding
+
+        products = jnp.zeros((slots, slots), _trees.real_dtype(params))
+        s, y = jax.tree.map(stack, params), jax.tree.map(stack, params)
+        return cls(s, y, products, jnp.zeros((), jnp.int32))
+
+    def store(self, s: PyTree, y: PyTree) -> "Memory":
+        slot = self.stored % len(self.products)
+
+        def write(stack: jax.Array, leaf: jax.Array) -> jax.Array:
+            return lax.dynamic_update_index_in_dim(stack, leaf, slot, axis=0)
+
+        steps, changes = jax.tree.map(write, self.s, s), jax.tree.map(write, self.y, y)
+        products = self.products.at[:, slot].set(_dots(steps, y))
+        return Memory(steps, changes, products, self.stored + 1)
+
+    def apply(self, gradient: PyTree, initial: Callable[[PyTree], PyTree]) -> PyTree:
+        """H · gradient, where `initial` multiplies by H₀."""
+        slots = len(self.products)
+        oldest_first = (jnp.arange(slots, dtype=jnp.int32) + self.stored) % slots
+        by_slot = (jnp.arange(slots, dtype=jnp.int32) - self.stored) % slots
+        upper = jnp.triu(self.products[oldest_first][:, oldest_first])
+        sy = jnp.diag(upper)
+        upper += jnp.diag((sy == 0).astype(sy.dtype))  # empty slots
+        solve = jax.scipy.linalg.solve_triangular
+
+        alpha = solve(upper, _dots(self.s, gradient)[oldest_first])
+        middle = initial(_trees.subtract(gradient, _combine(alpha[by_slot], self.y)))
+        beta = solve(upper, sy * alpha - _dots(self.y, middle)[oldest_first], trans="T")
+        return jax.tree.map(jnp.add, middle, _combine(beta[by_slot], self.s))
+
+
+def _dots(stacks: PyTree, tree: PyTree) -> jax.Array:
+    products = jax.tree.map(lambda stack, x: jnp.tensordot(stack, x, x.ndim), stacks, tree)
+    return jnp.asarray(sum(jax.tree.leaves(products)))
+
+
+def _combine(weights: jax.Array, stacks: PyTree) -> PyTree:
+    return jax.tree.map(lambda stack: jnp.tensordot(weights, stack, 1), stacks)

@@ -1,0 +1,54 @@
+"""The interface that every curvature model implements."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+
+from sqnjax._types import PyTree, Scalar
+
+
+class PairInfo(NamedTuple):
+    """What a model did with one pair. `sqnjax.diagnostics` counts these.
+
+    Attributes:
+        skipped: The model ignored the pair.
+        damped: The model moved y toward Bs to stay positive definite.
+        bb_step: The pair set a Barzilai-Borwein step.
+    """
+
+    skipped: bool | jax.Array = False
+    damped: bool | jax.Array = False
+    bb_step: bool | jax.Array = False
+
+
+class Bounds(NamedTuple):
+    """Bounds on the eigenvalues of B⁻¹ at every step. Adding ζ to each gives the paper's m and M.
+
+    Attributes:
+        lower: No eigenvalue is smaller.
+        upper: No eigenvalue is larger.
+    """
+
+    lower: Scalar
+    upper: Scalar
+
+
+class CurvatureModel(NamedTuple):
+    """An approximation B of the Hessian, as three pure functions.
+
+    The functions see pytrees shaped like the parameters whose leaves are all real and share one
+    dtype, float32 or float64. `absorb` only ever sees finite pairs with s clearly not zero.
+
+    Attributes:
+        init: `init(params) -> state`.
+        precondition: `precondition(state, gradient) -> B⁻¹ gradient`.
+        absorb: `absorb(state, s, y) -> (state, PairInfo)`, for a step s and the change y in the
+            gradient across it.
+        bounds: Bounds on B⁻¹, where they are known. `sqnjax.theory` needs them.
+    """
+
+    init: Callable[[PyTree], PyTree]
+    precondition: Callable[[PyTree, PyTree], PyTree]
+    absorb: Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PairInfo]]
+    bounds: Bounds | None = None

@@ -1,0 +1,1 @@
+"""Many seeds in one compiled program. The public names are in `sqnjax` itself."""

@@ -1,0 +1,80 @@
+"""Batches of a fixed size, or of a size m_k that changes from step to step."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sqnjax import _checks, _trees
+from sqnjax._types import PyTree, Schedule
+from sqnjax.runs._problem import Problem
+
+_SCHEDULE_BLOCK = 2**16
+
+
+class _Mixture(NamedTuple):
+    """A batch whose size is traced: the union of one batch per binary digit of that size."""
+
+    key: jax.Array
+    size: jax.Array
+
+
+class BatchSizes(NamedTuple):
+    schedule: Schedule | None
+    largest: int
+
+    def at(self, step: jax.Array) -> jax.Array:
+        if self.schedule is None:
+            return jnp.asarray(self.largest, int)
+        return jnp.clip(jnp.ceil(self.schedule(step)).astype(int), 1, self.largest)
+
+    def draw(self, problem: Problem, key: jax.Array, step: jax.Array) -> PyTree:
+        if self.schedule is None:
+            return problem.sample(key, self.largest)
+        return _Mixture(key, self.at(step))
+
+    def averaged(self, problem: Problem, function: Callable[..., PyTree]) -> Callable[..., PyTree]:
+        """Extends `function(params, batch)` to everything that `draw` returns."""
+
+        def mean(params: PyTree, batch: PyTree) -> PyTree:
+            if not isinstance(batch, _Mixture):
+                return function(params, batch)
+
+            def share(digit: int) -> PyTree:
+                part = problem.sample(jax.random.fold_in(batch.key, digit), digit)
+                return _trees.scale(digit / batch.size.astype(float), function(params, part))
+
+            zero = _trees.zeros_like(jax.eval_shape(lambda: share(1)))
+            shares = [
+                lax.cond(batch.size & digit, lambda digit=digit: share(digit), lambda: zero)
+                for digit in (2**power for power in range(self.largest.bit_length()))
+            ]
+            return jax.tree.map(lambda *parts: sum(parts), *shares)
+
+        return mean
+
+
+def plan_batches(batch_size: Any, max_steps: float, budget: float) -> tuple[BatchSizes, int]:
+    """The sizes, and the most steps that the limits allow if each step costs just its batch."""
+    if not callable(batch_size):
+        size = _checks.whole("batch_size", batch_size)
+        return BatchSizes(None, size), int(min(max_steps, budget / size))
+
+    steps, spent, largest = 0, 0.0, 1
+    while steps < max_steps and spent < budget:
+        wanted = np.arange(steps, int(min(steps + _SCHEDULE_BLOCK, max_steps)), dtype=np.int32)
+        with jax.ensure_compile_time_eval():
+            sizes = np.ceil(np.asarray(jax.vmap(batch_size)(wanted), np.float64))
+        costs = spent + np.cumsum(sizes)
+        sizes = sizes[: np.argmax(np.append(costs > budget, True))]
+        if not (valid := (sizes >= 1) & (sizes < 2**31)).all():
+            raise ValueError(
+                f"batch_size({steps + valid.argmin()}) is {sizes[valid.argmin()]:g}. The schedule "
+                "takes the steps done so far, from 0, and must give a size from 1 to 2³¹ − 1."
+            )
+        steps, spent = steps + len(sizes), costs[-1]
+        largest = int(sizes.max(initial=largest))
+    return BatchSizes(batch_size, largest), steps

@@ -1,0 +1,88 @@
+"""A stochastic objective."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax import _data, _trees
+from sqnjax._types import Loss, PyTree
+
+_LARGEST_DRAW = 256
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Problem:
+    """Minimize the expectation of `loss(params, batch)` over batches from `sample`.
+
+    Any object with these attributes serves as a problem. If it is a pytree, such as a
+    `NamedTuple` with methods, its arrays reach the compiled program as arguments, not constants.
+
+    Attributes:
+        init: `init(key) -> params`.
+        sample: `sample(key, batch_size) -> batch`.
+        loss: `loss(params, batch)`, the mean over the batch.
+        gradient: `gradient(params, batch)`, the mean over the batch. It stands in for `loss`, and
+            is used in preference to it.
+
+    Examples:
+        >>> problem = sqnjax.Problem(
+        ...     init=lambda key: jnp.zeros(3),
+        ...     sample=lambda key, size: 1 + jax.random.normal(key, (size, 3)),
+        ...     loss=lambda x, batch: jnp.mean((x - batch) ** 2),
+        ... )
+    """
+
+    init: Callable[[jax.Array], PyTree]
+    sample: Callable[[jax.Array, int], PyTree]
+    loss: Loss | None = None
+    gradient: Callable[[PyTree, PyTree], PyTree] | None = None
+
+    def __post_init__(self) -> None:
+        if self.loss is None and self.gradient is None:
+            raise ValueError("A problem needs loss(params, batch) or gradient(params, batch).")
+
+
+def as_problem(problem: Any) -> Problem:
+    parts: dict[str, Any] = {
+        field.name: getattr(problem, field.name, None) for field in dataclasses.fields(Problem)
+    }
+    for name, part in parts.items():
+        if not callable(part) and (part is not None or name in ("init", "sample")):
+            raise TypeError(
+                f"problem.{name} must be a function, got {part!r}. Build the problem as "
+                "sqnjax.Problem(init=lambda key: ..., sample=lambda key, size: ..., loss=...)."
+            )
+    return Problem(**parts)
+
+
+def start(problem: Problem, key: jax.Array) -> PyTree:
+    params = _trees.strongly_typed(problem.init(key))
+    _trees.require_inexact(params)
+    return params
+
+
+def gradient(problem: Problem, params: PyTree, batch: PyTree) -> PyTree:
+    if problem.gradient is not None:
+        return problem.gradient(params, batch)
+    assert problem.loss is not None
+    return _data.value_and_gradient(problem.loss, params, batch)[1]
+
+
+def sampled_gradient(problem: Problem, params: PyTree, key: jax.Array, size: int) -> PyTree:
+    """The mean gradient over `size` fresh samples, as a real tree, in bounded memory."""
+
+    def share(index: jax.Array | int, length: int) -> PyTree:
+        batch = problem.sample(jax.random.fold_in(key, index), length)
+        return _trees.scale(length / size, _trees.to_real(gradient(problem, params, batch)))
+
+    def add_share(index: jax.Array, total: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, total, share(index, _LARGEST_DRAW))
+
+    more, rest = divmod(size - 1, _LARGEST_DRAW)
+    total = share(more, rest + 1)
+    return lax.fori_loop(0, more, add_share, total) if more else total

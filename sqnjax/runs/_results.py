@@ -1,0 +1,104 @@
+"""What `run` returns."""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax._types import PyTree
+from sqnjax.transforms._diagnostics import Diagnostics
+
+
+class Status(enum.IntEnum):
+    """Why a run or a fit stopped. Results hold these as integers.
+
+    Attributes:
+        CONVERGED: The stopping rule was met.
+        OUT_OF_BUDGET: It used up its steps or oracle calls, or reached its random iterate.
+        DIVERGED: The loss or the iterate overflowed or became NaN.
+        STALLED: No step lowers the loss any more. Only `minimize` reports this.
+    """
+
+    CONVERGED = 0
+    OUT_OF_BUDGET = 1
+    DIVERGED = 2
+    STALLED = 3
+
+
+class History(NamedTuple):
+    """Records taken along the way. After the end of a run, its last record repeats.
+
+    Attributes:
+        steps: The steps done at each record. The first record is the start.
+        sfo_calls: The oracle calls spent at each record.
+        metrics: What was measured.
+    """
+
+    steps: jax.Array
+    sfo_calls: jax.Array
+    metrics: PyTree
+
+
+class Summary(NamedTuple):
+    """A metric over the runs that did not diverge.
+
+    Attributes:
+        mean: The mean, or NaN if every run diverged.
+        variance: The sample variance, or NaN with fewer than two runs.
+        count: How many runs went into them.
+    """
+
+    mean: PyTree
+    variance: PyTree
+    count: jax.Array
+
+
+class Runs(NamedTuple):
+    """The outcome of `run`. The leading axis of every array is the run.
+
+    Attributes:
+        params: The output. For a diverged run, the last iterate that was finite.
+        steps: The updates made.
+        sfo_calls: The per-sample gradients evaluated, curvature and selection included.
+        status: A [`Status`][sqnjax.Status] for each run.
+        diagnostics: The optimizer's counters.
+        history: The recorded metrics, with the record as second axis, or `None`.
+    """
+
+    params: PyTree
+    steps: jax.Array
+    sfo_calls: jax.Array
+    status: jax.Array
+    diagnostics: Diagnostics
+    history: History | None
+
+    def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
+        """The mean and variance of `metric(params)` over the runs that did not diverge."""
+        kept = self.status != Status.DIVERGED
+
+        def moments(values: jax.Array) -> tuple[jax.Array, jax.Array]:
+            mask = kept.reshape(-1, *[1] * (values.ndim - 1))
+            values = jnp.where(mask, values, 0)
+            variance = jnp.var(values, axis=0, where=mask, ddof=1)
+            return jnp.mean(values, axis=0, where=mask), jnp.where(kept.sum() > 1, variance, jnp.nan)
+
+        values = jax.lax.map(metric, self.params)
+        mean, variance = jax.tree.transpose(jax.tree.structure(values), None, jax.tree.map(moments, values))
+        return Summary(mean, variance, kept.sum())
+
+
+def repeat_last(history: History, last: jax.Array) -> History:
+    """Fills the records after index `last` with that one."""
+    index = jnp.minimum(jnp.arange(len(history.steps), dtype=last.dtype), last)
+    return jax.tree.map(lambda records: records[index], history)
+
+
+def blank_history(first: History, length: int) -> History:
+    """Room for `length` records, all equal to the first."""
+    return jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *jnp.shape(x))), first)
+
+
+def write_record(history: History, index: jax.Array, record: History) -> History:
+    return jax.tree.map(lambda records, new: records.at[index].set(new), history, record)

@@ -1,0 +1,146 @@
+"""`run`: checks the arguments and hands them to the compiled program."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jax.sharding import Mesh
+
+from sqnjax import _checks, _devices
+from sqnjax._compile import call_compiled
+from sqnjax._progress import progress_bar
+from sqnjax._types import PyTree, Schedule
+from sqnjax.runs._batches import plan_batches
+from sqnjax.runs._loop import Loop
+from sqnjax.runs._problem import as_problem
+from sqnjax.runs._program import Draws, collect, run_all
+from sqnjax.runs._results import Runs
+from sqnjax.runs._selection import RandomIterate
+from sqnjax.runs._stepper import Stepper
+
+MOST_STEPS = 2**31 - 2
+
+
+def run(
+    problem: Any,
+    optimizer: optax.GradientTransformation,
+    *,
+    key: jax.Array,
+    num_runs: int = 1,
+    batch_size: int | Schedule = 1,
+    max_steps: int | None = None,
+    max_sfo_calls: int | None = None,
+    stop: Callable[[PyTree], jax.Array] | None = None,
+    output: RandomIterate | None = None,
+    metrics: Callable[[PyTree], PyTree] | None = None,
+    record_every: int = 1,
+    progress: bool = False,
+    mesh: Mesh | None = None,
+) -> Runs:
+    """Runs an optimizer from many seeds in one compiled program.
+
+    Run i depends on `key` and i alone, and two optimizers given one key see the same batches. A
+    call that differs from an earlier one only in its key, its data or the floats and arrays given
+    to optax and sqnjax does not compile again.
+
+    Args:
+        problem: A [`Problem`][sqnjax.Problem].
+        optimizer: Any optax transformation. It gets the extras `value`, `grad`, `value_fn` or
+            `gradient_fn`, `batch` and `sample_fn`.
+        key: A JAX random key.
+        num_runs: How many seeds to run.
+        batch_size: A number, or a schedule of the steps done so far, which is rounded up.
+        max_steps: The most updates in a run.
+        max_sfo_calls: The most per-sample gradients in a run, curvature included.
+        stop: `stop(params) -> bool`, checked at the start and after every step.
+        output: `None` for the last iterate, or a [`RandomIterate`][sqnjax.RandomIterate].
+        metrics: `metrics(params) -> pytree` to record in `history`. It is not charged.
+        record_every: The steps between records.
+        progress: Show a progress bar.
+        mesh: The devices to share the runs among.
+
+    Returns:
+        The [`Runs`][sqnjax.Runs].
+
+    Examples:
+        >>> key = jax.random.key(0)
+        >>> problem = sqnjax.problems.noisy_quadratic(key, 20, spectrum=(0.1, 1))
+        >>> runs = sqnjax.run(
+        ...     problem, sqnjax.sdbfgs(0.1), key=key, num_runs=4, batch_size=5, max_steps=100
+        ... )
+        >>> print(runs.sfo_calls)
+        [1000 1000 1000 1000]
+    """
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"optimizer must be an optax transformation, such as sqnjax.sdbfgs(0.1), got {optimizer!r}."
+        )
+    if not isinstance(output, RandomIterate | None):
+        raise TypeError(f"output must be None or a sqnjax.RandomIterate, got {output!r}.")
+    steps, budget = _step_limit(max_steps, output), _training_budget(max_sfo_calls, output)
+    if math.isinf(min(steps, budget)):
+        raise ValueError("The runs would never end. Pass max_steps, max_sfo_calls or both.")
+    sizes, steps = plan_batches(batch_size, steps, budget)
+    if steps > MOST_STEPS:
+        raise ValueError(f"These limits allow {steps:,} steps. Set max_steps to {MOST_STEPS:,} or less.")
+
+    counter = jnp.result_type(int)
+    loop = Loop(
+        Stepper(as_problem(problem), optax.with_extra_args_support(optimizer), sizes, steps),
+        budget=np.asarray(min(budget, np.iinfo(counter).max), counter),
+        stop=stop,
+        metrics=metrics,
+        record_every=min(_checks.whole("record_every", record_every), max(steps, 1)),
+        num_samples=output.num_samples if output else 0,
+    )
+    draws = None
+    if output:
+        attempts = output.num_candidates if output.separate_runs else 1
+        candidates = output.num_candidates // attempts
+        draws = Draws(output.probabilities, attempts, candidates, max_sfo_calls is not None)
+    key, num_runs = _checks.random_key(key), _checks.whole("num_runs", num_runs)
+    mesh = _devices.flat_mesh(mesh)
+
+    with progress_bar("Running", progress) as ticket:
+        results = call_compiled(run_all, loop, draws, key, num_runs, mesh, ticket)
+        if mesh or progress:
+            # A device that reached the final exchange long before the others would time out.
+            jax.block_until_ready(results)
+    return collect(*results, mesh)
+
+
+def _step_limit(max_steps: int | None, output: RandomIterate | None) -> float:
+    limit = math.inf if max_steps is None else _checks.whole("max_steps", max_steps, least=0)
+    if output is None or output.probabilities is None:
+        return limit
+    if max_steps not in (None, len(output.probabilities)):
+        raise ValueError(
+            f"There are {len(output.probabilities)} probabilities but max_steps is {max_steps}. "
+            "Give one probability per step, or leave max_steps out."
+        )
+    return len(output.probabilities)
+
+
+def _training_budget(max_sfo_calls: int | None, output: RandomIterate | None) -> float:
+    """The calls that one attempt may spend on steps."""
+    if max_sfo_calls is None:
+        return math.inf
+    budget = _checks.whole("max_sfo_calls", max_sfo_calls, least=0)
+    if budget > np.iinfo(jnp.result_type(int)).max:
+        raise ValueError(
+            f"max_sfo_calls is {budget:,}, too large for JAX's {jnp.result_type(int)} counters. "
+            "Lower it, or set jax.config.update('jax_enable_x64', True)."
+        )
+    if output is None:
+        return budget
+    selection = output.num_candidates * output.num_samples
+    if selection > budget:
+        raise ValueError(
+            f"Scoring the candidates takes {selection:,} calls, more than max_sfo_calls ({budget:,}). "
+            "Lower num_samples or num_candidates, or raise the budget."
+        )
+    return (budget - selection) // (output.num_candidates if output.separate_runs else 1)

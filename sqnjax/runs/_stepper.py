@@ -1,0 +1,105 @@
+"""One step of any optax transformation on a problem, and what that step costs."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import lax
+
+from sqnjax import _data, _trees
+from sqnjax._types import PyTree
+from sqnjax.runs import _problem
+from sqnjax.runs._batches import BatchSizes
+from sqnjax.runs._problem import Problem
+from sqnjax.transforms._diagnostics import diagnostics
+
+
+class Keys(NamedTuple):
+    """Separate streams, so that every optimizer sees the same batches whatever else it draws."""
+
+    start: jax.Array
+    batches: jax.Array
+    own_batches: jax.Array
+    iterate: jax.Array
+    validation: jax.Array
+
+    @classmethod
+    def derive(cls, key: jax.Array, run: jax.Array | int, attempt: jax.Array | int) -> "Keys":
+        """The attempts of one run share its start and its validation samples."""
+        start, validation, private = jax.random.split(jax.random.fold_in(key, run), 3)
+        batches, own_batches, iterate = jax.random.split(jax.random.fold_in(private, attempt), 3)
+        return cls(start, batches, own_batches, iterate, validation)
+
+
+class Step(NamedTuple):
+    params: PyTree
+    state: PyTree
+    sfo_calls: jax.Array
+    finite: jax.Array
+
+
+class Stepper(NamedTuple):
+    problem: Problem
+    optimizer: optax.GradientTransformationExtraArgs
+    sizes: BatchSizes
+    max_steps: int
+
+    def start(self, keys: Keys) -> tuple[PyTree, PyTree]:
+        """The parameters and the optimizer's state. Parts of it may shrink to fit a short run."""
+        params = _problem.start(self.problem, keys.start)
+
+        def can_shrink(node: Any) -> bool:
+            return hasattr(node, "for_at_most")
+
+        def shrink(node: Any) -> Any:
+            return node.for_at_most(max(self.max_steps, 1)) if can_shrink(node) else node
+
+        return params, jax.tree.map(shrink, self.optimizer.init(params), is_leaf=can_shrink)
+
+    def step(self, keys: Keys, count: jax.Array, params: PyTree, state: PyTree) -> Step:
+        problem = self.problem
+        batch = self.sizes.draw(problem, jax.random.fold_in(keys.batches, count), count)
+        own_key = jax.random.fold_in(keys.own_batches, count)
+        extras = {"batch": batch, "sample_fn": lambda size: problem.sample(own_key, size)}
+        finite = jnp.bool_(True)
+        if problem.loss is not None:
+            loss = self.sizes.averaged(problem, problem.loss)
+            value, grad = _data.value_and_gradient(loss, params, batch)
+            extras |= {"value": value, "value_fn": lambda p, batch=batch: loss(p, batch)}
+        if problem.gradient is None:
+            finite = jnp.isfinite(value)
+        else:
+            gradient = self.sizes.averaged(problem, problem.gradient)
+            grad = gradient(params, batch)
+            extras["gradient_fn"] = lambda p, batch=batch: gradient(p, batch)
+
+        updates, new_state = self.optimizer.update(grad, state, params, grad=grad, **extras)
+        params = optax.apply_updates(params, updates)
+        before, after = diagnostics(state), diagnostics(new_state)
+        gradients = 1 + after.extra_gradients - before.extra_gradients + _line_search_steps(new_state)
+        other_calls = after.other_sfo_calls - before.other_sfo_calls
+        calls = gradients.astype(int) * self.sizes.at(count) + other_calls.astype(int)
+        return Step(params, new_state, calls, finite & jnp.isfinite(_trees.squared_norm(params)))
+
+    def affordable_steps(self, keys: Keys, budget: jax.Array) -> jax.Array:
+        """How many steps the budget pays for.
+
+        This reads as a whole run, but only the counters are used, so the compiler drops the rest.
+        """
+        Carry = tuple[jax.Array, jax.Array, jax.Array, PyTree, PyTree]
+
+        def pay(carry: Carry, _: None) -> tuple[Carry, None]:
+            count, paid, left, params, state = carry
+            step = self.step(keys, count, params, state)
+            left = jnp.maximum(left - step.sfo_calls, -1)
+            return (count + 1, paid + (left >= 0), left, step.params, step.state), None
+
+        first = (jnp.int32(0), jnp.int32(0), budget, *self.start(keys))
+        return lax.scan(pay, first, length=self.max_steps)[0][1]
+
+
+def _line_search_steps(state: PyTree) -> jax.Array:
+    """The evaluations that optax's line searches report for the last step."""
+    found = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
+    return jnp.asarray(sum(count for _, count in found), jnp.int32)

@@ -1,0 +1,1 @@
+"""Optax transformations. Their public names are in `sqnjax` itself."""

@@ -1,0 +1,90 @@
+"""Turns the extras of an `update` call into gradients at points of our choosing."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import optax
+
+from sqnjax import _trees
+from sqnjax._types import PyTree
+
+_HOW_TO_CALL = """Write
+
+    value_fn = lambda p: loss(p, batch)
+    grads = jax.grad(value_fn)(params)
+    updates, state = tx.update(grads, state, params, value_fn=value_fn, grad=grads)
+
+or pass gradient_fn=... in place of value_fn if there is no loss. If you did pass it, something on
+the way dropped it. In place of optax.MultiSteps, use sqnjax.multi_steps. In place of Flax's
+TrainState.apply_gradients, use sqnjax.apply_gradients."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Oracle:
+    """The objective on one batch, as a function of the leaves that we optimize."""
+
+    params: PyTree
+    extras: dict[str, Any]
+
+    def __post_init__(self) -> None:
+        if self.params is None:
+            raise ValueError(f"This optimizer needs `params` and `value_fn`. {_HOW_TO_CALL}")
+        if not callable(self._function):
+            raise ValueError(f"This optimizer needs `value_fn`, a function. {_HOW_TO_CALL}")
+        holes = any(map(_is_hole, jax.tree.leaves(self.params, is_leaf=_is_hole)))
+        if holes and "full_params" not in self.extras:
+            raise ValueError(
+                "optax.masked or optax.partition hid some parameters, and value_fn needs them all. "
+                "Wrap it: sqnjax.with_full_params(optax.masked(...))."
+            )
+
+    @property
+    def _function(self) -> Any:
+        return self.extras.get("gradient_fn") or self.extras.get("value_fn")
+
+    def known_gradient(self) -> PyTree | None:
+        """The raw gradient at `params`, if the caller passed it."""
+        grad = self.extras.get("grad")
+        return None if grad is None else self._ours(grad)
+
+    def gradient(self, point: PyTree) -> PyTree:
+        function = self._function
+        named = {name: self.extras[name] for name in _keywords(function) if name in self.extras}
+        if self.extras.get("gradient_fn"):
+            return self._ours(function(self._filled(point), **named))
+        return _trees.conjugate(jax.grad(lambda p: function(self._filled(p), **named))(point))
+
+    def on_new_batch(self, size: int) -> "Oracle":
+        """The same objective on a fresh batch of this size."""
+        if "sample_fn" not in self.extras or "batch" not in _keywords(self._function):
+            raise ValueError(
+                "Pairs(batch_size=...) draws its own batches, so `update` needs sample_fn(size), "
+                "and a value_fn with an argument named batch. Write tx.update(grads, state, params, "
+                "value_fn=loss, batch=batch, sample_fn=lambda size: draw(key, size))."
+            )
+        batch = self.extras["sample_fn"](size)
+        return Oracle(self.params, self.extras | {"batch": batch, "grad": None})
+
+    def _filled(self, point: PyTree) -> PyTree:
+        if "full_params" not in self.extras:
+            return point
+        full = self.extras["full_params"]
+        return jax.tree.map(lambda x, y: y if _is_hole(x) else x, point, full, is_leaf=_is_hole)
+
+    def _ours(self, full: PyTree) -> PyTree:
+        return jax.tree.map(lambda x, y: x if _is_hole(x) else y, self.params, full, is_leaf=_is_hole)
+
+
+def _is_hole(node: Any) -> bool:
+    return isinstance(node, optax.MaskedNode)
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    """The arguments that `function` names, after the parameters."""
+    try:
+        return list(inspect.signature(function).parameters)[1:]
+    except ValueError:
+        return []

@@ -1,0 +1,90 @@
+"""Secant pairs: which segment s spans, and how the change y in the gradient is measured on it."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax import _checks, _trees
+from sqnjax._types import PyTree
+from sqnjax.transforms._oracle import Oracle
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Pairs:
+    """How an optimizer forms its secant pairs. The default is the paper's way.
+
+    Both ends of a pair always see the same batch, so additive noise cancels in y.
+
+    Attributes:
+        every: Form one pair across every this many steps. `None` keeps the method's own rhythm:
+            a pair across each step, or for `scbb` across the last step of each cycle.
+        average: Let s join the mean iterates of two such stretches, rather than their ends.
+        batch_size: Measure y on a fresh batch of this size. `update` then needs
+            `sample_fn(size) -> batch`, and a `value_fn` that names `batch`. `run` passes both.
+        hessian_vector: Take y = ∇²F s at the newer end, rather than a difference of gradients.
+            This counts as two gradients.
+    """
+
+    every: int | None = None
+    average: bool = False
+    batch_size: int | None = None
+    hessian_vector: bool = False
+
+    def __post_init__(self) -> None:
+        for name in ("every", "batch_size"):
+            if getattr(self, name) is not None:
+                object.__setattr__(self, name, _checks.whole(name, getattr(self, name)))
+        if self.average and self.every is None:
+            raise ValueError("Pairs(average=True) needs `every`, the number of steps to average.")
+
+    @property
+    def spans_several_steps(self) -> bool:
+        return self.average or self.every not in (None, 1)
+
+
+class Segment(NamedTuple):
+    """Two points, with the gradient at either if the caller has supplied it."""
+
+    start: PyTree
+    end: PyTree
+    start_gradient: PyTree | None = None
+    end_gradient: PyTree | None = None
+
+
+def cost(pairs: Pairs, segment: Segment) -> dict[str, int]:
+    """What `measure` adds to the diagnostics."""
+    if pairs.batch_size:
+        return {"other_sfo_calls": 2 * pairs.batch_size}
+    known = segment.start_gradient is not None or segment.end_gradient is not None
+    return {"extra_gradients": 1 if known and not pairs.hessian_vector else 2}
+
+
+def measure(pairs: Pairs, segment: Segment, oracle: Oracle) -> tuple[PyTree, PyTree, jax.Array]:
+    """Returns s and y as real trees, and whether they say anything about curvature."""
+    if pairs.batch_size:
+        oracle, segment = oracle.on_new_batch(pairs.batch_size), Segment(segment.start, segment.end)
+    dtype = _trees.real_dtype(segment.end)
+
+    def real_gradient(point: PyTree, known: PyTree | None) -> PyTree:
+        return _trees.to_real(oracle.gradient(point) if known is None else known, dtype)
+
+    end = _trees.to_real(segment.end)
+    s = _trees.subtract(end, _trees.to_real(segment.start))
+    if pairs.hessian_vector:
+        tangent = _trees.from_real(s, segment.end)
+        _, y = jax.jvp(lambda point: real_gradient(point, None), (segment.end,), (tangent,))
+    else:
+        y = _trees.subtract(
+            real_gradient(segment.end, segment.end_gradient),
+            real_gradient(segment.start, segment.start_gradient),
+        )
+    return s, y, _is_informative(s, y, end, jnp.finfo(dtype))
+
+
+def _is_informative(s: PyTree, y: PyTree, end: PyTree, limits: Any) -> jax.Array:
+    """False if s drowns in the round-off of x, or if products of s and y underflow or overflow."""
+    ss = _trees.dot(s, s)
+    round_off = jnp.maximum(limits.eps**2 * _trees.dot(end, end), limits.tiny / limits.eps)
+    return (ss > round_off) & jnp.isfinite(ss + _trees.dot(y, y))

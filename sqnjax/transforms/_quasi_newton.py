@@ -1,0 +1,201 @@
+"""The paper's general step x − α(B⁻¹ + ζI)G, over any curvature model."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sqnjax import _checks, _trees
+from sqnjax._control import when
+from sqnjax._types import PyTree, ScalarOrSchedule
+from sqnjax.curvature import CurvatureModel, PairInfo
+from sqnjax.transforms import _diagnostics, _pairs
+from sqnjax.transforms._diagnostics import Diagnostics
+from sqnjax.transforms._oracle import Oracle
+from sqnjax.transforms._pairs import Pairs, Segment
+
+
+class QuasiNewtonState(NamedTuple):
+    count: jax.Array
+    curvature: PyTree
+    anchor: PyTree | None  # where the next pair starts, unless that is the current point
+    iterate_sum: PyTree | None  # for `Pairs.average`
+    diagnostics: Diagnostics
+
+
+def quasi_newton(
+    model: CurvatureModel,
+    learning_rate: ScalarOrSchedule,
+    *,
+    zeta: ScalarOrSchedule = 0.0,
+    cycle_length: int = 1,
+    pairs: Pairs | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The stochastic quasi-Newton step of Algorithm 2.1, for any curvature model.
+
+        x ← x − α (B⁻¹ + ζI) G
+
+    The model then absorbs the pair across that step. It must be the last link of a chain; for any
+    other place use [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton].
+
+    `update(updates, state, params, **extras)` reads these extras and ignores the rest:
+
+    - `value_fn(params, ...)`: the loss on this step's batch. Extras that it names are passed on.
+    - `gradient_fn(params, ...)`: its gradient, in place of `value_fn`.
+    - `grad`: the raw gradient at `params`. It is optional, and saves one gradient per pair.
+
+    Args:
+        model: The curvature model that gives B.
+        learning_rate: α, a number or a schedule.
+        zeta: ζ, a number or a schedule.
+        cycle_length: Form a pair at every this many steps. `pairs.every` overrides it.
+        pairs: How to form pairs.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> tx = sqnjax.quasi_newton(sqnjax.curvature.barzilai_borwein(), 0.5)
+        >>> value_fn = lambda x: jnp.sum(x**2) / 2
+        >>> x = jnp.ones(2)
+        >>> updates, state = tx.update(jax.grad(value_fn)(x), tx.init(x), x, value_fn=value_fn)
+        >>> print(optax.apply_updates(x, updates))
+        [0.5 0.5]
+    """
+    return _build(model, _checks.rate("learning_rate", learning_rate), zeta, cycle_length, pairs)
+
+
+def scale_by_quasi_newton(
+    model: CurvatureModel,
+    *,
+    zeta: ScalarOrSchedule = 0.0,
+    cycle_length: int = 1,
+    pairs: Pairs | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Multiplies updates by B⁻¹ + ζI, and leaves the step to later links of a chain.
+
+    It reads the step that was taken from `params`, measures both of its ends on the current batch,
+    and absorbs that pair after preconditioning. So B never depends on the gradient that it
+    multiplies (assumption AS.4), and is one step older than in
+    [`quasi_newton`][sqnjax.quasi_newton], which describes the arguments and extras.
+    """
+    return _build(model, None, zeta, cycle_length, pairs)
+
+
+def _build(
+    model: CurvatureModel,
+    learning_rate: ScalarOrSchedule | None,
+    zeta: ScalarOrSchedule,
+    cycle_length: int,
+    options: Pairs | None,
+) -> optax.GradientTransformationExtraArgs:
+    pairs = Pairs() if options is None else options
+    if not isinstance(model, CurvatureModel):
+        raise TypeError(f"model must be a sqnjax.curvature.CurvatureModel, got {model!r}.")
+    if not isinstance(pairs, Pairs):
+        raise TypeError(f"pairs must be a sqnjax.Pairs, such as Pairs(every=5), got {pairs!r}.")
+    zeta = _checks.rate("zeta", zeta)
+    period = _checks.period("cycle_length", pairs.every or cycle_length)
+    knows_step = learning_rate is not None
+
+    def init(params: PyTree) -> QuasiNewtonState:
+        _trees.require_inexact(params)
+        real = _trees.to_real(params)
+        keeps_anchor = pairs.spans_several_steps or not knows_step
+        return QuasiNewtonState(
+            count=jnp.zeros((), jnp.int32),
+            curvature=model.init(real),
+            anchor=_trees.zeros_like(real) if keeps_anchor else None,
+            iterate_sum=_trees.zeros_like(real) if pairs.average else None,
+            diagnostics=_diagnostics.zero_diagnostics(),
+        )
+
+    def update(
+        updates: PyTree, state: QuasiNewtonState, params: PyTree = None, **extras: Any
+    ) -> tuple[PyTree, QuasiNewtonState]:
+        oracle = Oracle(params, extras)
+        count = state.count
+        if not _trees.size(params):
+            return updates, state._replace(count=optax.safe_increment(count))
+        gradient = _trees.to_real(updates, _trees.real_dtype(params))
+        with jax.default_matmul_precision("highest"):
+            direction = model.precondition(state.curvature, gradient)
+        direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
+        failed = _is_finite(gradient) & ~_is_finite(direction)
+        state = state._replace(diagnostics=_diagnostics.add(state.diagnostics, failed_solves=failed))
+        if state.anchor is not None:
+            first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
+            state = state._replace(anchor=first)
+
+        if learning_rate is None:
+            updates = _trees.from_real(direction, updates)
+            # Tying the state to the direction lets XLA overwrite it in place, not copy it.
+            updates, curvature = jax.lax.optimization_barrier((updates, state.curvature))
+            state = state._replace(curvature=curvature)
+            segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
+        else:
+            updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
+            end = optax.apply_updates(params, updates)
+            segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
+        state = _learn(model, pairs, period, steps, segment, oracle, state)
+        return updates, state._replace(count=optax.safe_increment(count))
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _learn(
+    model: CurvatureModel,
+    pairs: Pairs,
+    period: jax.Array,
+    steps: jax.Array,
+    segment: Segment,
+    oracle: Oracle,
+    state: QuasiNewtonState,
+) -> QuasiNewtonState:
+    """Absorbs a pair if one is due. `segment.end` is the iterate after `steps` steps."""
+    closes_cycle = (steps > 0) & (steps % period == 0)
+    due, like, end = closes_cycle, segment.end, _trees.to_real(segment.end)
+    if pairs.average:
+        total = _trees.add_scaled(state.iterate_sum, steps > 0, end)
+        end = _trees.scale(1 / jnp.asarray(period, _trees.real_dtype(end)), total)
+        segment = Segment(None, _trees.from_real(end, like))
+        state = state._replace(iterate_sum=_trees.where(closes_cycle, _trees.zeros_like(end), total))
+        due &= steps > period
+    if state.anchor is not None:
+        segment = segment._replace(start=_trees.from_real(state.anchor, like), start_gradient=None)
+        moves = closes_cycle | (not pairs.spans_several_steps)
+        state = state._replace(anchor=_trees.where(moves, end, state.anchor))
+
+    Learned = tuple[PyTree, PairInfo]
+
+    def measure_and_absorb(learned: Learned) -> Learned:
+        s, y, informative = _pairs.measure(pairs, segment, oracle)
+
+        def absorb(learned: Learned) -> Learned:
+            with jax.default_matmul_precision("highest"):
+                curvature, info = model.absorb(learned[0], s, y)
+            return curvature, PairInfo(*map(jnp.asarray, info))
+
+        return when(informative, absorb, learned)
+
+    unused = PairInfo(due, jnp.bool_(False), jnp.bool_(False))
+    curvature, info = when(due, measure_and_absorb, (state.curvature, unused))
+    # Costs stay outside the branch, so that `run` can add them up without evaluating anything.
+    diagnostics = _diagnostics.add(
+        state.diagnostics,
+        pairs=due,
+        skipped_pairs=info.skipped,
+        damped_updates=info.damped,
+        bb_steps=info.bb_step,
+        **{name: due * amount for name, amount in _pairs.cost(pairs, segment).items()},
+    )
+    return state._replace(curvature=curvature, diagnostics=diagnostics)
+
+
+def _at(value: ScalarOrSchedule, count: jax.Array) -> Any:
+    return value(count) if callable(value) else value
+
+
+def _is_finite(tree: PyTree) -> jax.Array:
+    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))

@@ -1,0 +1,93 @@
+"""Variance reduction for finite sums."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+
+from sqnjax import _checks, _data, _trees
+from sqnjax._control import when
+from sqnjax._types import Loss, PyTree
+from sqnjax.transforms import _diagnostics
+from sqnjax.transforms._diagnostics import Diagnostics
+from sqnjax.transforms._oracle import Oracle
+
+
+class Snapshot(NamedTuple):
+    params: PyTree
+    gradient: PyTree  # on all the data
+
+    def correct(self, gradient: PyTree, same_batch_here: PyTree) -> PyTree:
+        """Takes out of a batch's gradient the error that the same batch has at the snapshot."""
+        return jax.tree.map(lambda g, h, full: (g - h) + full, gradient, same_batch_here, self.gradient)
+
+
+class SvrgState(NamedTuple):
+    count: jax.Array
+    snapshot: Snapshot
+    diagnostics: Diagnostics
+
+
+def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTransformationExtraArgs:
+    """SVRG: replaces a batch's gradient by one whose noise vanishes at the solution.
+
+        G ← G − ∇F(x̃, batch) + ∇f(x̃)
+
+    The snapshot x̃ is renewed by a pass over all the data, in chunks. Put this first in a chain,
+    before any optimizer. `update` needs `params` and `value_fn` or `gradient_fn`.
+
+    Under your own `jit`, call `svrg` inside the jitted function with `data` as an argument, or JAX
+    compiles the data in as a constant. `run` does that for you.
+
+    Args:
+        loss: `loss(params, batch)`, the mean over the batch.
+        data: A pytree of arrays with one leading axis, from which the batches come.
+        snapshot_every: The steps between snapshots. The first step takes one.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> data = jnp.arange(100.0)
+        >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2) / 2
+        >>> tx = optax.chain(sqnjax.svrg(loss, data, snapshot_every=20), sqnjax.sdlbfgs(0.5))
+        >>> problem = sqnjax.problems.finite_sum(loss, 0.0, data)
+        >>> runs = sqnjax.run(problem, tx, key=jax.random.key(0), max_steps=40)
+        >>> print(f"{runs.params[0]:.3f}")
+        49.500
+
+    References:
+        Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive Variance
+        Reduction, 2013.
+    """
+    data = _data.as_arrays(data)
+    period = _checks.period("snapshot_every", snapshot_every)
+
+    def init(params: PyTree) -> SvrgState:
+        _trees.require_inexact(params)
+        snapshot = Snapshot(*(_trees.strongly_typed(_trees.zeros_like(params)) for _ in range(2)))
+        return SvrgState(jnp.zeros((), jnp.int32), snapshot, _diagnostics.zero_diagnostics())
+
+    def update(
+        updates: PyTree, state: SvrgState, params: PyTree = None, **extras: Any
+    ) -> tuple[PyTree, SvrgState]:
+        oracle = Oracle(params, extras)
+
+        def gradient_on(chunk: PyTree) -> PyTree:
+            on_chunk = {"gradient_fn": None, "value_fn": lambda params: loss(params, chunk)}
+            return _trees.to_real(Oracle(params, extras | on_chunk).gradient(params))
+
+        def renew(_: Snapshot) -> Snapshot:
+            gradient = _trees.from_real(_data.mean_over_rows(gradient_on, data), params)
+            return Snapshot(_trees.strongly_typed(params), gradient)
+
+        due = state.count % period == 0
+        snapshot = when(due, renew, state.snapshot)
+        diagnostics = _diagnostics.add(
+            state.diagnostics, extra_gradients=1, other_sfo_calls=due * _data.count_rows(data)
+        )
+        updates = snapshot.correct(updates, oracle.gradient(snapshot.params))
+        return updates, SvrgState(optax.safe_increment(state.count), snapshot, diagnostics)
+
+    return optax.GradientTransformationExtraArgs(init, update)
