@@ -10,6 +10,13 @@ from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlb
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import quasi_newton, scale_by_quasi_newton
-from sqnjax.transforms._scale_by import scale_by_res, scale_by_scbb, scale_by_sdbfgs, scale_by_sdlbfgs
+from sqnjax.transforms._scale_by import (
+    scale_by_res,
+    scale_by_scbb,
+    scale_by_sdbfgs,
+    scale_by_sdlbfgs,
+)
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._svrg import svrg
+from sqnjax.runs._compare import compare, Comparison
+from sqnjax.runs._certificate import certify, Certificate

@@ -42,3 +42,13 @@ def with_size(needed: jax.Array, sizes: Sequence[int], compute: Callable[[int], 
     """Calls `compute(size)` with the smallest of the ascending `sizes` that is at least `needed`."""
     index = jnp.sum(max_over_lanes(needed) > jnp.asarray(sizes[:-1], jnp.int32))
     return lax.switch(index, [lambda size=size: compute(size) for size in sizes])
+
+
+def lane_by_lane(factorize: Callable[..., T], *arrays: jax.Array) -> T:
+    """Calls a LAPACK routine so that, on a CPU, `vmap` loops over it rather than batching it.
+
+    jaxlib's batched routines wait on the thread pool that they run in. When two run at once, as
+    on two CPU devices, they can hold all of its threads and deadlock.
+    """
+    looped = jax.custom_batching.sequential_vmap(factorize)
+    return lax.platform_dependent(*arrays, cpu=looped, default=factorize)

@@ -100,7 +100,9 @@ def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTr
 
     whole, rest = divmod(rows, size)
     zero = _trees.zeros_like(jax.eval_shape(lambda: share(0, size)))
-    total, _ = lax.fori_loop(0, whole, add_chunk, (share(rows - rest, rest) if rest else zero, zero))
+    total, _ = lax.fori_loop(
+        0, whole, add_chunk, (share(rows - rest, rest) if rest else zero, zero)
+    )
     return total
 
 

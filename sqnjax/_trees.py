@@ -19,7 +19,7 @@ def nbytes(tree: PyTree) -> int:
 
 
 def dot(a: PyTree, b: PyTree) -> jax.Array:
-    products = jax.tree.map(lambda x, y: jnp.sum(x * y), a, b)
+    products = jax.tree.map(lambda x, y: jnp.tensordot(x, y, x.ndim, precision="highest"), a, b)
     return jnp.asarray(sum(jax.tree.leaves(products)))
 
 

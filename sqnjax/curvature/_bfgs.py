@@ -49,7 +49,9 @@ def regularized_bfgs(
 def _shifted_bfgs(delta: Scalar, first: Any, limit: float | None, damped: bool) -> CurvatureModel:
     delta = _checks.positive("delta", delta)
     first, least_eigenvalue = _dense.check_initial_curvature(first)
-    limit = _checks.positive("state_limit_gib", _DEFAULT_STATE_LIMIT_GIB if limit is None else limit)
+    limit = _checks.positive(
+        "state_limit_gib", _DEFAULT_STATE_LIMIT_GIB if limit is None else limit
+    )
     limit_bytes = None if _checks.is_traced(limit) else int(limit * 2**30)
 
     def init(params: PyTree) -> _dense.Matrix:

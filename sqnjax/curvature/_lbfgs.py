@@ -69,7 +69,9 @@ def plain_lbfgs(*, memory_size: int, shift: Scalar, average_scale: bool) -> Curv
 
 def _starter(memory_size: int) -> Callable[[PyTree], LbfgsState]:
     # A traced size is an error in `init` alone: the other functions read it from the state.
-    slots = memory_size if _checks.is_traced(memory_size) else _checks.whole("memory_size", memory_size)
+    slots = (
+        memory_size if _checks.is_traced(memory_size) else _checks.whole("memory_size", memory_size)
+    )
 
     def init(params: PyTree) -> LbfgsState:
         memory = Memory.empty(params, _checks.whole("memory_size", slots))

@@ -4,6 +4,7 @@ This is the compact form of Byrd, Nocedal and Schnabel (1994). It equals the two
 reads the pairs in four matrix-vector products where that makes four passes per pair.
 """
 
+import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -12,6 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from sqnjax import _trees
+from sqnjax._control import lane_by_lane
 from sqnjax._types import PyTree
 
 
@@ -50,11 +52,14 @@ class Memory(NamedTuple):
         upper = jnp.triu(self.products[oldest_first][:, oldest_first])
         sy = jnp.diag(upper)
         upper += jnp.diag((sy == 0).astype(sy.dtype))  # empty slots
-        solve = jax.scipy.linalg.solve_triangular
 
-        alpha = solve(upper, _dots(self.s, gradient)[oldest_first])
+        def solve(right_side: jax.Array, trans: str = "N") -> jax.Array:
+            triangular = functools.partial(jax.scipy.linalg.solve_triangular, trans=trans)
+            return lane_by_lane(triangular, upper, right_side)
+
+        alpha = solve(_dots(self.s, gradient)[oldest_first])
         middle = initial(_trees.subtract(gradient, _combine(alpha[by_slot], self.y)))
-        beta = solve(upper, sy * alpha - _dots(self.y, middle)[oldest_first], trans="T")
+        beta = solve(sy * alpha - _dots(self.y, middle)[oldest_first], trans="T")
         return jax.tree.map(jnp.add, middle, _combine(beta[by_slot], self.s))
 
 

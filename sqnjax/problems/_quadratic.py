@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _checks
+from sqnjax import _checks, _trees
 from sqnjax.problems import _random
 
 
@@ -31,7 +31,9 @@ class NoisyQuadratic(NamedTuple):
         return x @ (self.gradient(x, batch) - self.b) / 2
 
     def gradient(self, x: jax.Array, batch: jax.Array) -> jax.Array:
-        return self.diagonal * (1 + batch.mean(axis=0)) * x - self.b
+        # XLA's reduction over a short leading axis is many times slower than plain additions.
+        noise = sum(batch) / len(batch) if len(batch) <= 16 else batch.mean(axis=0)
+        return self.diagonal * (1 + noise) * x - self.b
 
     @property
     def solution(self) -> jax.Array:
@@ -45,8 +47,10 @@ class NoisyQuadratic(NamedTuple):
     def within(self, tolerance: float) -> Callable[[jax.Array], jax.Array]:
         """The paper's stopping rule, ‖x − x*‖ / max(1, ‖x*‖) ≤ tolerance, as a `stop` for `run`."""
         solution = self.solution
-        radius = _checks.positive("tolerance", tolerance) * jnp.maximum(1, jnp.linalg.norm(solution))
-        return lambda x: jnp.linalg.norm(x - solution) <= radius
+        radius = _checks.positive("tolerance", tolerance) * jnp.maximum(
+            1, jnp.linalg.norm(solution)
+        )
+        return lambda x: _trees.squared_norm(x - solution) <= radius**2
 
 
 def noisy_quadratic(key: jax.Array, n: int, *, spectrum: Sequence[float]) -> NoisyQuadratic:

@@ -98,7 +98,9 @@ class SigmoidSvm:
         pilot, n = self.sample(pilot_key, 200), len(self.truth)
         values = 1 if pilot.values is None else pilot.values
         features = jnp.zeros((200, n)).at[jnp.arange(200)[:, None], pilot.indices].set(values)
-        lipschitz = 2 * jnp.linalg.eigvalsh(features @ features.T / 200)[-1] + 2 * self.regularization
+        lipschitz = (
+            2 * jnp.linalg.eigvalsh(features @ features.T / 200)[-1] + 2 * self.regularization
+        )
 
         def variance(x: jax.Array, singles: SparseBatch) -> jax.Array:
             return jax.vmap(self.gradient, (None, 0))(x, singles).var(axis=0, ddof=1).sum()
@@ -111,7 +113,11 @@ class SigmoidSvm:
 
 
 def sigmoid_svm(
-    key: jax.Array, n: int, *, protocol: Literal["rsg", "text"] = "rsg", regularization: float = 0.01
+    key: jax.Array,
+    n: int,
+    *,
+    protocol: Literal["rsg", "text"] = "rsg",
+    regularization: float = 0.01,
 ) -> SigmoidSvm:
     """Draws an instance: x̄ ~ U[−1, 1]ⁿ, and a start.
 

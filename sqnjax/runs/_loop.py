@@ -45,7 +45,14 @@ class Loop(NamedTuple):
         max_steps, last = self.stepper.max_steps, candidate_steps.max()
         params, state = self.stepper.start(keys)
         steps = jnp.int32(0)
-        run = Runs(params, steps, jnp.zeros((), int), self._status(params, steps, last), diagnostics(state), None)
+        run = Runs(
+            params,
+            steps,
+            jnp.zeros((), int),
+            self._status(params, steps, last),
+            diagnostics(state),
+            None,
+        )
         candidates = None
         if len(candidate_steps) > 1:
             candidates = jax.vmap(lambda _: params)(candidate_steps)
@@ -55,13 +62,21 @@ class Loop(NamedTuple):
         def step(carry: _Carry) -> _Carry:
             carry = self._step(keys, candidate_steps, carry)
             if report:
-                when(carry.count % report_every == 0, lambda _: report(report_every / max_steps), None)
+                when(
+                    carry.count % report_every == 0,
+                    lambda _: report(report_every / max_steps),
+                    None,
+                )
             return carry
 
         def step_until(end: Any, carry: _Carry) -> _Carry:
             return lax.while_loop(lambda c: _any_running(c) & (c.count < end), step, carry)
 
-        carry = step_until(max_steps, carry) if self.metrics is None else self._recorded(step_until, carry)
+        carry = (
+            step_until(max_steps, carry)
+            if self.metrics is None
+            else self._recorded(step_until, carry)
+        )
         if report:
             report(1 - (carry.count - carry.count % report_every) / max(max_steps, 1))
         return self._select(keys, carry)
@@ -74,7 +89,9 @@ class Loop(NamedTuple):
         params, steps = _trees.where(paid & step.finite, step.params, run.params), run.steps + paid
 
         status = self._status(step.params, steps, candidate_steps.max())
-        status = jnp.where(paid, jnp.where(step.finite, status, Status.DIVERGED), Status.OUT_OF_BUDGET)
+        status = jnp.where(
+            paid, jnp.where(step.finite, status, Status.DIVERGED), Status.OUT_OF_BUDGET
+        )
         run = Runs(
             params=params,
             steps=steps,
@@ -124,7 +141,9 @@ class Loop(NamedTuple):
             return run, jnp.zeros(())
         if candidates is None:
             candidates = jax.tree.map(lambda leaf: leaf[None], run.params)
-        params, score = best_candidate(self.stepper.problem, candidates, keys.validation, self.num_samples)
+        params, score = best_candidate(
+            self.stepper.problem, candidates, keys.validation, self.num_samples
+        )
         calls = run.sfo_calls + self.num_samples * len(jax.tree.leaves(candidates)[0])
         score = jnp.where(run.status == Status.DIVERGED, jnp.inf, score)
         return run._replace(params=params, sfo_calls=calls), score

@@ -82,10 +82,14 @@ class Runs(NamedTuple):
             mask = kept.reshape(-1, *[1] * (values.ndim - 1))
             values = jnp.where(mask, values, 0)
             variance = jnp.var(values, axis=0, where=mask, ddof=1)
-            return jnp.mean(values, axis=0, where=mask), jnp.where(kept.sum() > 1, variance, jnp.nan)
+            return jnp.mean(values, axis=0, where=mask), jnp.where(
+                kept.sum() > 1, variance, jnp.nan
+            )
 
         values = jax.lax.map(metric, self.params)
-        mean, variance = jax.tree.transpose(jax.tree.structure(values), None, jax.tree.map(moments, values))
+        mean, variance = jax.tree.transpose(
+            jax.tree.structure(values), None, jax.tree.map(moments, values)
+        )
         return Summary(mean, variance, kept.sum())
 
 

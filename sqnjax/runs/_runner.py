@@ -86,7 +86,9 @@ def run(
         raise ValueError("The runs would never end. Pass max_steps, max_sfo_calls or both.")
     sizes, steps = plan_batches(batch_size, steps, budget)
     if steps > MOST_STEPS:
-        raise ValueError(f"These limits allow {steps:,} steps. Set max_steps to {MOST_STEPS:,} or less.")
+        raise ValueError(
+            f"These limits allow {steps:,} steps. Set max_steps to {MOST_STEPS:,} or less."
+        )
 
     counter = jnp.result_type(int)
     loop = Loop(

@@ -77,7 +77,9 @@ class Stepper(NamedTuple):
         updates, new_state = self.optimizer.update(grad, state, params, grad=grad, **extras)
         params = optax.apply_updates(params, updates)
         before, after = diagnostics(state), diagnostics(new_state)
-        gradients = 1 + after.extra_gradients - before.extra_gradients + _line_search_steps(new_state)
+        gradients = (
+            1 + after.extra_gradients - before.extra_gradients + _line_search_steps(new_state)
+        )
         other_calls = after.other_sfo_calls - before.other_sfo_calls
         calls = gradients.astype(int) * self.sizes.at(count) + other_calls.astype(int)
         return Step(params, new_state, calls, finite & jnp.isfinite(_trees.squared_norm(params)))

@@ -75,7 +75,9 @@ class Oracle:
         return jax.tree.map(lambda x, y: y if _is_hole(x) else x, point, full, is_leaf=_is_hole)
 
     def _ours(self, full: PyTree) -> PyTree:
-        return jax.tree.map(lambda x, y: x if _is_hole(x) else y, self.params, full, is_leaf=_is_hole)
+        return jax.tree.map(
+            lambda x, y: x if _is_hole(x) else y, self.params, full, is_leaf=_is_hole
+        )
 
 
 def _is_hole(node: Any) -> bool:

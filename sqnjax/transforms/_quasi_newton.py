@@ -123,7 +123,9 @@ def _build(
             direction = model.precondition(state.curvature, gradient)
         direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
         failed = _is_finite(gradient) & ~_is_finite(direction)
-        state = state._replace(diagnostics=_diagnostics.add(state.diagnostics, failed_solves=failed))
+        state = state._replace(
+            diagnostics=_diagnostics.add(state.diagnostics, failed_solves=failed)
+        )
         if state.anchor is not None:
             first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
             state = state._replace(anchor=first)
@@ -160,7 +162,9 @@ def _learn(
         total = _trees.add_scaled(state.iterate_sum, steps > 0, end)
         end = _trees.scale(1 / jnp.asarray(period, _trees.real_dtype(end)), total)
         segment = Segment(None, _trees.from_real(end, like))
-        state = state._replace(iterate_sum=_trees.where(closes_cycle, _trees.zeros_like(end), total))
+        state = state._replace(
+            iterate_sum=_trees.where(closes_cycle, _trees.zeros_like(end), total)
+        )
         due &= steps > period
     if state.anchor is not None:
         segment = segment._replace(start=_trees.from_real(state.anchor, like), start_gradient=None)

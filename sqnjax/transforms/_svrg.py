@@ -20,7 +20,9 @@ class Snapshot(NamedTuple):
 
     def correct(self, gradient: PyTree, same_batch_here: PyTree) -> PyTree:
         """Takes out of a batch's gradient the error that the same batch has at the snapshot."""
-        return jax.tree.map(lambda g, h, full: (g - h) + full, gradient, same_batch_here, self.gradient)
+        return jax.tree.map(
+            lambda g, h, full: (g - h) + full, gradient, same_batch_here, self.gradient
+        )
 
 
 class SvrgState(NamedTuple):

@@ -4,12 +4,15 @@ A full eigendecomposition would leave no terms over, but most of its cost goes i
 eigenvectors of a tridiagonal matrix's pieces. Stopping before that merge leaves one term per cut.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+
+from sqnjax._control import lane_by_lane
 
 _PIECE_SIZE = 64
 _MOST_CUTS = 14
@@ -31,11 +34,10 @@ def _count_cuts(size: int, dtype: np.dtype) -> int:
 def diagonalize(matrix: jax.Array, basis: jax.Array) -> Diagonalized:
     """Rewrites basisᵀ · matrix · basis. The diagonal ascends within each piece."""
     if not _count_cuts(len(matrix), matrix.dtype):
-        return _by_eigenvectors(matrix, basis)
-    # TPUs have no tridiagonal reduction.
-    return lax.platform_dependent(
-        matrix, basis, cpu=_by_pieces, cuda=_by_pieces, default=_by_eigenvectors
-    )
+        return lane_by_lane(_by_eigenvectors, matrix, basis)
+    # Only on a CPU is the shortcut known to pay, and TPUs have no tridiagonal reduction at all.
+    looped = jax.custom_batching.sequential_vmap(_by_pieces)  # see `lane_by_lane`
+    return lax.platform_dependent(matrix, basis, cpu=looped, default=_by_eigenvectors)
 
 
 def _by_eigenvectors(matrix: jax.Array, basis: jax.Array) -> Diagonalized:
@@ -67,7 +69,7 @@ def _by_pieces(matrix: jax.Array, basis: jax.Array) -> Diagonalized:
         lower = jax.vmap(lambda main, off: jnp.diag(main) + jnp.diag(off[:-1], -1))(
             stacked(main), stacked(jnp.pad(off, (0, 1)))
         )
-        values, vectors = jnp.linalg.eigh(lower, symmetrize_input=False)
+        values, vectors = lax.map(functools.partial(jnp.linalg.eigh, symmetrize_input=False), lower)
         rotated = (vectors.mT @ stacked(basis), values, vectors.mT @ stacked(cuts.T))
         return Diagonalized(*(part.reshape(count * length, *part.shape[2:]) for part in rotated))
 

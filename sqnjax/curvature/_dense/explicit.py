@@ -6,14 +6,14 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from sqnjax._control import lane_by_lane
+
 
 class ExplicitMatrix(NamedTuple):
     entries: jax.Array
 
     def solve(self, vector: jax.Array) -> jax.Array:
-        # The transpose is free: it turns row-major storage into the column-major that LAPACK wants.
-        factor = lax.linalg.cholesky(self.entries.T, symmetrize_input=False)
-        return jax.scipy.linalg.cho_solve((factor, True), vector)
+        return lane_by_lane(_cholesky_solve, self.entries, vector)
 
     def express(self, s: jax.Array, y: jax.Array) -> tuple["ExplicitMatrix", jax.Array, jax.Array]:
         return self, s, y
@@ -26,4 +26,12 @@ class ExplicitMatrix(NamedTuple):
         round_off = jnp.finfo(shift.dtype).eps * (jnp.trace(self.entries) + jnp.sum(rows[0] ** 2))
         shift = jnp.where(shift > 0, jnp.maximum(shift, round_off), 0)
         change = sum(sign * jnp.outer(row, row) for sign, row in zip(signs, rows, strict=True))
-        return ExplicitMatrix(self.entries + change + shift * jnp.eye(len(rows.T), dtype=rows.dtype))
+        return ExplicitMatrix(
+            self.entries + change + shift * jnp.eye(len(rows.T), dtype=rows.dtype)
+        )
+
+
+def _cholesky_solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:
+    # The transpose is free: it turns row-major storage into the column-major that LAPACK wants.
+    factor = lax.linalg.cholesky(matrix.T, symmetrize_input=False)
+    return jax.scipy.linalg.cho_solve((factor, True), vector)

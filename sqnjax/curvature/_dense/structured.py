@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import when, with_size
+from sqnjax._control import lane_by_lane, when, with_size
 from sqnjax.curvature._dense import basis as bases
 from sqnjax.curvature._dense.diagonalize import diagonalize
 from sqnjax.curvature._dense.window import Window, growing_sizes
@@ -37,7 +37,7 @@ class StructuredMatrix(NamedTuple):
         elif first.ndim == 1:
             basis, diagonal = jnp.eye(size, dtype=first.dtype), jnp.array(first)
         else:
-            diagonal, vectors = jnp.linalg.eigh(first)
+            diagonal, vectors = lane_by_lane(jnp.linalg.eigh, first)
             basis = vectors.T
         rank = jnp.array(size if first.ndim else 0, jnp.int32)
         window = Window.empty(diagonal, int(_window_rows(size)))
@@ -95,14 +95,20 @@ class StructuredMatrix(NamedTuple):
             basis, diagonal, cuts = diagonalize(block, self.basis[:size])
             diagonal = _lift_round_off(jnp.where(unused, self.window.diagonal[:size], diagonal))
             padding = len(self.basis) - size
-            window = Window.empty(self.window.diagonal.at[:size].set(diagonal), len(self.window.rows))
+            window = Window.empty(
+                self.window.diagonal.at[:size].set(diagonal), len(self.window.rows)
+            )
             if len(cuts):
                 cuts = jnp.pad(cuts, ((0, 0), (0, padding)))
-                window = window.add(cuts, -jnp.ones(len(cuts), cuts.dtype), jnp.zeros((), cuts.dtype))
+                window = window.add(
+                    cuts, -jnp.ones(len(cuts), cuts.dtype), jnp.zeros((), cuts.dtype)
+                )
             return jnp.pad(jnp.where(unused[:, None], 0, basis), ((0, padding), (0, 0))), window
 
-        smallest = len(self.basis) if self.outside is None else 128
-        sizes = growing_sizes(smallest, len(self.basis), 1.5)
+        # Each size is compiled, so they are closely spaced only where folds are costly.
+        sizes = growing_sizes(512, len(self.basis), 1.5)
+        sizes = growing_sizes(112, sizes[0], 2) + sizes[1:]
+        sizes = sizes[-1:] if self.outside is None else sizes
         basis, window = with_size(self.rank, sizes, fold_leading)
         return self._replace(basis=basis, window=window)
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import max_over_lanes, with_size
+from sqnjax._control import lane_by_lane, max_over_lanes, with_size
 
 _TILE_COLUMNS = 256
 
@@ -48,14 +48,13 @@ class Window(NamedTuple):
         right_side = self.signs * (self.rows @ (vector / self.diagonal))
 
         def solve_small_system(size: int) -> jax.Array:
-            system = jnp.eye(size, dtype=vector.dtype) + self.signs[:size, None] * self._gram(size, rank)
-            factors, pivots = jax.scipy.linalg.lu_factor(system)
-            weights = jax.scipy.linalg.lu_solve((factors, pivots), right_side[:size])
-            # An update can turn one eigenvalue negative, and that shows in the determinant.
-            flips = jnp.sum(jnp.diag(factors) < 0) + jnp.sum(pivots != jnp.arange(size, dtype=pivots.dtype))
-            return jnp.pad(jnp.where(flips % 2 == 0, weights, jnp.nan), (0, len(self.rows) - size))
+            system = jnp.eye(size, dtype=vector.dtype) + self.signs[:size, None] * self._gram(
+                size, rank
+            )
+            weights = lane_by_lane(_solve_if_definite, system, right_side[:size])
+            return jnp.pad(weights, (0, len(self.rows) - size))
 
-        weights = with_size(self.used, growing_sizes(24, len(self.rows), 1.25), solve_small_system)
+        weights = with_size(self.used, growing_sizes(32, len(self.rows), 1.3), solve_small_system)
         return (vector - weights @ self.rows) / self.diagonal
 
     def _gram(self, size: int, rank: jax.Array) -> jax.Array:
@@ -71,4 +70,16 @@ class Window(NamedTuple):
             return total + tile @ (tile * weights[None]).T
 
         tiles = -(-max_over_lanes(rank) // width)
-        return lax.fori_loop(jnp.int32(0), tiles, add_tile, jnp.zeros((size, size), self.rows.dtype))
+        return lax.fori_loop(
+            jnp.int32(0), tiles, add_tile, jnp.zeros((size, size), self.rows.dtype)
+        )
+
+
+def _solve_if_definite(system: jax.Array, right_side: jax.Array) -> jax.Array:
+    """An update can turn at most one eigenvalue negative, and that flips this determinant's sign."""
+    # As a last column, the right side gets its row swaps and forward substitution for free.
+    factors, pivots, _ = lax.linalg.lu(jnp.column_stack([system, right_side]))
+    solution = jax.scipy.linalg.solve_triangular(factors[:, :-1], factors[:, -1])
+    swaps = jnp.sum(pivots != jnp.arange(len(system), dtype=pivots.dtype))
+    positive = (swaps + jnp.sum(jnp.diag(factors) < 0)) % 2 == 0
+    return jnp.where(positive, solution, jnp.nan)

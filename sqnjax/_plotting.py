@@ -1,0 +1,52 @@
+"""Convergence plots. Matplotlib is imported only when one is drawn."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+_MOST_POINTS = 120
+
+
+class Curve(NamedTuple):
+    """The median over runs, and the band from the 10th to the 90th percentile."""
+
+    x: list[float]
+    median: list[float]
+    low: list[float]
+    high: list[float]
+
+    @classmethod
+    def over_runs(cls, x: Any, values: Any) -> "Curve":
+        """From arrays with axes (run, record). It ends where the last run does."""
+        x, values = np.max(x, axis=0), np.asarray(values, float)
+        length = int(np.argmax(x)) + 1
+        kept = np.arange(length)
+        if length > _MOST_POINTS:
+            kept = np.unique(np.geomspace(1, length, _MOST_POINTS).round().astype(int)) - 1
+        values = np.nan_to_num(values[:, kept], nan=1e300, posinf=1e300)
+        median, low, high = np.quantile(values, [0.5, 0.1, 0.9], axis=0).tolist()
+        return cls(x[kept].tolist(), median, low, high)
+
+
+def draw_curves(curves: Mapping[str, Curve], ax: Any, *, xlabel: str, ylabel: str) -> Any:
+    """Draws on `ax`, or on a new figure if it is `None`. Returns the axes."""
+    if ax is None:
+        from matplotlib import pyplot
+
+        _, ax = pyplot.subplots(layout="constrained")
+    # A diverging curve leaves through the top of the plot rather than flattening the others.
+    ceiling = 100 * max(abs(curve.high[0]) for curve in curves.values()) or np.inf
+    for name, curve in curves.items():
+        median, low, high = np.clip(curve[1:], -1e100, 100 * ceiling)
+        (line,) = ax.plot(curve.x, median, label=name.replace("$", r"\$"))
+        ax.fill_between(curve.x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
+    least = min(min(curve.low) for curve in curves.values())
+    if least > 0:
+        ax.set_yscale("log")
+    if least > 0 and max(max(curve.high) for curve in curves.values()) > ceiling:
+        ax.set_ylim(least / 2, ceiling)
+    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.grid(alpha=0.25)
+    ax.legend(fontsize="small")
+    return ax

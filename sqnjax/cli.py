@@ -1,0 +1,147 @@
+"""The `sqnjax` command."""
+
+import contextlib
+import enum
+import os
+import signal
+from pathlib import Path
+from typing import Annotated, Any
+
+import jax
+import rich.box
+import rich.table
+import typer
+from rich import progress
+from rich.console import Console
+
+from sqnjax.paper import _reproduce
+from sqnjax.paper._folder import REPORT, Folder, FolderError
+from sqnjax.paper._machine import count_cores
+from sqnjax.paper._protocols import Settings
+from sqnjax.paper._tables import TABLES, Cell, Table, select_cells
+from sqnjax.paper._views import Results, side_by_side
+
+__all__ = ["main"]
+
+_DEFAULT_SIZE = 500
+_LARGEST_SIZE = 10_000  # dense BFGS stays within its default memory limit
+
+_app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
+
+
+class _Which(enum.StrEnum):
+    TABLE1, TABLE2, TABLE3, ALL = "table1", "table2", "table3", "all"
+
+
+class _Protocol(enum.StrEnum):
+    RSG, TEXT = "rsg", "text"
+
+
+@_app.callback()
+def _about() -> None:
+    """Stochastic quasi-Newton optimizers for JAX."""
+
+
+@_app.command("reproduce")
+def _reproduce_command(
+    table: Annotated[_Which | None, typer.Argument(help="The table to run in full.")] = None,
+    n: Annotated[
+        list[int] | None,
+        typer.Option("--n", min=1, max=_LARGEST_SIZE, help="Only this dimension. Repeatable."),
+    ] = None,
+    budget: Annotated[
+        list[int] | None,
+        typer.Option(min=1, max=10**9, help="Only this budget, for Tables 2 and 3. Repeatable."),
+    ] = None,
+    runs: Annotated[int, typer.Option(min=1, help="Runs in each cell.")] = 20,
+    seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds instances and runs.")] = 0,
+    svm_protocol: Annotated[
+        _Protocol, typer.Option(help="Follow the RSG experiment, or the paper's text.")
+    ] = _Protocol.RSG,
+    out: Annotated[Path, typer.Option(file_okay=False, help="The folder for results.")] = Path(
+        "sqnjax-results"
+    ),
+) -> None:
+    """Run the tables of Wang, Ma and Liu (2014), and print them beside the published figures.
+
+    With no table named, it runs all three at n = 500. Finished cells are kept, so the same command
+    resumes an interrupted run.
+    """
+    if budget and table == _Which.TABLE1:
+        raise typer.BadParameter("Table 1 has no budgets. Drop --budget, or name table2 or table3.")
+    tables = [each for each in TABLES if table in (None, _Which.ALL, each.name)]
+    cells = select_cells(tables, n or ([] if table else [_DEFAULT_SIZE]), budget or [])
+    log = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
+    try:
+        folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))  # type: ignore[arg-type]
+        sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
+        saved = sum(cell in folder.results for cell in cells)
+        log.print(
+            f"{len(cells)} cells at n = {sizes}, {runs} runs each. {saved} are already saved."
+        )
+        _configure_jax()
+        _run_with_progress(folder, cells, log)
+    except (FolderError, MemoryError, OSError) as error:
+        fix = " Pass an --out that you can write to." if isinstance(error, OSError) else ""
+        log.print(f"Error: {error}{fix}")
+        raise typer.Exit(1) from None
+    for each in tables:
+        _print_table(each, {cell: folder.results[cell] for cell in cells})
+    log.print(f"Report with plots: {out / REPORT}")
+
+
+def _configure_jax() -> None:
+    """Float64, one device per core, and a compilation cache. The library itself sets none of these."""
+    jax.config.update("jax_enable_x64", True)
+    # Each core runs its own seeds, so threads inside LAPACK would only fight over them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    if jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
+        with contextlib.suppress(RuntimeError):  # too late if a program that uses JAX called us
+            jax.config.update("jax_num_cpu_devices", count_cores())
+    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sqnjax"
+        jax.config.update("jax_compilation_cache_dir", str(cache))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+
+
+def _run_with_progress(folder: Folder, cells: list[Cell], log: Console) -> None:
+    columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
+    with progress.Progress(*columns, "{task.description}", console=log, transient=True) as bar:
+        task = bar.add_task("", total=len(cells))
+
+        def starting(cell: Cell) -> None:
+            done = sum(each in folder.results for each in cells)
+            bar.update(task, completed=done, description=cell.name)
+            if not log.is_terminal:
+                log.print(f"{done + 1}/{len(cells)} {cell.name}")
+
+        def leave(*_: Any) -> None:
+            bar.stop()
+            log.print("Interrupted. Finished cells are saved: run the same command to resume.")
+            os._exit(130)  # a normal exit would wait for the compiled program to finish
+
+        usual = signal.signal(signal.SIGINT, leave)
+        try:
+            _reproduce.reproduce(folder, cells, starting)
+        finally:
+            signal.signal(signal.SIGINT, usual)
+
+
+def _print_table(table: Table, results: Results) -> None:
+    console = Console(markup=False, highlight=False)
+    omit = ("seconds", "median") + (("variance", "diverged") if console.width < 100 else ())
+    headings, rows = side_by_side(table, results, omit)
+    if rows:
+        view = rich.table.Table(box=rich.box.SIMPLE_HEAD, pad_edge=False, collapse_padding=True)
+        for heading in headings:
+            style = "dim" if heading == "paper" else None
+            view.add_column(heading, justify="right", style=style, overflow="fold")
+        for row in rows:
+            view.add_row(*row)
+        console.print(table.title, style="bold")
+        console.print(view)
+
+
+def main() -> None:
+    """The entry point of the `sqnjax` command."""
+    _app(prog_name="sqnjax")

@@ -1,0 +1,105 @@
+"""A folder of results that survives interruption. docs/paper.md describes the format."""
+
+import dataclasses
+import json
+import os
+import re
+from pathlib import Path
+from typing import Any
+
+from sqnjax._plotting import Curve
+from sqnjax.paper._protocols import Result, Settings
+from sqnjax.paper._tables import TABLES, Cell
+
+FORMAT_VERSION = 1
+RECORD, REPORT, _CELLS = "record.json", "report.html", "cells"
+_ELSEWHERE = "Pass another --out."
+
+
+class FolderError(Exception):
+    """The folder cannot be used without losing or mixing results."""
+
+
+@dataclasses.dataclass
+class Folder:
+    path: Path
+    settings: Settings
+    machines: list[dict[str, Any]]
+    results: dict[Cell, Result]
+
+    @classmethod
+    def open(cls, path: Path, settings: Settings) -> "Folder":
+        """Reads what is there. It writes nothing."""
+        folder = cls(path, settings, [], {})
+        if not (path / RECORD).exists():
+            ours = [REPORT, _CELLS, *(f"{table.name}.csv" for table in TABLES)]
+            if taken := [name for name in ours if (path / name).exists()]:
+                raise FolderError(
+                    f"{path} holds {taken[0]} but no {RECORD}, so it may be other work. {_ELSEWHERE}"
+                )
+            return folder
+        folder.machines = folder._read(path / RECORD, lambda record: list(record["machines"]))
+        for file in sorted((path / _CELLS).glob("*.json")):
+            cell, result = folder._read(file, _parse_cell)
+            folder.results[cell] = result
+        return folder
+
+    def register(self, machine: dict[str, Any]) -> None:
+        """Claims the folder for these settings, and notes a machine that is about to add cells."""
+        if machine not in self.machines:
+            self.machines.append(machine)
+        self._write_json(RECORD, {"machines": self.machines})
+
+    def save(self, cell: Cell, result: Result, machine: dict[str, Any]) -> None:
+        content = {
+            "cell": cell._asdict(),
+            "figures": result.figures,
+            "curve": result.curve._asdict(),
+        }
+        name = re.sub("[, ]+", "_", cell.name)
+        self._write_json(f"{_CELLS}/{name}.json", content | {"machine": machine})
+        self.results[cell] = result
+
+    def write(self, name: str, text: str) -> None:
+        """Replaces a file in one step, so that an interruption leaves the old one or the new."""
+        target = self.path / name
+        target.parent.mkdir(parents=True, exist_ok=True)
+        draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
+        try:
+            with draft.open("w", encoding="utf-8", newline="") as file:
+                file.write(text)
+                file.flush()
+                os.fsync(file.fileno())
+            draft.replace(target)
+        finally:
+            draft.unlink(missing_ok=True)
+
+    def _write_json(self, name: str, content: dict[str, Any]) -> None:
+        header = {"format_version": FORMAT_VERSION, "settings": self.settings._asdict()}
+        indent = 2 if name == RECORD else None
+        self.write(name, json.dumps(header | content, indent=indent, allow_nan=False) + "\n")
+
+    def _read(self, file: Path, parse: Any) -> Any:
+        try:
+            content = json.loads(file.read_text(encoding="utf-8"))
+            if content["format_version"] > FORMAT_VERSION:
+                raise FolderError(
+                    f"{file} comes from a newer sqnjax. Upgrade, or pass another --out."
+                )
+            theirs, parsed = Settings(**content["settings"])._asdict(), parse(content)
+        except (ValueError, KeyError, TypeError) as error:
+            fix = _ELSEWHERE if file.name == RECORD else "Delete it to run that cell again."
+            raise FolderError(f"{file} is damaged, or is not ours ({error!r}). {fix}") from None
+        for name, ours in self.settings._asdict().items():
+            if theirs[name] != ours:
+                raise FolderError(
+                    f"{file} was made with {name} = {theirs[name]}, not {ours}. "
+                    "Use the same settings to resume, or pass another --out."
+                )
+        return parsed
+
+
+def _parse_cell(content: dict[str, Any]) -> tuple[Cell, Result]:
+    cell = Cell(**content["cell"])
+    cell.order()  # raises for a method that we do not know
+    return cell, Result(dict(content["figures"]), Curve(**content["curve"]))

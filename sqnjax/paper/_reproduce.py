@@ -1,0 +1,28 @@
+"""Runs the cells that a folder lacks, and writes its tables and report."""
+
+from collections.abc import Callable, Sequence
+
+import jax
+
+from sqnjax.paper._folder import REPORT, Folder
+from sqnjax.paper._machine import describe_machine
+from sqnjax.paper._protocols import run_cell
+from sqnjax.paper._report import as_html
+from sqnjax.paper._tables import TABLES, Cell
+from sqnjax.paper._views import as_csv, cells_of
+
+
+def reproduce(folder: Folder, cells: Sequence[Cell], starting: Callable[[Cell], None]) -> None:
+    """Calls `starting` before each cell that has to be run. Outputs cover all the folder's cells."""
+    mesh = jax.make_mesh((jax.device_count(),), ("runs",)) if jax.device_count() > 1 else None
+    machine = describe_machine()
+    missing = [cell for cell in cells if cell not in folder.results]
+    if missing:
+        folder.register(machine)
+    for cell in missing:
+        starting(cell)
+        folder.save(cell, run_cell(cell, folder.settings, mesh), machine)
+    for table in TABLES:
+        if cells_of(table, folder.results):
+            folder.write(f"{table.name}.csv", as_csv(table, folder.results))
+    folder.write(REPORT, as_html(folder))

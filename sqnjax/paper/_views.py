@@ -1,0 +1,62 @@
+"""The tables as rows: all our figures for CSV, or ours beside the published ones for reading."""
+
+import csv
+import io
+from collections.abc import Mapping
+
+from sqnjax.paper._protocols import Result
+from sqnjax.paper._tables import Cell, Table
+
+Results = Mapping[Cell, Result]
+
+_HEADINGS = {
+    "sfo_calls": "calls",
+    "error_percent": "error %",
+    "bb_percent": "BB %",
+    "seconds": "s/run",
+}
+
+
+def cells_of(table: Table, results: Results) -> list[Cell]:
+    return sorted((cell for cell in results if cell.method in table.methods), key=Cell.order)
+
+
+def as_csv(table: Table, results: Results) -> str:
+    text = io.StringIO()
+    writer = csv.writer(text, lineterminator="\n")
+    writer.writerow(table.labels + table.figures + table.extras)
+    for cell in cells_of(table, results):
+        figures = [results[cell].figures.get(name) for name in table.figures + table.extras]
+        labels = [getattr(cell, label) for label in table.labels]
+        writer.writerow(labels + ["" if value is None else f"{value:.6g}" for value in figures])
+    return text.getvalue()
+
+
+def side_by_side(
+    table: Table, results: Results, omit: tuple[str, ...] = ()
+) -> tuple[list[str], list[list[str]]]:
+    """The headings and the rows, as text. Each figure is followed by the paper's."""
+    figures = [name for name in table.figures if name not in omit]
+    notes = {"median": "median", "majority_error_percent": "majority %", "diverged": "diverged"}
+    notes = {
+        name: text for name, text in notes.items() if name in table.extras and name not in omit
+    }
+    headings = list(table.labels)
+    for name in figures:
+        headings += [_HEADINGS.get(name, name), "paper"]
+    rows = []
+    for cell in cells_of(table, results):
+        ours, theirs = results[cell].figures, table.published(cell)
+        row = [str(getattr(cell, label)) for label in table.labels]
+        for name in figures:
+            row += [_number(ours.get(name)), _number(theirs[name]) if theirs else ""]
+        rows.append(row + [_number(ours.get(name)) for name in notes])
+    return headings + list(notes.values()), rows
+
+
+def _number(value: float | None) -> str:
+    if value is None:
+        return "—"
+    if 100 <= value < 1e6:
+        return f"{value:.0f}"
+    return f"{value:.1e}" if 0 < value < 1e-3 or value >= 1e6 else f"{value:.3g}"
