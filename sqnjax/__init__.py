@@ -1,6 +1,10 @@
 """Stochastic quasi-Newton optimizers for JAX."""
 
-from sqnjax import curvature, problems
+from sqnjax import curvature, problems, theory
+from sqnjax.fitting._minimize import minimize
+from sqnjax.fitting._results import Fit
+from sqnjax.runs._certificate import Certificate, certify
+from sqnjax.runs._compare import Comparison, compare
 from sqnjax.runs._problem import Problem
 from sqnjax.runs._results import History, Runs, Status, Summary
 from sqnjax.runs._runner import run
@@ -18,5 +22,42 @@ from sqnjax.transforms._scale_by import (
 )
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._svrg import svrg
-from sqnjax.runs._compare import compare, Comparison
-from sqnjax.runs._certificate import certify, Certificate
+
+__all__ = [
+    "Certificate",
+    "Comparison",
+    "Diagnostics",
+    "Fit",
+    "History",
+    "Pairs",
+    "Problem",
+    "RandomIterate",
+    "Runs",
+    "Status",
+    "Summary",
+    "apply_gradients",
+    "byrd_sqn",
+    "certify",
+    "compare",
+    "curvature",
+    "diagnostics",
+    "harmonic_schedule",
+    "minimize",
+    "multi_steps",
+    "olbfgs",
+    "problems",
+    "quasi_newton",
+    "res",
+    "run",
+    "scale_by_quasi_newton",
+    "scale_by_res",
+    "scale_by_scbb",
+    "scale_by_sdbfgs",
+    "scale_by_sdlbfgs",
+    "scbb",
+    "sdbfgs",
+    "sdlbfgs",
+    "svrg",
+    "theory",
+    "with_full_params",
+]

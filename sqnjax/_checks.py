@@ -43,7 +43,7 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
         raise TypeError(f"{name} must be a whole number, got {value!r}.")
     if number < least:
         raise ValueError(f"{name} is {number}. Pass a whole number that is {least} or more.")
-    return int(float(number))
+    return int(number)  # type: ignore[call-overload]
 
 
 def period(name: str, value: Any) -> Any:

@@ -15,8 +15,8 @@ _CHUNK_BYTES = 2**20
 _LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
 
 
-def as_arrays(data: PyTree) -> PyTree:
-    """Checks a user's data, and returns it with every leaf a JAX array."""
+def checked(data: PyTree) -> PyTree:
+    """Checks a user's data, and returns it with every leaf a NumPy or JAX array."""
     leaves, structure = jax.tree.flatten_with_path(data)
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     arrays = {name: _as_array(name, leaf) for name, leaf in named.items()}
@@ -29,7 +29,7 @@ def as_arrays(data: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, list(arrays.values()))
 
 
-def _as_array(name: str, leaf: Any) -> jax.Array:
+def _as_array(name: str, leaf: Any) -> Any:
     array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
     if hasattr(leaf, "toarray"):
         raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
@@ -43,26 +43,25 @@ def _as_array(name: str, leaf: Any) -> jax.Array:
             f"{name} is a single number, with no rows. Turn lists into arrays with numpy.asarray, "
             "and let the loss close over constants."
         )
-    if _checks.is_traced(array):
-        return jnp.asarray(array)
-    with np.errstate(over="ignore"):
-        converted = jnp.asarray(array)
-    if array.size and array.dtype.kind in "iu" and converted.dtype != array.dtype:
-        limits = np.iinfo(converted.dtype)
-        if array.min() < limits.min or array.max() > limits.max:
-            raise ValueError(f"{name} does not fit in {converted.dtype}. Cast it to a float.")
-    finite = _finite_rows(converted)
-    if not _checks.is_traced(finite) and not finite.all():
-        raise ValueError(
-            f"{name} is NaN or infinite as {converted.dtype} in {int((~finite).sum())} of its rows, "
-            f"first in row {int(finite.argmin())}. Drop or fill those rows."
-        )
-    return converted
+    if array.size and array.dtype != bool and not _checks.is_traced(array):
+        with jax.ensure_compile_time_eval():
+            _require_representable(name, abs(array) if array.dtype.kind == "c" else array)
+    return array
 
 
-@jax.jit
-def _finite_rows(array: jax.Array) -> jax.Array:
-    return jnp.isfinite(array).all(axis=tuple(range(1, array.ndim)))
+def _require_representable(name: str, array: Any) -> None:
+    """Every entry must be finite in the dtype that JAX will give it, which may be narrower."""
+    dtype = jax.dtypes.canonicalize_dtype(array.dtype)
+    limits = jnp.iinfo(dtype) if array.dtype.kind in "iu" else jnp.finfo(dtype)
+    if limits.min <= array.min() and array.max() <= limits.max:
+        return
+    if array.dtype.kind in "iu":
+        raise ValueError(f"{name} does not fit in {dtype}. Cast it to a float.")
+    bad = ~(abs(array) <= limits.max).reshape(len(array), -1).all(axis=1)
+    raise ValueError(
+        f"{name} is NaN or infinite as {dtype} in {int(bad.sum())} of its rows, "
+        f"first in row {int(bad.argmax())}. Drop or fill those rows."
+    )
 
 
 def count_rows(data: PyTree) -> int:

@@ -94,3 +94,10 @@ def require_inexact(params: PyTree) -> None:
                 f"params{jax.tree_util.keystr(path)} has dtype {dtype}, which has no gradient. "
                 "Cast it to a float, or keep it out of params."
             )
+
+
+def normal_like(key: jax.Array, tree: PyTree) -> PyTree:
+    leaves, structure = jax.tree.flatten(tree)
+    keys = jax.random.split(key, len(leaves))
+    draws = [jax.random.normal(k, x.shape, x.dtype) for k, x in zip(keys, leaves, strict=True)]
+    return jax.tree.unflatten(structure, draws)

@@ -18,7 +18,7 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     Returns:
         A problem whose data reaches compiled code as an argument, not as a constant.
     """
-    data = _data.as_arrays(data)
+    data = jax.device_put(_data.checked(data))
     return Problem(
         init=params if is_initializer(params) else lambda key: params,
         sample=lambda key, size: _data.sample(data, key, size),

@@ -63,7 +63,7 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
         Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive Variance
         Reduction, 2013.
     """
-    data = _data.as_arrays(data)
+    data = jax.device_put(_data.checked(data))
     period = _checks.period("snapshot_every", snapshot_every)
 
     def init(params: PyTree) -> SvrgState:

@@ -1,0 +1,70 @@
+"""Our speed as a ratio to the textbook loops, and to a hand-written `vmap` of `scan`."""
+
+from typing import NamedTuple
+
+from experiments import common
+from sqnjax.paper._machine import count_cores
+
+
+class Case(NamedTuple):
+    work: str
+    method: str
+    problem: str
+    n: int
+    steps: int
+    seeds: int
+    required: float
+    early: bool = False  # runs stop as in the paper: at Table 1's tolerance, or at R
+    baseline: str = "textbook"
+
+    def measure(self, devices: int) -> dict[str, float]:
+        arguments = (*self[1:6], int(self.early), devices, self.baseline)
+        return common.in_new_process("experiments.speed_case", *arguments)
+
+
+CASES = [
+    Case("SDBFGS, short run", "sdbfgs", "quadratic", 5000, 30, 20, 250),
+    Case("SDBFGS, Table 1's last spectrum", "sdbfgs", "stiff", 5000, 700, 2, 30),
+    *(Case("SDBFGS, Table 2", "sdbfgs", "svm", n, 2500, 2, 4) for n in (1000, 2000)),
+    *(Case("SDBFGS, small", "sdbfgs", "quadratic", n, 500, 20, 1) for n in (10, 100, 200, 500)),
+    *(
+        Case(f"{method.upper()}, Table 1", method, "quadratic", n, 10_000, 20, 3, early=True)
+        for method in ("sgd", "scbb")
+        for n in (500, 5000)
+    ),
+    *(
+        Case(f"{name}, Table 2", method, "svm", n, 10_000, 20, 5, early=True)
+        for name, method in (("RSG", "sgd"), ("RSCBB", "scbb"))
+        for n in (500, 2000)
+    ),
+    Case("SGD, against `scan`", "sgd", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
+    Case("SCBB, against `scan`", "scbb", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
+    Case("SDBFGS, against `scan`", "sdbfgs", "quadratic", 50, 500, 20, 0.9, baseline="scan"),
+    Case("SGD stopping early, against `scan`", "sgd", "quadratic", 500, 2000, 20, 1, True, "scan"),
+]
+
+
+def ratio(figures: dict[str, float]) -> str:
+    value = figures["baseline"] / figures["seconds"]
+    return f"{value:,.0f}×" if value >= 10 else f"{value:.2f}×"
+
+
+def row(case: Case) -> dict[str, object]:
+    one = case.measure(1)
+    every = one if case.baseline == "scan" else case.measure(count_cores())
+    print(case.work, case.n, ratio(every), ratio(one), flush=True)
+    return {
+        "Work": case.work,
+        "n": case.n,
+        "Steps × seeds": f"{every['steps'] / case.seeds:,.0f} × {case.seeds}",
+        "Required": f"{case.required:g}×",
+        "Device per core": "" if case.baseline == "scan" else f"**{ratio(every)}**",
+        "One device": f"**{ratio(one)}**" if case.baseline == "scan" else ratio(one),
+        "µs per step": f"{1e6 * every['seconds'] / every['steps']:,.1f}",
+        "Compile, s": f"{every['compile']:.1f}",
+        "Peak MB": every["megabytes"],
+    }
+
+
+if __name__ == "__main__":
+    common.publish("speed", [row(case) for case in CASES])

@@ -1,0 +1,39 @@
+site_name: sqnjax
+site_description: Stochastic quasi-Newton optimizers for JAX
+use_directory_urls: false
+theme:
+  name: material
+  font: false
+  features: [content.code.copy]
+nav:
+  - index.md
+  - choosing.md
+  - fitting.md
+  - recipes.md
+  - runs.md
+  - theory.md
+  - paper.md
+  - benchmarks.md
+  - api.md
+  - architecture.md
+validation:
+  anchors: warn
+markdown_extensions:
+  - tables
+  - pymdownx.highlight
+  - pymdownx.superfences
+  - pymdownx.snippets:
+      check_paths: true
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            heading_level: 3
+            show_root_heading: true
+            show_source: false
+            separate_signature: true
+            docstring_section_style: list
+            docstring_options:
+              warn_missing_types: false

@@ -1,0 +1,1 @@
+"""`sqnjax.minimize`. docs/fitting.md describes the method."""

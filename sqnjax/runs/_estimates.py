@@ -1,0 +1,138 @@
+"""Estimates of a problem's constants, from samples near its start."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax import _checks, _trees
+from sqnjax._compile import call_compiled
+from sqnjax._types import PyTree
+from sqnjax.runs import _problem
+from sqnjax.runs._problem import Problem
+
+_POWER_ITERATIONS = 100
+
+
+def estimate_lipschitz(
+    problem: Any,
+    *,
+    key: jax.Array,
+    num_points: int = 10,
+    num_samples: int = 256,
+    radius: float = 1.0,
+) -> float:
+    """Estimates L: the largest norm of a sampled Hessian at points near the start.
+
+    It is found by power iteration, and says nothing of regions that the points miss.
+
+    Args:
+        problem: A [`Problem`][sqnjax.Problem].
+        key: A JAX random key.
+        num_points: How many points to try. The first is a start from `problem.init`.
+        num_samples: The samples at each point.
+        radius: The other points are starts plus normal noise with this standard deviation.
+    """
+    return _largest(_hessian_norm, problem, key, num_points, num_samples, radius)
+
+
+def estimate_sigma(
+    problem: Any,
+    *,
+    key: jax.Array,
+    num_points: int = 10,
+    num_samples: int = 256,
+    radius: float = 1.0,
+) -> float:
+    """Estimates σ: the largest root of E‖G − ∇f‖² for one sample, at points near the start.
+
+    The arguments are those of [`estimate_lipschitz`][sqnjax.theory.estimate_lipschitz].
+    """
+    return _largest(_noise, problem, key, num_points, num_samples, radius)
+
+
+def estimate_first_loss(problem: Problem, key: jax.Array) -> float:
+    def loss(key: jax.Array) -> jax.Array:
+        assert problem.loss is not None
+        start_key, batch_key = jax.random.split(key)
+        return problem.loss(problem.init(start_key), problem.sample(batch_key, 64))
+
+    return float(lax.map(loss, jax.random.split(key, 64)).mean())
+
+
+def _largest(
+    measure: Callable[..., jax.Array],
+    problem: Any,
+    key: jax.Array,
+    points: int,
+    samples: int,
+    radius: float,
+) -> float:
+    keys = jax.random.split(_checks.random_key(key), (_checks.whole("num_points", points), 3))
+    radii = _checks.positive("radius", radius, or_zero=True) * (jnp.arange(len(keys)) > 0).astype(
+        float
+    )
+    samples = _checks.whole("num_samples", samples, least=2)
+    largest = call_compiled(
+        _at_points, measure, _problem.as_problem(problem), keys, radii, samples
+    ).max()
+    if not jnp.isfinite(largest):
+        raise ValueError(
+            f"The gradient is not finite within radius {radius:g} of the start. Lower radius."
+        )
+    return float(largest)
+
+
+def _at_points(
+    measure: Callable[..., jax.Array],
+    problem: Problem,
+    keys: jax.Array,
+    radii: jax.Array,
+    samples: int,
+) -> jax.Array:
+    def at_point(inputs: tuple[jax.Array, jax.Array]) -> jax.Array:
+        (start_key, noise_key, key), radius = inputs
+        start = _problem.start(problem, start_key)
+        real = _trees.to_real(start)
+        point = _trees.add_scaled(real, radius, _trees.normal_like(noise_key, real))
+
+        def gradient(point: PyTree, batch: PyTree) -> PyTree:
+            return _trees.to_real(_problem.gradient(problem, _trees.from_real(point, start), batch))
+
+        return measure(problem, gradient, point, key, samples)
+
+    return lax.map(at_point, (keys, radii))
+
+
+def _hessian_norm(
+    problem: Problem, gradient: Callable[..., PyTree], point: PyTree, key: jax.Array, samples: int
+) -> jax.Array:
+    batch_key, vector_key = jax.random.split(key)
+    batch = problem.sample(batch_key, samples)
+    _, hessian = jax.linearize(lambda point: gradient(point, batch), point)
+
+    def iterate(_: int, vector: PyTree) -> PyTree:
+        norm = jnp.sqrt(_trees.squared_norm(vector))
+        return hessian(_trees.scale(1 / jnp.where(norm > 0, norm, 1), vector))
+
+    vector = lax.fori_loop(0, _POWER_ITERATIONS, iterate, _trees.normal_like(vector_key, point))
+    return jnp.sqrt(_trees.squared_norm(vector))
+
+
+def _noise(
+    problem: Problem, gradient: Callable[..., PyTree], point: PyTree, key: jax.Array, samples: int
+) -> jax.Array:
+    def add_sample(index: jax.Array, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+        mean, spread = carry  # Welford's running variance
+        deviation = _trees.subtract(
+            gradient(point, problem.sample(jax.random.fold_in(key, index), 1)), mean
+        )
+        weight = 1 / (index + 1).astype(spread.dtype)
+        return _trees.add_scaled(mean, weight, deviation), spread + (
+            1 - weight
+        ) * _trees.squared_norm(deviation)
+
+    first = _trees.zeros_like(point), jnp.zeros((), _trees.real_dtype(point))
+    return jnp.sqrt(lax.fori_loop(0, samples, add_sample, first)[1] / (samples - 1))

@@ -1,0 +1,146 @@
+import csv
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+from importlib import resources
+from pathlib import Path
+
+import pytest
+from typer.testing import CliRunner
+
+from sqnjax import cli
+from sqnjax.paper import _reproduce
+
+RELEASED = Path(__file__).parent.parent / "released" / "results-1"
+SAME = ["table2", "--n", "20", "--budget", "50", "--runs", "3"]  # what made that folder
+
+
+@pytest.fixture
+def out(tmp_path):
+    return shutil.copytree(RELEASED, tmp_path / "out")
+
+
+@pytest.fixture
+def reproduce(monkeypatch):
+    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    return lambda out, *flags: CliRunner().invoke(
+        cli._app, ["reproduce", *flags, "--out", str(out)], env={"COLUMNS": "200", "NO_COLOR": "1"}
+    )
+
+
+def contents(folder):
+    return {
+        file.relative_to(folder): file.read_bytes() for file in folder.rglob("*") if file.is_file()
+    }
+
+
+def rows(file):
+    return list(csv.reader(file.read_text().splitlines()))
+
+
+@pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
+def test_an_interrupted_command_resumes_and_writes_everything(tmp_path):
+    out = tmp_path / "out"
+    command = [
+        sys.executable,
+        "-m",
+        "sqnjax",
+        "reproduce",
+        "--n",
+        "8",
+        "--budget",
+        "40",
+        "--runs",
+        "3",
+        "--out",
+        out,
+    ]
+    environment = os.environ | {
+        "XDG_CACHE_HOME": str(tmp_path),
+        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
+    }
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as first:
+        next(line for line in first.stderr if line.startswith("3/18"))
+        first.send_signal(signal.SIGINT)
+        assert "run the same command" in first.stderr.read()
+    assert first.returncode == 130
+    saved = contents(out / "cells")
+
+    second = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+    assert f"{len(saved)} are already saved" in second.stderr
+    assert saved.items() < contents(out / "cells").items()
+    assert all(f"Table {number}" in second.stdout for number in (1, 2, 3))
+    assert list((tmp_path / "sqnjax").iterdir())  # the compilation cache
+    for name, count in [("table1.csv", 15), ("table2.csv", 3), ("table3.csv", 1)]:
+        ours, theirs = rows(out / name), rows(resources.files("sqnjax.paper") / "published" / name)
+        assert (ours[0][: len(theirs[0])], len(ours)) == (theirs[0], 1 + count)
+    report = (out / "report.html").read_text("utf-8")
+    assert report.count("<svg") == 4
+    assert not re.search(r'<script|<link|(src|href)="[^#]', report)
+    assert json.loads((out / "record.json").read_text())["machines"][0]["versions"]["jax"]
+
+
+def test_a_released_folder_opens_whole_and_runs_nothing(reproduce, out, monkeypatch):
+    monkeypatch.delattr(_reproduce, "run_cell")
+    (out / "table2.csv").unlink()
+    assert reproduce(out, *SAME).exit_code == 0
+    assert rows(out / "table2.csv") == rows(RELEASED / "table2.csv")
+
+
+def test_more_cells_join_the_old_ones(reproduce, out):
+    assert reproduce(out, "table3", "--n", "20", "--budget", "60", "--runs", "3").exit_code == 0
+    assert [row[:2] for row in rows(out / "table3.csv")[1:]] == [["20", "50"], ["20", "60"]]
+    assert rows(out / "table2.csv")[:4] == rows(RELEASED / "table2.csv")
+
+
+def test_stored_text_stays_text(reproduce, out):
+    record = json.loads((out / "record.json").read_text())
+    record["machines"][0]["hardware"]["processor"] = "<script>"
+    (out / "record.json").write_text(json.dumps(record))
+    reproduce(out, *SAME)
+    assert "&lt;script&gt;" in (out / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize(
+    ("damage", "flags", "message"),
+    [
+        (None, ["--seed", "1"], "seed = 0, not 1.*another --out"),
+        (None, ["--svm-protocol", "text"], "svm_protocol = rsg, not text"),
+        (lambda out: (out / "record.json").unlink(), [], "may be other work"),
+        (
+            lambda out: (out / "record.json").write_text('{"format_version": 99}'),
+            [],
+            "newer sqnjax",
+        ),
+        (lambda out: (out / "record.json").write_text("[]"), [], "is damaged"),
+        (lambda out: next(out.glob("cells/*")).write_text("{"), [], "Delete it"),
+    ],
+)
+def test_a_folder_that_does_not_match_is_left_untouched(damage, flags, message, reproduce, out):
+    if damage:
+        damage(out)
+    before, result = contents(out), reproduce(out, *SAME, *flags)
+    assert result.exit_code == 1
+    assert re.search(message, result.output)
+    assert contents(out) == before
+
+
+@pytest.mark.parametrize(
+    ("flags", "message"),
+    [
+        (["table9"], "'table1', 'table2', 'table3', 'all'"),
+        (["--runs", "0"], "--runs.*x>=1"),
+        (["--n", "many"], "--n.*not a valid"),
+        (["--budgets", "5"], "--budget"),
+        (["table1", "--budget", "100"], "Drop --budget"),
+    ],
+)
+def test_bad_flags_are_explained(flags, message, reproduce, tmp_path):
+    result = reproduce(tmp_path / "out", *flags)
+    assert result.exit_code == 2
+    assert re.search(message, result.output)
+    assert not (tmp_path / "out").exists()

@@ -1,0 +1,86 @@
+"""Optimizers, problems and loops that several test files share."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import sqnjax
+from sqnjax.curvature._dense import LARGEST_EXPLICIT
+
+STRUCTURED = LARGEST_EXPLICIT + 3  # a size at which dense BFGS uses its structured matrix
+
+ALIASES = {
+    "sdbfgs": sqnjax.sdbfgs,
+    "res": sqnjax.res,
+    "scbb": lambda rate, **options: sqnjax.scbb(rate, cycle_length=2, **options),
+    "sdlbfgs": lambda rate, **options: sqnjax.sdlbfgs(rate, memory_size=3, **options),
+    "olbfgs": lambda rate: sqnjax.olbfgs(rate, memory_size=3),
+    "byrd_sqn": lambda rate: sqnjax.byrd_sqn(
+        rate, pairs=sqnjax.Pairs(every=2, average=True, hessian_vector=True)
+    ),
+}
+
+
+def _chained(scale_by, **fixed):
+    return lambda rate: optax.chain(scale_by(**fixed), optax.scale_by_learning_rate(rate))
+
+
+OPTIMIZERS = ALIASES | {
+    "scale_by_sdbfgs": _chained(sqnjax.scale_by_sdbfgs),
+    "scale_by_res": _chained(sqnjax.scale_by_res),
+    "scale_by_scbb": _chained(sqnjax.scale_by_scbb, cycle_length=2),
+    "scale_by_sdlbfgs": _chained(sqnjax.scale_by_sdlbfgs, memory_size=3),
+}
+
+
+def bowl(params):
+    """A strongly convex loss on any pytree, with its minimum at 1."""
+    errors = [jnp.abs(leaf.ravel() - 1) ** 2 for leaf in jax.tree.leaves(params)]
+    return sum(
+        jnp.sum(e * jnp.linspace(0.5, 1.5, e.size, dtype=e.dtype)).astype(float) for e in errors
+    )
+
+
+def step(tx, loss, params, state, **extras):
+    grad = jax.tree.map(jnp.conj, jax.grad(loss)(params))
+    updates, state = tx.update(grad, state, params, value_fn=loss, grad=grad, **extras)
+    return optax.apply_updates(params, updates), state
+
+
+def descend(tx, loss, params, steps, state=None):
+    """Returns the iterates after the start, stacked, and the last state."""
+
+    def body(carry, _):
+        carry = step(tx, loss, *carry)
+        return carry, carry[0]
+
+    state = tx.init(params) if state is None else state
+    (_, state), path = jax.lax.scan(body, (params, state), length=steps)
+    return path, state
+
+
+def last(path):
+    return jax.tree.map(lambda leaf: leaf[-1], path)
+
+
+def all_finite(tree):
+    return all(np.isfinite(np.asarray(leaf, complex)).all() for leaf in jax.tree.leaves(tree))
+
+
+def noisy_mean(n=3, noise=1.0):
+    """½‖x − ξ‖² with ξ ~ N(1, noise²I), from a random start."""
+    return sqnjax.Problem(
+        init=lambda key: jax.random.normal(key, (n,)),
+        sample=lambda key, size: 1 + noise * jax.random.normal(key, (size, n)),
+        loss=lambda x, batch: jnp.mean(jnp.sum((x - batch) ** 2, axis=1)) / 2,
+    )
+
+
+def recorder():
+    """A model with B = I that keeps the last pair, for looking at pairs."""
+    return sqnjax.curvature.CurvatureModel(
+        init=lambda params: jax.tree.map(jnp.zeros_like, {"s": params, "y": params}),
+        precondition=lambda state, gradient: gradient,
+        absorb=lambda state, s, y: ({"s": s, "y": y}, sqnjax.curvature.PairInfo()),
+    )

@@ -1,0 +1,120 @@
+"""Programs and files from every release keep working."""
+
+import inspect
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sqnjax
+from tests.support import OPTIMIZERS, STRUCTURED, bowl, descend
+
+RELEASED = Path(__file__).parent / "released"
+
+
+def with_svrg(rate):
+    return optax.chain(
+        sqnjax.svrg(lambda x, _: bowl(x), np.zeros(2), snapshot_every=4), sqnjax.sdlbfgs(rate)
+    )
+
+
+CHECKPOINTS = {name: (factory, 3) for name, factory in OPTIMIZERS.items()} | {
+    "sdbfgs_structured": (sqnjax.sdbfgs, STRUCTURED),
+    "sdbfgs_structured_diagonal": (
+        lambda rate: sqnjax.sdbfgs(rate, initial_curvature=np.full(STRUCTURED, 2)),
+        STRUCTURED,
+    ),
+    "svrg": (with_svrg, 3),
+}
+
+
+def fresh(name):
+    """The optimizer, and its parameters and state."""
+    factory, n = CHECKPOINTS[name]
+    tx, params = factory(0.05), jnp.zeros(n)
+    return tx, (params, tx.init(params))
+
+
+def by_path(name, tree):
+    return {
+        name + jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)
+    }
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_released_checkpoint_opens_whole_and_resumes(name):
+    tx, template = fresh(name)
+    with np.load(RELEASED / "checkpoints-1.npz") as file:
+        saved, expected = (
+            {path: file[path] for path in file if path.startswith(name + "[")},
+            file[name],
+        )
+    wanted = by_path(name, template)
+    assert {path: (x.shape, x.dtype) for path, x in saved.items()} == {
+        path: (x.shape, x.dtype) for path, x in wanted.items()
+    }
+    params, state = jax.tree.unflatten(
+        jax.tree.structure(template), [saved[path] for path in wanted]
+    )
+    np.testing.assert_allclose(descend(tx, bowl, params, 5, state)[0][-1], expected, atol=1e-10)
+
+
+def describe(name, value):
+    def call(function):
+        signature = inspect.signature(function)
+        bare = [each.replace(annotation=each.empty) for each in signature.parameters.values()]
+        return inspect.Signature(bare)
+
+    if inspect.ismodule(value):
+        return [
+            line
+            for member in value.__all__
+            for line in describe(f"{name}.{member}", getattr(value, member))
+        ]
+    if value is sqnjax.Status:
+        return [f"{name}.{member.name} = {member.value}" for member in value]
+    members = vars(value).items() if inspect.isclass(value) else ()
+    public = [(member, each) for member, each in members if not member.startswith("_")]
+    return [
+        f"{name}{call(value)}",
+        *(
+            f"{name}.{member}{call(getattr(value, member))}"
+            for member, each in public
+            if inspect.isfunction(inspect.unwrap(each))
+        ),
+        *(f"{name}.{member}" for member, each in public if isinstance(each, property)),
+    ]
+
+
+def test_the_public_interface_is_the_released_one():
+    assert describe("sqnjax", sqnjax) == (RELEASED / "interface.txt").read_text().splitlines()
+
+
+def test_importing_changes_no_setting_and_loads_no_plotting_or_terminal_library():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import sqnjax
+print(before.items() <= jax.config.values.items(), {"matplotlib", "typer", "rich"} & set(sys.modules))
+"""
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True set()"
+    )
+
+
+def test_imports_point_one_way():
+    layers = ["curvature", "transforms", "runs", "problems", "fitting", "theory", "paper", "cli"]
+    root = Path(sqnjax.__file__).parent
+    for file in set(root.rglob("*.py")) - {root / "__init__.py", root / "__main__.py"}:
+        layer = file.relative_to(root).parts[0].removesuffix(".py")
+        allowed = layers[: layers.index(layer) + 1] if layer in layers else []
+        imports = " ".join(
+            re.findall(r"^ *from sqnjax(\.\w+| import .*)", file.read_text("utf-8"), re.MULTILINE)
+        )
+        assert set(re.findall(r"\w+", imports)) & set(layers) <= set(allowed), file

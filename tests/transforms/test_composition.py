@@ -1,0 +1,90 @@
+"""Every optimizer inside optax's wrappers."""
+
+import functools
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sqnjax
+from tests.support import OPTIMIZERS, bowl, descend, last
+
+every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+X = jnp.array([3.0, -2.0, 0.0])
+
+
+@every_optimizer
+def test_links_on_either_side(name):
+    before = (
+        optax.clip_by_global_norm(1.0),
+        optax.add_decayed_weights(0.5),
+        optax.scale_by_schedule(lambda k: 1.0),
+    )
+    after = optax.scale_by_schedule(optax.linear_schedule(0.5, 1.0, 20)), optax.clip(0.5)
+    path, _ = descend(optax.chain(*before, OPTIMIZERS[name](0.3), *after), bowl, X, 150)
+    curvature = 2 * np.linspace(0.5, 1.5, 3)
+    np.testing.assert_allclose(path[-1], curvature / (curvature + 0.5), atol=1e-6)
+
+
+@every_optimizer
+def test_inject_hyperparams(name):
+    factory = getattr(sqnjax, name)
+    options = (
+        {} if name.startswith("scale_by") else {"learning_rate": sqnjax.harmonic_schedule(3, 9)}
+    )
+    tail = optax.identity() if options else optax.scale(-0.25)
+    injected, _ = descend(
+        optax.chain(optax.inject_hyperparams(factory)(**options), tail), bowl, X, 25
+    )
+    plain, _ = descend(optax.chain(factory(**options), tail), bowl, X, 25)
+    np.testing.assert_allclose(injected, plain, atol=1e-10)
+
+
+def test_a_traced_memory_size_names_the_fix():
+    with pytest.raises(TypeError, match=r"static_args=\('memory_size',\)"):
+        jax.jit(lambda size: sqnjax.sdlbfgs(0.1, memory_size=size).init(X))(3)
+
+
+@every_optimizer
+def test_gradient_accumulation(name):
+    inner = OPTIMIZERS[name](0.25)
+    plain, _ = descend(inner, bowl, X, 6)
+    for tx in (
+        optax.MultiSteps(inner, 3),
+        optax.chain(optax.identity(), sqnjax.multi_steps(inner, 3)),
+    ):
+        path, _ = descend(tx, bowl, X, 18)
+        np.testing.assert_allclose(path[2::3], plain, atol=1e-10)
+    with pytest.raises(ValueError, match=r"sqnjax\.multi_steps"):
+        descend(optax.chain(optax.identity(), optax.MultiSteps(inner, 3)), bowl, X, 1)
+
+
+@every_optimizer
+def test_apply_if_finite_skips_a_bad_gradient(name):
+    tx = optax.apply_if_finite(OPTIMIZERS[name](0.25), 3)
+    update = jax.jit(functools.partial(tx.update, value_fn=bowl))
+    _, state = update(jax.grad(bowl)(X), tx.init(X), X)
+    updates, after = update(X * jnp.nan, state, X)
+    assert not updates.any()
+    chex.assert_trees_all_equal(after.inner_state, state.inner_state)
+
+
+@every_optimizer
+@pytest.mark.parametrize("wrapper", ["masked", "partition"])
+def test_frozen_parameters(name, wrapper):
+    def loss(params):
+        return bowl(params["w"] - params["frozen"])
+
+    inner, params = OPTIMIZERS[name](0.25), {"w": X, "frozen": jnp.array(2.0)}
+    if wrapper == "masked":
+        freeze = optax.masked(optax.set_to_zero(), {"w": False, "frozen": True})
+        tx = optax.chain(optax.masked(inner, {"w": True, "frozen": False}), freeze)
+    else:
+        tx = optax.partition({"w": inner, "frozen": optax.set_to_zero()}, {k: k for k in params})
+    with pytest.raises(ValueError, match="with_full_params"):
+        descend(tx, loss, params, 1)
+    end = last(descend(sqnjax.with_full_params(tx), loss, params, 60)[0])
+    chex.assert_trees_all_close(end, {"w": jnp.full(3, 3.0), "frozen": 2.0}, atol=1e-4)
