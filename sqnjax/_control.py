@@ -39,7 +39,7 @@ def _max_over_batch(_size: int, _batched: Any, value: jax.Array) -> tuple[jax.Ar
 
 
 def with_size(needed: jax.Array, sizes: Sequence[int], compute: Callable[[int], T]) -> T:
-    """Calls `compute(size)` with the smallest of the ascending `sizes` that is at least `needed`."""
+    """Calls `compute(size)` with the first of the ascending `sizes` that is at least `needed`."""
     index = jnp.sum(max_over_lanes(needed) > jnp.asarray(sizes[:-1], jnp.int32))
     return lax.switch(index, [lambda size=size: compute(size) for size in sizes])
 

@@ -88,12 +88,17 @@ def from_real(tree: PyTree, like: PyTree) -> PyTree:
 
 def require_inexact(params: PyTree) -> None:
     for path, leaf in jax.tree.leaves_with_path(params):
-        dtype = jnp.result_type(leaf)
+        dtype = leaf.dtype if hasattr(leaf, "dtype") else np.asarray(leaf).dtype
         if not jnp.issubdtype(dtype, jnp.inexact):
             raise TypeError(
                 f"params{jax.tree_util.keystr(path)} has dtype {dtype}, which has no gradient. "
                 "Cast it to a float, or keep it out of params."
             )
+
+
+def as_params(params: PyTree) -> PyTree:
+    require_inexact(params)
+    return strongly_typed(params)
 
 
 def normal_like(key: jax.Array, tree: PyTree) -> PyTree:

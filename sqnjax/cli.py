@@ -73,7 +73,7 @@ def _reproduce_command(
     cells = select_cells(tables, n or ([] if table else [_DEFAULT_SIZE]), budget or [])
     log = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     try:
-        folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))  # type: ignore[arg-type]
+        folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))
         sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
         saved = sum(cell in folder.results for cell in cells)
         log.print(
@@ -91,7 +91,7 @@ def _reproduce_command(
 
 
 def _configure_jax() -> None:
-    """Float64, one device per core, and a compilation cache. The library itself sets none of these."""
+    """Float64, a device per core and a compilation cache. The library sets none of these."""
     jax.config.update("jax_enable_x64", True)
     # Each core runs its own seeds, so threads inside LAPACK would only fight over them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")

@@ -208,7 +208,7 @@ def plan(
             model. They default to the paper's, for which the guaranteed step is tiny.
 
     Returns:
-        The [`Plan`][sqnjax.theory.Plan]. Run it with `sqnjax.run(problem, key=key, **plan.settings)`.
+        A [`Plan`][sqnjax.theory.Plan], for `sqnjax.run(problem, key=key, **plan.settings)`.
     """
     if (epsilon is None) == (max_sfo_calls is None):
         raise ValueError("Pass either epsilon or max_sfo_calls, and not both.")
@@ -273,7 +273,7 @@ def _default_gap(problem: Any, key: jax.Array) -> float:
     gap = math.nan if problem.loss is None else estimate_first_loss(problem, key)
     if not 0 < gap < math.inf:
         raise ValueError(
-            "The problem has no positive loss at the start to bound f(x₁) − inf f. Pass initial_gap."
+            "There is no positive loss at the start to bound f(x₁) − inf f. Pass initial_gap."
         )
     return gap
 
@@ -290,8 +290,8 @@ def _descent_weights(
     room = 1 - steps.astype(np.float64) / limit
     if room.min() < -tolerance:
         raise ValueError(
-            f"step_sizes[{room.argmin()}] is {steps.max():g}, above the limit 2m/(LM²) = {limit:g}. "
-            "Take smaller steps."
+            f"step_sizes[{room.argmin()}] is {steps.max():g}, above the limit "
+            f"2m/(LM²) = {limit:g}. Take smaller steps."
         )
     if room.max() <= tolerance:
         raise ValueError(

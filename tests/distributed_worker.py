@@ -1,4 +1,4 @@
-"""The work that the device tests share. As a script: one of two processes, given a port and a rank."""
+"""Work for the device tests. As a script, given a port and a rank, one of two processes."""
 
 import json
 import sys

@@ -47,7 +47,8 @@ jax.config.update("jax_enable_x64", True)
 key, mesh = jax.random.key(0), jax.make_mesh((jax.device_count(),), ("d",))
 for n, runs in (50, 40), (400, 1):
     problem = sqnjax.problems.noisy_quadratic(key, n, spectrum=(1, 2))
-    sqnjax.run(problem, sqnjax.sdbfgs(0.01), key=key, num_runs=runs * mesh.size, max_steps=300, mesh=mesh)
+    tx = sqnjax.sdbfgs(0.01)
+    sqnjax.run(problem, tx, key=key, num_runs=runs * mesh.size, max_steps=300, mesh=mesh)
 print("done")
 """
     environment = ENVIRONMENT | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}

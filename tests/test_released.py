@@ -31,6 +31,7 @@ CHECKPOINTS = {name: (factory, 3) for name, factory in OPTIMIZERS.items()} | {
         STRUCTURED,
     ),
     "svrg": (with_svrg, 3),
+    "multi_steps": (lambda rate: sqnjax.multi_steps(sqnjax.scbb(rate), 2), 3),
 }
 
 
@@ -101,7 +102,8 @@ def test_importing_changes_no_setting_and_loads_no_plotting_or_terminal_library(
 import sys, jax
 before = dict(jax.config.values)
 import sqnjax
-print(before.items() <= jax.config.values.items(), {"matplotlib", "typer", "rich"} & set(sys.modules))
+loaded = {"matplotlib", "typer", "rich"} & set(sys.modules)
+print(before.items() <= jax.config.values.items(), loaded)
 """
     assert (
         subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True set()"

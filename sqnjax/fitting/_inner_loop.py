@@ -46,7 +46,7 @@ def walk(
     step_cost, pair_cost = 2 * rules.batch_size, 2 * rules.pair_batch_size
 
     def any_row(index: jax.Array | int) -> jax.Array:
-        return jax.random.randint(jax.random.fold_in(key, index), (), 0, rows.count, jnp.int32)
+        return jax.random.randint(jax.random.fold_in(key, index), (), 0, rows.total, jnp.int32)
 
     def estimate_gradient(walk: Walk) -> Walk:
         batch, next_row = rows.batch(walk.next_row, rules.batch_size)

@@ -91,7 +91,7 @@ def minimize(
         decrease_factor=decrease_factor,
     )
     starts = None if num_starts is None else _checks.whole("num_starts", num_starts)
-    params = params if is_initializer(params) else _trees.strongly_typed(params)
+    params = params if is_initializer(params) else _trees.as_params(params)
     mesh = _devices.flat_mesh(mesh)
     if mesh and not 1 < mesh.size <= _data.count_rows(data):
         mesh = None
@@ -102,8 +102,8 @@ def minimize(
         if not _checks.is_traced(result) and (result.status == Status.DIVERGED).any():
             culprit = "gradient" if jnp.isfinite(result.loss).all() else "loss"
             raise ValueError(
-                f"The {culprit} is NaN or overflows at the start. Look for a log, root or norm of zero, "
-                "or an exp of a large value, and start where both loss and gradient are finite."
+                f"The {culprit} is NaN or overflows at the start. Look for a log, root or norm of "
+                "zero, or an exp of a large value, and start where loss and gradient are finite."
             )
     return result
 
@@ -120,7 +120,7 @@ def _fit_all(
 ) -> Fit:
     def fit_one(rows: Rows, index: jax.Array | int) -> Fit:
         start_key, fit_key = jax.random.split(jax.random.fold_in(key, index))
-        start = _trees.strongly_typed(params(start_key)) if is_initializer(params) else params
+        start = _trees.as_params(params(start_key)) if is_initializer(params) else params
         _check_start(loss, start, jax.tree.map(lambda leaf: leaf[:2], rows.own))
         with jax.default_matmul_precision("highest"):
             return fit(
@@ -143,7 +143,6 @@ def _fit_all(
 
 
 def _check_start(loss: Loss, params: PyTree, batch: PyTree) -> None:
-    _trees.require_inexact(params)
     if not _trees.size(params):
         raise ValueError("params has no entries to fit. Pass a pytree of float arrays.")
     value = jax.eval_shape(loss, params, batch)

@@ -44,7 +44,7 @@ def fit(
     key: jax.Array,
     report: Callable[[Any], None],
 ) -> Fit:
-    """One fit, on the parameters as a flat real vector. `report` hears of each share of the budget."""
+    """One fit, on the parameters as a flat real vector. `report` hears of progress."""
     x, unravel = ravel_pytree(_trees.to_real(params))
     eps = jnp.finfo(x.dtype).eps
 
@@ -72,7 +72,7 @@ def fit(
             search.preconditioner,
             key=jax.random.fold_in(key, search.steps),
             learning_rate=search.learning_rate,
-            budget=rules.max_sfo_calls - rows.count - search.sfo_calls,
+            budget=rules.max_sfo_calls - rows.total - search.sfo_calls,
             round_off=round_off,
         )
         checked = ~end.blown_up
@@ -102,7 +102,7 @@ def fit(
             ).astype(x.dtype),
             failures=jnp.where(better, 0, search.failures + 1),
             steps=search.steps + end.steps,
-            sfo_calls=search.sfo_calls + end.sfo_calls + checked * rows.count,
+            sfo_calls=search.sfo_calls + end.sfo_calls + checked * rows.total,
             snapshots=search.snapshots + checked,
         )
 
@@ -117,7 +117,7 @@ def fit(
             Status.CONVERGED: (jnp.linalg.norm(gradient) <= tolerance)
             | (exhausted & (rules.tolerance is None)),
             Status.STALLED: exhausted | (search.failures >= _MOST_FAILURES),
-            Status.OUT_OF_BUDGET: search.sfo_calls + rows.count > rules.max_sfo_calls,
+            Status.OUT_OF_BUDGET: search.sfo_calls + rows.total > rules.max_sfo_calls,
         }
         return jnp.select(
             list(outcomes.values()), list(map(jnp.int32, outcomes)), jnp.int32(_RUNNING)
@@ -144,10 +144,10 @@ def fit(
         learning_rate=jnp.asarray(rules.learning_rate, x.dtype),
         failures=jnp.int32(0),
         steps=jnp.int32(0),
-        sfo_calls=jnp.asarray(rows.count, int),
+        sfo_calls=jnp.asarray(rows.total, int),
         snapshots=jnp.int32(0),
     )
-    history = _results.blank_history(record(search), rules.max_sfo_calls // rows.count)
+    history = _results.blank_history(record(search), rules.max_sfo_calls // rows.total)
     search, history = lax.while_loop(
         lambda carry: status(carry[0]) == _RUNNING, advance, (search, history)
     )

@@ -65,5 +65,5 @@ class Preconditioner(NamedTuple):
 
 
 def _gamma(s: jax.Array, y: jax.Array, scales: jax.Array) -> jax.Array:
-    """‖y‖ / ‖s‖ in scaled coordinates: the geometric mean of the two Barzilai-Borwein curvatures."""
+    """‖y‖ / ‖s‖ in scaled coordinates: midway between the two Barzilai-Borwein curvatures."""
     return jnp.sqrt(y @ (scales * y)) / jnp.sqrt(s @ (s / scales))

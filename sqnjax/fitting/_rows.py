@@ -31,7 +31,7 @@ class Rows(NamedTuple):
         return cls(jax.device_put(own, NamedSharding(mesh, PartitionSpec(AXIS))), rest, mesh.size)
 
     @property
-    def count(self) -> int:
+    def total(self) -> int:
         rest = 0 if self.rest is None else _data.count_rows(self.rest)
         return self.devices * _data.count_rows(self.own) + rest
 
@@ -39,9 +39,9 @@ class Rows(NamedTuple):
         mean = _data.mean_over_rows(batch_mean, self.own)
         if self.rest is None:
             return mean
-        mean = lax.psum(_trees.scale(_data.count_rows(self.own) / self.count, mean), AXIS)
+        mean = lax.psum(_trees.scale(_data.count_rows(self.own) / self.total, mean), AXIS)
         left = _data.count_rows(self.rest)
-        return _trees.add_scaled(mean, left / self.count, batch_mean(self.rest)) if left else mean
+        return _trees.add_scaled(mean, left / self.total, batch_mean(self.rest)) if left else mean
 
     def batch(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
         """`size` rows, and the first row of the next batch.
@@ -49,7 +49,7 @@ class Rows(NamedTuple):
         Rows are visited in strides of about 0.38 of the data. That meets each row once per lap and
         spreads every batch evenly over sorted data, with no permutation to store.
         """
-        count = self.count
+        count = self.total
         stride = next(s for s in range(round(0.382 * count), count + 1) if math.gcd(s, count) == 1)
         # Kept in (−count, 0], so that adding them cannot overflow.
         offsets = np.arange(size + 1, dtype=np.int64) * stride % -count

@@ -35,7 +35,8 @@ class Folder:
             ours = [REPORT, _CELLS, *(f"{table.name}.csv" for table in TABLES)]
             if taken := [name for name in ours if (path / name).exists()]:
                 raise FolderError(
-                    f"{path} holds {taken[0]} but no {RECORD}, so it may be other work. {_ELSEWHERE}"
+                    f"{path} holds {taken[0]} but no {RECORD}, so it may be other work. "
+                    f"{_ELSEWHERE}"
                 )
             return folder
         folder.machines = folder._read(path / RECORD, lambda record: list(record["machines"]))

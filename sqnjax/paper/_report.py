@@ -23,8 +23,8 @@ th, td { padding: .15rem .7rem; text-align: right }
 th { border-bottom: 2px solid #1c2330 }
 tbody { border-bottom: 1px solid #ccd2dc }
 .paper { color: #66708a; text-align: left; padding-left: 0 }
-.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(21rem, 1fr)); margin-top: 1rem }
-svg { width: 100%; height: auto }
+.plots { display: grid; grid-template-columns: repeat(auto-fill, minmax(21rem, 1fr)) }
+svg { width: 100%; height: auto; margin-top: 1rem }
 """
 _GUIDE = """Each figure of ours is followed, in grey, by the one that Wang, Ma and Liu published in
 <i>Stochastic Quasi-Newton Methods for Nonconvex Stochastic Optimization</i> (2014). Instances are
@@ -39,12 +39,13 @@ def as_html(folder: Folder) -> str:
     ]
     records = [folder.settings._asdict()] + [part for m in folder.machines for part in m.values()]
     lines = [", ".join(f"{name}: {value}" for name, value in record.items()) for record in records]
+    items = "".join(f"<li>{html.escape(line)}</li>" for line in lines)
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
         '<meta name="viewport" content="width=device-width, initial-scale=1">\n'
         f"<title>sqnjax: the paper, reproduced</title>\n<style>{_STYLE}</style>\n"
         f"<h1>The paper, reproduced</h1>\n<p>{_GUIDE}</p>\n{''.join(sections)}"
-        f"<h2>Settings and machines</h2>\n<ul>{''.join(f'<li>{html.escape(x)}</li>' for x in lines)}</ul>\n"
+        f"<h2>Settings and machines</h2>\n<ul>{items}</ul>\n"
         "</html>\n"
     )
 

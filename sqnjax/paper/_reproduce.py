@@ -13,7 +13,7 @@ from sqnjax.paper._views import as_csv, cells_of
 
 
 def reproduce(folder: Folder, cells: Sequence[Cell], starting: Callable[[Cell], None]) -> None:
-    """Calls `starting` before each cell that has to be run. Outputs cover all the folder's cells."""
+    """Calls `starting` before each missing cell. The outputs cover all the folder's cells."""
     mesh = jax.make_mesh((jax.device_count(),), ("runs",)) if jax.device_count() > 1 else None
     machine = describe_machine()
     missing = [cell for cell in cells if cell not in folder.results]

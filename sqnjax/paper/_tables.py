@@ -49,7 +49,7 @@ class Table(NamedTuple):
         ]
 
     def published(self, cell: Cell) -> dict[str, float | None] | None:
-        """The paper's figures for a cell, with `None` for its dashes, or `None` if it has no such cell."""
+        """The paper's figures, with `None` for its dashes, or `None` if it has no such cell."""
         text = (resources.files("sqnjax.paper") / "published" / f"{self.name}.csv").read_text()
         for row in csv.DictReader(io.StringIO(text)):
             if all(row[label] == str(getattr(cell, label)) for label in self.labels):
@@ -91,7 +91,7 @@ TABLES = (
 def select_cells(
     tables: Sequence[Table], sizes: Sequence[int], budgets: Sequence[int]
 ) -> list[Cell]:
-    """The cells to run. A size that the paper uses in only some of the tables goes only to those."""
+    """The cells to run. A size that only some of the tables have goes only to those."""
     known = {n for table in tables for n in table.sizes}
     cells = set()
     for table in tables:

@@ -52,13 +52,14 @@ def certify(
 
     Examples:
         >>> problem = sqnjax.problems.noisy_quadratic(jax.random.key(0), 20, spectrum=(0.1, 1))
-        >>> found = sqnjax.certify(problem, problem.solution, key=jax.random.key(1), num_samples=1280)
+        >>> x, key = problem.solution, jax.random.key(1)
+        >>> found = sqnjax.certify(problem, x, key=key, num_samples=1280)
         >>> bool(found.upper < 1e-3)
         True
     """
     size = _checks.whole("num_samples", num_samples, least=2 * _PRODUCTS) // (2 * _PRODUCTS)
     _checks.fraction("confidence", confidence)
-    params = _trees.strongly_typed(params)
+    params = _trees.as_params(params)
     products = call_compiled(_products, as_problem(problem), params, _checks.random_key(key), size)
     estimate, half_width = products.mean(), margin(products.var(ddof=1), _PRODUCTS, confidence)
     lower, upper = jnp.maximum(estimate - half_width, 0), jnp.maximum(estimate + half_width, 0)

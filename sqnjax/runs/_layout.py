@@ -67,7 +67,7 @@ def plan_layout(count: int, footprint: Footprint, uneven: bool, mesh: Mesh | Non
     needed = 2 * count * footprint.result + _COPIES * lane_bytes
     if needed > memory:
         raise MemoryError(
-            f"These runs need about {needed / 2**30:,.1f} GiB, and there are {memory / 2**30:,.1f}. "
+            f"These runs need about {needed / 2**30:,.1f} GiB, out of {memory / 2**30:,.1f}. "
             "Lower num_runs or batch_size, raise record_every, or use a limited-memory optimizer."
         )
     if jax.default_backend() != "cpu":

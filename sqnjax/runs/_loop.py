@@ -24,7 +24,7 @@ _RUNNING = -1
 
 
 class _Carry(NamedTuple):
-    count: jax.Array
+    clock: jax.Array
     state: PyTree
     run: Runs
     candidates: PyTree | None
@@ -32,7 +32,7 @@ class _Carry(NamedTuple):
 
 class Loop(NamedTuple):
     stepper: Stepper
-    budget: jax.Array
+    budget: Any
     stop: Callable[[PyTree], jax.Array] | None
     metrics: Callable[[PyTree], PyTree] | None
     record_every: int
@@ -41,7 +41,7 @@ class Loop(NamedTuple):
     def run(
         self, keys: Keys, candidate_steps: jax.Array, report: Callable[[Any], None] | None
     ) -> tuple[Runs, jax.Array]:
-        """Steps to the last candidate. Returns the run and its score. `report` hears of progress."""
+        """Returns the run and its score. `report` hears of progress."""
         max_steps, last = self.stepper.max_steps, candidate_steps.max()
         params, state = self.stepper.start(keys)
         steps = jnp.int32(0)
@@ -63,14 +63,14 @@ class Loop(NamedTuple):
             carry = self._step(keys, candidate_steps, carry)
             if report:
                 when(
-                    carry.count % report_every == 0,
+                    carry.clock % report_every == 0,
                     lambda _: report(report_every / max_steps),
                     None,
                 )
             return carry
 
         def step_until(end: Any, carry: _Carry) -> _Carry:
-            return lax.while_loop(lambda c: _any_running(c) & (c.count < end), step, carry)
+            return lax.while_loop(lambda c: _any_running(c) & (c.clock < end), step, carry)
 
         carry = (
             step_until(max_steps, carry)
@@ -78,12 +78,12 @@ class Loop(NamedTuple):
             else self._recorded(step_until, carry)
         )
         if report:
-            report(1 - (carry.count - carry.count % report_every) / max(max_steps, 1))
+            report(1 - (carry.clock - carry.clock % report_every) / max(max_steps, 1))
         return self._select(keys, carry)
 
     def _step(self, keys: Keys, candidate_steps: jax.Array, carry: _Carry) -> _Carry:
         run = carry.run
-        step = self.stepper.step(keys, carry.count, run.params, carry.state)
+        step = self.stepper.step(keys, carry.clock, run.params, carry.state)
         running = run.status == _RUNNING
         paid = running & (step.sfo_calls <= self.budget - run.sfo_calls)
         params, steps = _trees.where(paid & step.finite, step.params, run.params), run.steps + paid
@@ -104,7 +104,7 @@ class Loop(NamedTuple):
         if candidates is not None:
             follow = jax.vmap(_trees.where, in_axes=(0, None, 0))
             candidates = follow(steps <= candidate_steps, params, candidates)
-        return _Carry(carry.count + 1, step.state, run, candidates)
+        return _Carry(carry.clock + 1, step.state, run, candidates)
 
     def _status(self, params: PyTree, steps: jax.Array, last: jax.Array) -> jax.Array:
         status = jnp.where(steps >= last, Status.OUT_OF_BUDGET, _RUNNING)
@@ -127,7 +127,7 @@ class Loop(NamedTuple):
 
         def stride(recording: Recording) -> Recording:
             index, history, carry = recording
-            carry = step_until(carry.count + self.record_every, carry)
+            carry = step_until(carry.clock + self.record_every, carry)
             return index + 1, _results.write_record(history, index + 1, record(carry.run)), carry
 
         length = -(-self.stepper.max_steps // self.record_every) + 1

@@ -61,9 +61,7 @@ def as_problem(problem: Any) -> Problem:
 
 
 def start(problem: Problem, key: jax.Array) -> PyTree:
-    params = _trees.strongly_typed(problem.init(key))
-    _trees.require_inexact(params)
-    return params
+    return _trees.as_params(problem.init(key))
 
 
 def gradient(problem: Problem, params: PyTree, batch: PyTree) -> PyTree:

@@ -47,12 +47,12 @@ class Summary(NamedTuple):
     Attributes:
         mean: The mean, or NaN if every run diverged.
         variance: The sample variance, or NaN with fewer than two runs.
-        count: How many runs went into them.
+        num_runs: How many runs went into them.
     """
 
     mean: PyTree
     variance: PyTree
-    count: jax.Array
+    num_runs: jax.Array
 
 
 class Runs(NamedTuple):

@@ -77,7 +77,7 @@ def run(
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
-            f"optimizer must be an optax transformation, such as sqnjax.sdbfgs(0.1), got {optimizer!r}."
+            f"optimizer is {optimizer!r}. Pass an optax transformation, such as sqnjax.sdbfgs(0.1)."
         )
     if not isinstance(output, RandomIterate | None):
         raise TypeError(f"output must be None or a sqnjax.RandomIterate, got {output!r}.")
@@ -142,7 +142,7 @@ def _training_budget(max_sfo_calls: int | None, output: RandomIterate | None) ->
     selection = output.num_candidates * output.num_samples
     if selection > budget:
         raise ValueError(
-            f"Scoring the candidates takes {selection:,} calls, more than max_sfo_calls ({budget:,}). "
+            f"Scoring the candidates takes {selection:,} calls, but max_sfo_calls is {budget:,}. "
             "Lower num_samples or num_candidates, or raise the budget."
         )
     return (budget - selection) // (output.num_candidates if output.separate_runs else 1)

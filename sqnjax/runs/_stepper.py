@@ -66,7 +66,17 @@ class Stepper(NamedTuple):
         if problem.loss is not None:
             loss = self.sizes.averaged(problem, problem.loss)
             value, grad = _data.value_and_gradient(loss, params, batch)
-            extras |= {"value": value, "value_fn": lambda p, batch=batch: loss(p, batch)}
+
+            # optax's line searches reject any extra that value_fn does not name.
+            def value_fn(
+                params: PyTree,
+                batch: PyTree = batch,
+                sample_fn: Any = None,
+                gradient_fn: Any = None,
+            ) -> jax.Array:
+                return loss(params, batch)
+
+            extras |= {"value": value, "value_fn": value_fn}
         if problem.gradient is None:
             finite = jnp.isfinite(value)
         else:

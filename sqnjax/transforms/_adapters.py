@@ -1,7 +1,9 @@
 """Stand-ins for the wrappers that hide `value_fn`, or part of its argument, from an optimizer."""
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
+import jax
+import jax.numpy as jnp
 import optax
 
 from sqnjax import _checks, _trees
@@ -31,10 +33,16 @@ def with_full_params(inner: optax.GradientTransformation) -> optax.GradientTrans
     return optax.GradientTransformationExtraArgs(inner.init, update)
 
 
+class MultiStepsState(NamedTuple):
+    mini_step: jax.Array
+    mean: PyTree  # the share of the mean gradient that has come in so far
+    inner_state: PyTree
+
+
 def multi_steps(
     inner: optax.GradientTransformation, every_k_schedule: int
 ) -> optax.GradientTransformationExtraArgs:
-    """`optax.MultiSteps` that passes extras on inside a chain, and runs `inner` only when it emits.
+    """Like `optax.MultiSteps`, but it passes extras on inside a chain and runs `inner` only once.
 
     The step uses the mean gradient. Its pair comes from the last micro-batch.
 
@@ -48,20 +56,25 @@ def multi_steps(
     inner = optax.with_extra_args_support(inner)
     micro_steps = _checks.whole("every_k_schedule", every_k_schedule)
 
-    def update_if_emitting(
-        updates: PyTree, state: PyTree, params: PyTree = None, *, emitting: Any, **extras: Any
-    ) -> Any:
-        start = (_trees.strongly_typed(updates), state)
-        return when(emitting, lambda carry: inner.update(*carry, params, **extras), start)
+    def init(params: PyTree) -> MultiStepsState:
+        total = _trees.zeros_like(_trees.to_real(params))
+        return MultiStepsState(jnp.zeros((), jnp.int32), total, inner.init(params))
 
-    lazy = optax.GradientTransformationExtraArgs(inner.init, update_if_emitting)
-    wrapped = optax.MultiSteps(lazy, micro_steps)
+    def update(
+        updates: PyTree, state: MultiStepsState, params: PyTree = None, **extras: Any
+    ) -> tuple[PyTree, MultiStepsState]:
+        total = _trees.add_scaled(state.mean, 1 / micro_steps, _trees.to_real(updates))
+        mini_step = (state.mini_step + 1) % micro_steps
 
-    def update(updates: PyTree, state: Any, params: PyTree = None, **extras: Any) -> Any:
-        emitting = state.mini_step == micro_steps - 1
-        return wrapped.update(updates, state, params, emitting=emitting, **extras)
+        def emit(carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            return inner.update(_trees.from_real(total, updates), carry[1], params, **extras)
 
-    return optax.GradientTransformationExtraArgs(wrapped.init, update)
+        waiting = _trees.strongly_typed(_trees.zeros_like(updates)), state.inner_state
+        step, inner_state = when(mini_step == 0, emit, waiting)
+        mean = _trees.where(mini_step == 0, _trees.zeros_like(total), total)
+        return step, MultiStepsState(mini_step, mean, inner_state)
+
+    return optax.GradientTransformationExtraArgs(init, update)
 
 
 def apply_gradients(state: TrainState, *, grads: PyTree, **extras: Any) -> TrainState:

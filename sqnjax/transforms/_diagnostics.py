@@ -33,7 +33,8 @@ class Diagnostics(NamedTuple):
 
 
 def zero_diagnostics() -> Diagnostics:
-    return Diagnostics(*(jnp.zeros((), jnp.int32) for _ in range(6)), jnp.zeros((), jnp.uint32))
+    zeros = Diagnostics(*(jnp.zeros((), jnp.int32) for _ in Diagnostics._fields))
+    return zeros._replace(other_sfo_calls=jnp.zeros((), jnp.uint32))
 
 
 def add(totals: Diagnostics, **amounts: Any) -> Diagnostics:

@@ -62,8 +62,8 @@ class Oracle:
         if "sample_fn" not in self.extras or "batch" not in _keywords(self._function):
             raise ValueError(
                 "Pairs(batch_size=...) draws its own batches, so `update` needs sample_fn(size), "
-                "and a value_fn with an argument named batch. Write tx.update(grads, state, params, "
-                "value_fn=loss, batch=batch, sample_fn=lambda size: draw(key, size))."
+                "and a value_fn with an argument named batch. Write tx.update(grads, state, "
+                "params, value_fn=loss, batch=batch, sample_fn=lambda size: draw(key, size))."
             )
         batch = self.extras["sample_fn"](size)
         return Oracle(self.params, self.extras | {"batch": batch, "grad": None})

@@ -17,7 +17,7 @@ from sqnjax.transforms._pairs import Pairs, Segment
 
 
 class QuasiNewtonState(NamedTuple):
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     curvature: PyTree
     anchor: PyTree | None  # where the next pair starts, unless that is the current point
     iterate_sum: PyTree | None  # for `Pairs.average`
@@ -101,7 +101,7 @@ def _build(
 
     def init(params: PyTree) -> QuasiNewtonState:
         _trees.require_inexact(params)
-        real = _trees.to_real(params)
+        real = _trees.to_real(jax.tree.map(_as_value, params))
         keeps_anchor = pairs.spans_several_steps or not knows_step
         return QuasiNewtonState(
             count=jnp.zeros((), jnp.int32),
@@ -203,3 +203,7 @@ def _at(value: ScalarOrSchedule, count: jax.Array) -> Any:
 
 def _is_finite(tree: PyTree) -> jax.Array:
     return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
+
+
+def _as_value(leaf: Any) -> Any:
+    return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf

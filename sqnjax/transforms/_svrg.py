@@ -26,7 +26,7 @@ class Snapshot(NamedTuple):
 
 
 class SvrgState(NamedTuple):
-    count: jax.Array
+    count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     snapshot: Snapshot
     diagnostics: Diagnostics
 

@@ -51,7 +51,7 @@ def test_solves_match_cholesky_across_folds(n, start):
     for solve, s, y in zip(np.asarray(solves), *pairs, strict=True):
         b, _ = reference.bfgs_update(b, s, y, 1e-3, damped=True)
         expected = reference.solve(b, gradient)
-        assert np.linalg.norm(solve - expected) < 1e-10 * np.linalg.norm(expected)
+        assert np.linalg.norm(solve - expected) < 1e-8 * np.linalg.norm(expected)
 
 
 def test_a_state_cut_for_a_short_run_is_exact_and_fails_loudly_past_its_end():

@@ -86,7 +86,7 @@ def test_fewer_rows_than_a_batch(rows, key):
     data = tuple(leaf[:rows] for leaf in DATA)
     fit = minimize(squares, jnp.zeros(4), data, key=key)
     assert fit.status == Status.CONVERGED
-    assert fit.loss == pytest.approx(squares(np.linalg.lstsq(*data)[0], data), abs=1e-12)
+    assert fit.loss == pytest.approx(float(squares(np.linalg.lstsq(*data)[0], data)), abs=1e-12)
 
 
 def test_statuses_history_plot_and_no_second_compilation(key, compilations):
@@ -187,7 +187,7 @@ def with_nan(array, value=np.nan):
     [
         ({"data": (DATA[0], with_nan(DATA[1]))}, r"data\[1\] is NaN.*first in row 3"),
         (
-            {"data": (DATA[0], jnp.asarray(with_nan(np.ones(10**5))))},
+            {"data": (DATA[0], jnp.asarray(with_nan(DATA[1])))},
             r"data\[1\] is NaN.*first in row 3",
         ),
         (

@@ -16,6 +16,7 @@ from sqnjax import cli
 from sqnjax.paper import _reproduce
 
 RELEASED = Path(__file__).parent.parent / "released" / "results-1"
+COMMITTED = Path(__file__).parents[2] / "experiments" / "results" / "paper"
 SAME = ["table2", "--n", "20", "--budget", "50", "--runs", "3"]  # what made that folder
 
 
@@ -43,28 +44,15 @@ def rows(file):
 
 
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
-def test_an_interrupted_command_resumes_and_writes_everything(tmp_path):
+def test_an_interrupted_command_resumes(tmp_path):
     out = tmp_path / "out"
-    command = [
-        sys.executable,
-        "-m",
-        "sqnjax",
-        "reproduce",
-        "--n",
-        "8",
-        "--budget",
-        "40",
-        "--runs",
-        "3",
-        "--out",
-        out,
-    ]
+    command = [sys.executable, "-m", "sqnjax", "reproduce", *SAME, "--out", out]
     environment = os.environ | {
         "XDG_CACHE_HOME": str(tmp_path),
         "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
     }
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as first:
-        next(line for line in first.stderr if line.startswith("3/18"))
+        next(line for line in first.stderr if line.startswith("2/3"))
         first.send_signal(signal.SIGINT)
         assert "run the same command" in first.stderr.read()
     assert first.returncode == 130
@@ -73,15 +61,25 @@ def test_an_interrupted_command_resumes_and_writes_everything(tmp_path):
     second = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
     assert f"{len(saved)} are already saved" in second.stderr
     assert saved.items() < contents(out / "cells").items()
-    assert all(f"Table {number}" in second.stdout for number in (1, 2, 3))
     assert list((tmp_path / "sqnjax").iterdir())  # the compilation cache
-    for name, count in [("table1.csv", 15), ("table2.csv", 3), ("table3.csv", 1)]:
-        ours, theirs = rows(out / name), rows(resources.files("sqnjax.paper") / "published" / name)
-        assert (ours[0][: len(theirs[0])], len(ours)) == (theirs[0], 1 + count)
-    report = (out / "report.html").read_text("utf-8")
-    assert report.count("<svg") == 4
-    assert not re.search(r'<script|<link|(src|href)="[^#]', report)
     assert json.loads((out / "record.json").read_text())["machines"][0]["versions"]["jax"]
+
+
+def test_the_committed_cells_give_the_whole_paper(reproduce, tmp_path, monkeypatch):
+    monkeypatch.delattr(_reproduce, "run_cell")
+    out = shutil.copytree(
+        COMMITTED, tmp_path / "out", ignore=shutil.ignore_patterns("*.csv", "*.html")
+    )
+    printed = reproduce(out, "all").output
+    assert re.search(r"500 +0.1 1 +sgd +\d+ +2921 ", printed)
+    for name in "table1.csv", "table2.csv", "table3.csv":
+        ours, theirs = rows(out / name), rows(resources.files("sqnjax.paper") / "published" / name)
+        assert (ours[0][: len(theirs[0])], len(ours)) == (theirs[0], len(theirs))
+        assert [row[:2] for row in ours] == [row[:2] for row in theirs]
+        assert ours == rows(COMMITTED / name)
+    report = (out / "report.html").read_text("utf-8")
+    assert report.count("<svg") == 9 + 12
+    assert not re.search(r'<script|<link|(src|href)="[^#]', report)
 
 
 def test_a_released_folder_opens_whole_and_runs_nothing(reproduce, out, monkeypatch):
@@ -133,8 +131,8 @@ def test_a_folder_that_does_not_match_is_left_untouched(damage, flags, message, 
     ("flags", "message"),
     [
         (["table9"], "'table1', 'table2', 'table3', 'all'"),
-        (["--runs", "0"], "--runs.*x>=1"),
-        (["--n", "many"], "--n.*not a valid"),
+        (["--runs", "0"], "--runs.*(>=|equal to )1"),
+        (["--n", "many"], "--n.*a valid int"),
         (["--budgets", "5"], "--budget"),
         (["table1", "--budget", "100"], "Drop --budget"),
     ],

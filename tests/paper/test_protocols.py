@@ -1,5 +1,6 @@
 """Cells of the paper's tables, run in full, against the published figures."""
 
+import jax
 import pytest
 
 from sqnjax.paper._protocols import Settings, run_cell
@@ -14,10 +15,18 @@ def test_table_1(method):
         assert ours["sfo_calls"] == pytest.approx(
             paper["sfo_calls"], rel=0.25 if method == "scbb" else 0.1
         )
-        assert ours["mean"] == pytest.approx(paper["mean"], rel=0.25)
+        assert ours["mean"] == (paper["mean"] and pytest.approx(paper["mean"], rel=0.25))
         assert ours["diverged"] == (20 if paper["mean"] is None else 0)
 
 
+@pytest.fixture
+def optimized():
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)
+
+
+@pytest.mark.usefixtures("optimized")
 def test_table_2():
     cells = [Cell(500, None, 2500, method) for method in SVM_METHODS]
     rsg, rsdbfgs, rscbb = (run_cell(cell, Settings(), None).figures["mean"] for cell in cells)

@@ -14,7 +14,9 @@ def test_it_is_unbiased_and_covers_at_its_stated_rate(n, offset, confidence, key
     found = jax.vmap(
         lambda key: sqnjax.certify(problem, x, key=key, num_samples=300, confidence=confidence)
     )(jax.random.split(key, 4000))
-    assert found.estimate.mean() == pytest.approx(truth, abs=4 * found.estimate.std() / 4000**0.5)
+    assert found.estimate.mean() == pytest.approx(
+        truth, abs=4 * float(found.estimate.std()) / 4000**0.5
+    )
     assert ((found.lower <= truth) & (truth <= found.upper)).mean() == pytest.approx(
         confidence, abs=0.02
     )

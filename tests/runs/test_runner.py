@@ -125,7 +125,7 @@ def test_a_failed_solve_or_a_nan_loss_is_a_diverged_run(tx, loss, key):
     )
     runs = run(problem, tx, key=key, max_steps=100)
     assert (runs.status[0], runs.steps[0]) == (Status.DIVERGED, 2)
-    assert runs.summary(identity).count == 0
+    assert runs.summary(identity).num_runs == 0
 
 
 def test_the_loop_ends_when_every_run_has(key):
@@ -194,7 +194,7 @@ def test_other_numbers_do_not_compile_again(key, compilations):
 
 def test_a_users_closure_is_never_served_from_the_cache(key):
     settings, ends = {}, []
-    for settings["rate"] in (0.0, 1.0):  # noqa: B020
+    for settings["rate"] in (0.0, 1.0):
         ends.append(
             run(PROBLEM, optax.sgd(lambda k: settings["rate"]), key=key, max_steps=1).params
         )

@@ -57,9 +57,16 @@ def test_gradient_accumulation(name):
         optax.chain(optax.identity(), sqnjax.multi_steps(inner, 3)),
     ):
         path, _ = descend(tx, bowl, X, 18)
-        np.testing.assert_allclose(path[2::3], plain, atol=1e-10)
+        np.testing.assert_allclose(path[2::3], plain, atol=1e-6)  # optax accumulates in float32
     with pytest.raises(ValueError, match=r"sqnjax\.multi_steps"):
         descend(optax.chain(optax.identity(), optax.MultiSteps(inner, 3)), bowl, X, 1)
+
+
+def test_multi_steps_averages_in_the_precision_of_the_parameters():
+    tx, z = sqnjax.multi_steps(optax.sgd(1.0), 2), jnp.array(1 + 1j)
+    waiting, state = tx.update(z / 3, tx.init(z))
+    assert waiting == 0
+    np.testing.assert_allclose(tx.update(z, state)[0], -2 * z / 3, rtol=1e-15)
 
 
 @every_optimizer

@@ -77,7 +77,7 @@ def test_state_and_updates_keep_their_types(name, n, x64):
                 for leaf in jax.tree.leaves(state)
                 if jnp.issubdtype(leaf.dtype, jnp.floating)
             }
-            assert floats == {jnp.result_type("float32", *dtypes)}
+            assert floats == {jnp.result_type("float32", *params)}
 
 
 @every_optimizer

@@ -17,7 +17,7 @@ _BLOCK_ROWS = 16  # a block stays in cache between the products that use it
 def _over_blocks(
     basis: jax.Array, rank: jax.Array, visit: Callable[[jax.Array, jax.Array, T], T], carry: T
 ) -> T:
-    """Threads `carry` through `visit(block, first_row, carry)` for blocks that cover `rank` rows."""
+    """Threads `carry` through `visit(block, first_row, carry)` over the rows in use."""
     rank = max_over_lanes(rank)
 
     def whole() -> T:
@@ -103,7 +103,7 @@ def _new_direction(
 def express(
     basis: jax.Array, rank: jax.Array, vector: jax.Array
 ) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """Adds a row so that the basis spans `vector`. Returns the basis, its rank and the coordinates."""
+    """Grows the basis to span `vector`. Returns the basis, its rank and the coordinates."""
     full = rank == basis.shape[1]
 
     def grow(carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:

@@ -18,6 +18,8 @@ from sqnjax.curvature._dense import basis as bases
 from sqnjax.curvature._dense.diagonalize import diagonalize
 from sqnjax.curvature._dense.window import Window, growing_sizes
 
+_MOST_STRETCH = {"float32": 3e3, "float64": 1e5}
+
 
 def _window_rows(rank: jax.Array | int) -> jax.Array | int:
     """Balances a fold's rank³ against each step's rank × rows². Saved states depend on it."""
@@ -37,7 +39,7 @@ class StructuredMatrix(NamedTuple):
         elif first.ndim == 1:
             basis, diagonal = jnp.eye(size, dtype=first.dtype), jnp.array(first)
         else:
-            diagonal, vectors = lane_by_lane(jnp.linalg.eigh, first)
+            diagonal, vectors = lane_by_lane(lambda matrix: jnp.linalg.eigh(matrix), first)
             basis = vectors.T
         rank = jnp.array(size if first.ndim else 0, jnp.int32)
         window = Window.empty(diagonal, int(_window_rows(size)))
@@ -71,8 +73,8 @@ class StructuredMatrix(NamedTuple):
             basis, rank, coordinates = bases.express(*span, vector)
             return (basis, rank), coordinates
 
-        (basis, rank), (s, y) = lax.scan(express_one, (self.basis, self.rank), jnp.stack([s, y]))
-        return self._replace(basis=basis, rank=rank), s, y
+        (basis, rank), pair = lax.scan(express_one, (self.basis, self.rank), jnp.stack([s, y]))
+        return self._replace(basis=basis, rank=rank), pair[0], pair[1]
 
     def multiply(self, vector: jax.Array) -> jax.Array:
         return self.window.multiply(vector)
@@ -83,7 +85,7 @@ class StructuredMatrix(NamedTuple):
         matrix = self._replace(window=window, outside=outside)
         full = window.used + len(rows) > jnp.minimum(_window_rows(self.rank), len(window.rows))
         # Woodbury's identity loses as many digits as the terms are larger than the diagonal.
-        lopsided = jnp.sum(rows**2 / window.diagonal[None]) ** 2 * jnp.finfo(rows.dtype).eps > 1
+        lopsided = jnp.sum(rows**2 / window.diagonal[None]) > _MOST_STRETCH[rows.dtype.name]
         return when(full | lopsided, StructuredMatrix._fold, matrix)
 
     def _fold(self) -> "StructuredMatrix":

@@ -76,7 +76,7 @@ class Window(NamedTuple):
 
 
 def _solve_if_definite(system: jax.Array, right_side: jax.Array) -> jax.Array:
-    """An update can turn at most one eigenvalue negative, and that flips this determinant's sign."""
+    """An update can turn at most one eigenvalue negative, which flips this determinant."""
     # As a last column, the right side gets its row swaps and forward substitution for free.
     factors, pivots, _ = lax.linalg.lu(jnp.column_stack([system, right_side]))
     solution = jax.scipy.linalg.solve_triangular(factors[:, :-1], factors[:, -1])

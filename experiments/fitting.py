@@ -1,0 +1,159 @@
+"""`sqnjax.minimize` against tuned peers.
+
+Finished work is kept in results/fitting: delete it to measure again. With task names as arguments,
+this measures only those and publishes nothing.
+"""
+
+import functools
+import json
+import sys
+from collections.abc import Callable
+
+import numpy as np
+import optax
+from jax.flatten_util import ravel_pytree
+from matplotlib.figure import Figure
+
+import sqnjax
+from experiments import common, solvers
+from experiments.solvers import Trace
+from experiments.tasks import TASKS, Task
+from sqnjax._plotting import Curve, draw_curves
+
+Results = dict[str, list[Trace]]
+
+LARGEST_DENSE = 700  # beyond this, tuning SDBFGS takes hours
+REFERENCE = "reference"  # a long run of L-BFGS, which only serves to find the best loss
+ROUND_OFF = 1e-15
+
+
+def best_memory(solve: Callable[[Task, int], list[Trace]], task: Task) -> list[Trace]:
+    return min(
+        (solve(task, memory) for memory in (10, 50)),
+        key=lambda traces: np.mean([t.losses[-1] for t in traces]),
+    )
+
+
+SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
+    "minimize": solvers.minimize,
+    "Adam": lambda task: solvers.tuned(task, optax.adam, 0.03, 1),
+    "momentum": lambda task: solvers.tuned(
+        task, functools.partial(optax.sgd, momentum=0.9), 0.1, 1
+    ),
+    "SciPy L-BFGS": functools.partial(best_memory, solvers.scipy_lbfgs),
+    "optax L-BFGS": functools.partial(best_memory, solvers.optax_lbfgs),
+    "SAGA": lambda task: solvers.saga(task) if task.convex else [],
+    "SDBFGS": lambda task: (
+        solvers.tuned(task, sqnjax.sdbfgs, 0.03, 2) if size(task) <= LARGEST_DENSE else []
+    ),
+    "SCBB": lambda task: solvers.tuned(task, sqnjax.scbb, 0.01, 1.2),
+    "SdLBFGS": lambda task: solvers.tuned(task, sqnjax.sdlbfgs, 0.1, 2),
+    REFERENCE: lambda task: solvers.scipy_lbfgs(
+        task, 50, 400 if task.rows > 10**5 else 1000, task.start(solvers.seed_keys()[0])
+    ),
+}
+
+
+def size(task: Task) -> int:
+    return ravel_pytree(task.start(solvers.seed_keys()[0]))[0].size
+
+
+def measure(name: str) -> Results:
+    file, task = common.RESULTS / "fitting" / f"{name}.json", functools.cache(TASKS[name])
+    saved = json.loads(file.read_text()) if file.exists() else {}
+    for solver in [solver for solver in SOLVERS if solver not in saved]:
+        print(name, solver, flush=True)
+        saved[solver] = SOLVERS[solver](task())
+        if solver == REFERENCE:
+            saved[solver] = [
+                saved[solver][0]._replace(
+                    epochs=saved[solver][0].epochs[-1:], losses=saved[solver][0].losses[-1:]
+                )
+            ]
+        file.parent.mkdir(exist_ok=True)
+        file.with_suffix(".tmp").write_text(json.dumps(saved))
+        file.with_suffix(".tmp").replace(file)
+    return {solver: [Trace(*trace) for trace in traces] for solver, traces in saved.items()}
+
+
+def as_gaps(results: Results) -> tuple[Results, float]:
+    """Each loss as its excess over the best known, and that best."""
+    best = np.nanmin([np.nanmin(trace.losses) for traces in results.values() for trace in traces])
+    gaps = {
+        solver: [
+            t._replace(losses=np.maximum(np.subtract(t.losses, best), ROUND_OFF)) for t in traces
+        ]
+        for solver, traces in results.items()
+        if solver != REFERENCE
+    }
+    return gaps, best
+
+
+def curve(traces: list[Trace], in_seconds: bool) -> Curve:
+    """Each seed's latest record, on a shared axis. Time is taken to be spread evenly over calls."""
+    axes = [np.multiply(t.epochs, t.seconds / t.epochs[-1] if in_seconds else 1) for t in traces]
+    grid = np.unique(np.concatenate(axes))
+    grid = grid[(grid > 0) | (not in_seconds)]
+    values = [
+        t.losses[np.maximum(np.searchsorted(axis, grid, "right") - 1, 0)]
+        for t, axis in zip(traces, axes, strict=True)
+    ]
+    return Curve.over_runs(grid[None], values)
+
+
+def plot(gaps: dict[str, Results]) -> Figure:
+    figure = Figure(figsize=(9, 2.3 * len(gaps)), layout="constrained")
+    for (name, results), axes in zip(
+        gaps.items(), figure.subplots(len(gaps), 2, sharey="row"), strict=True
+    ):
+        for ax, in_seconds in zip(axes, (False, True), strict=True):
+            curves = {
+                solver: curve(traces, in_seconds) for solver, traces in results.items() if traces
+            }
+            ax.set_prop_cycle(color=[f"C{list(SOLVERS).index(solver)}" for solver in curves])
+            draw_curves(
+                curves,
+                ax,
+                xlabel="seconds" if in_seconds else "oracle calls, in epochs",
+                ylabel="" if in_seconds else "loss − best",
+            )
+            for line, solver in zip(ax.lines, curves, strict=True):
+                line.set(
+                    linewidth=2.5 if solver == "minimize" else 1.2,
+                    marker="." if solver == "SAGA" else "",
+                )
+            ax.set(title=name, xscale="log" if in_seconds else "linear")
+            ax.get_legend().remove()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    return figure
+
+
+def table(gaps: dict[str, Results], cell: Callable[[list[Trace]], str]) -> list[dict[str, str]]:
+    return [
+        {"Task": name} | {solver: cell(t) if t else "" for solver, t in results.items()}
+        for name, results in gaps.items()
+    ]
+
+
+def main(names: list[str]) -> None:
+    common.configure()
+    measured = {name: as_gaps(measure(name)) for name in names or TASKS}
+    if names:
+        return
+    gaps = {name: results for name, (results, _) in measured.items()}
+    common.save_plot("fitting", plot(gaps))
+    common.publish(
+        "fitting_gap", table(gaps, lambda traces: f"{np.mean([t.losses[-1] for t in traces]):.1e}")
+    )
+    common.publish(
+        "fitting_accuracy",
+        table(gaps, lambda traces: f"{100 * np.mean([t.accuracy for t in traces]):.1f}"),
+    )
+    common.publish(
+        "fitting_seconds",
+        table(gaps, lambda traces: f"{np.median([t.seconds for t in traces]):.2g}"),
+    )
+
+
+if __name__ == "__main__":
+    main(sys.argv[1:])
