@@ -1,6 +1,7 @@
 """Set-up, timing and output that the experiments share."""
 
 import json
+import math
 import resource
 import subprocess
 import sys
@@ -29,7 +30,7 @@ def configure(devices: int = 1) -> Mesh | None:
 def best_time(compute: Callable[[], Any], *, patience: float = 1.5) -> tuple[Any, float, float]:
     """The value, the best seconds of the calls that fit in `patience`, and the compile seconds."""
     value, seconds, compile_seconds = timed(compute)
-    best, spent = seconds, seconds
+    best, spent = (seconds if seconds >= patience else math.inf), seconds
     while spent < patience:
         seconds = timed(compute).seconds
         best, spent = min(best, seconds), spent + seconds

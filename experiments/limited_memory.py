@@ -19,7 +19,7 @@ def time_per_step(tx: Any, shapes: list[tuple[int, ...]]) -> tuple[float, float]
     tx, key = optax.with_extra_args_support(tx), jax.random.key(0)
     curvature = [jnp.exp(-8 * jax.random.uniform(key, shape)) for shape in shapes]
     params = [jax.random.normal(key, shape) for shape in shapes]
-    steps = max(2, 10**6 // sum(leaf.size for leaf in params))
+    steps = max(4, 10**7 // sum(leaf.size for leaf in params))
 
     @functools.partial(jax.jit, donate_argnums=0)
     def advance(carry: Any, curvature: Any) -> Any:
@@ -30,16 +30,16 @@ def time_per_step(tx: Any, shapes: list[tuple[int, ...]]) -> tuple[float, float]
             params, state = carry
             grad = gradient(params)
             direction, state = tx.update(grad, state, params, gradient_fn=gradient, grad=grad)
-            return optax.tree.add_scale(params, -1e-3, direction), state
+            return optax.tree.add_scale(params, -1e-4, direction), state
 
         return jax.lax.fori_loop(0, steps, step, carry)
 
-    carry, timings = (params, tx.init(params)), []
-    for _ in range(10):
+    carry, timings = (params, jax.tree.map(jnp.copy, tx.init(params))), []  # optax's leaves alias
+    for _ in range(8):
         timings.append(timed(functools.partial(advance, carry, curvature)))
         carry = timings[-1].value
     assert sqnjax.diagnostics(carry[1]).skipped_pairs == 0
-    return min(timing.seconds for timing in timings[5:]) / steps, timings[0].compile_seconds
+    return min(timing.seconds for timing in timings[3:]) / steps, timings[0].compile_seconds
 
 
 def row(size: int, leaves: int) -> dict[str, object]:

@@ -40,6 +40,7 @@ CASES = [
     Case("SGD, against `scan`", "sgd", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
     Case("SCBB, against `scan`", "scbb", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
     Case("SDBFGS, against `scan`", "sdbfgs", "quadratic", 50, 500, 20, 0.9, baseline="scan"),
+    Case("SGD, against `scan`", "sgd", "quadratic", 10, 2000, 20, 0.9, baseline="scan"),
     Case("SGD stopping early, against `scan`", "sgd", "quadratic", 500, 2000, 20, 1, True, "scan"),
 ]
 

@@ -46,7 +46,7 @@ def textbook_seconds_per_step(loop: Callable[[int], int], steps: int) -> float:
             count = int(
                 np.clip(0.5 * 2 / common.best_time(lambda: loop(2), patience=0)[1], 3, steps)
             )
-            taken, seconds, _ = common.best_time(lambda count=count: loop(count))
+            taken, seconds, _ = common.best_time(lambda count=count: loop(count), patience=0.8)
         rates.append(seconds / taken)
     return min(rates)
 

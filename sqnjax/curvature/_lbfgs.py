@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax import _checks, _trees
-from sqnjax._control import when
 from sqnjax._types import PyTree, Scalar
 from sqnjax.curvature._damping import powell_weight
 from sqnjax.curvature._memory import Memory
@@ -37,8 +36,8 @@ def damped_lbfgs(*, memory_size: int = 10, delta: Scalar = 1.0) -> CurvatureMode
         sbs = gamma * _trees.dot(s, s)
         theta = powell_weight(sy, sbs, 0.25)
         y = _trees.add_scaled(_trees.scale(theta, y), (1 - theta) * gamma, s)
-        usable = jnp.isfinite(gamma * sbs) & (sbs >= jnp.finfo(sbs.dtype).tiny)
-        state = when(usable, lambda state: LbfgsState(state.memory.store(s, y), gamma), state)
+        memory, usable = state.memory.store(s, y, jnp.isfinite(gamma * sbs))
+        state = LbfgsState(memory, jnp.where(usable, gamma, state.gamma))
         return state, PairInfo(skipped=~usable, damped=usable & (theta < 1))
 
     return CurvatureModel(_starter(memory_size), _precondition, absorb)
@@ -53,16 +52,11 @@ def plain_lbfgs(*, memory_size: int, shift: Scalar, average_scale: bool) -> Curv
     def absorb(state: LbfgsState, s: PyTree, y: PyTree) -> tuple[LbfgsState, PairInfo]:
         y = _trees.add_scaled(y, shift, s)
         gamma = _trees.dot(y, y) / _trees.dot(s, y)
-        usable = jnp.isfinite(gamma) & (gamma > 0)
-
-        def store(state: LbfgsState) -> LbfgsState:
-            memory = state.memory.store(s, y)
-            if not average_scale:
-                return LbfgsState(memory, gamma)
+        memory, usable = state.memory.store(s, y, jnp.isfinite(gamma) & (gamma > 0))
+        if average_scale:
             sy, yy = jnp.diag(memory.products), jax.vmap(_trees.squared_norm)(memory.y)
-            return LbfgsState(memory, 1 / jnp.mean(sy / yy, where=sy > 0))
-
-        return when(usable, store, state), PairInfo(skipped=~usable)
+            gamma = 1 / jnp.mean(sy / yy, where=sy > 0)
+        return LbfgsState(memory, jnp.where(usable, gamma, state.gamma)), PairInfo(skipped=~usable)
 
     return CurvatureModel(_starter(memory_size), _precondition, absorb)
 

@@ -13,7 +13,7 @@ import jax.numpy as jnp
 from jax import lax
 
 from sqnjax import _trees
-from sqnjax._control import lane_by_lane
+from sqnjax._control import lane_by_lane, when
 from sqnjax._types import PyTree
 
 
@@ -34,15 +34,21 @@ class Memory(NamedTuple):
         s, y = jax.tree.map(stack, params), jax.tree.map(stack, params)
         return cls(s, y, products, jnp.zeros((), jnp.int32))
 
-    def store(self, s: PyTree, y: PyTree) -> "Memory":
-        slot = self.stored % len(self.products)
+    def store(self, s: PyTree, y: PyTree, wanted: jax.Array) -> tuple["Memory", jax.Array]:
+        """Adds the pair if it is wanted and has positive curvature. Also says whether it did."""
+        slot, sy = self.stored % len(self.products), _trees.dot(s, y)
+        column = _dots(self.s, y).at[slot].set(sy)
+        # Testing the column first also lets XLA write over the oldest pair in place.
+        usable = wanted & (sy >= jnp.finfo(sy.dtype).tiny) & jnp.isfinite(column).all()
 
         def write(stack: jax.Array, leaf: jax.Array) -> jax.Array:
             return lax.dynamic_update_index_in_dim(stack, leaf, slot, axis=0)
 
-        steps, changes = jax.tree.map(write, self.s, s), jax.tree.map(write, self.y, y)
-        products = self.products.at[:, slot].set(_dots(steps, y))
-        return Memory(steps, changes, products, self.stored + 1)
+        def add(old: Memory) -> Memory:
+            steps, changes = jax.tree.map(write, (old.s, old.y), (s, y))
+            return Memory(steps, changes, old.products.at[:, slot].set(column), old.stored + 1)
+
+        return when(usable, add, self), usable
 
     def apply(self, gradient: PyTree, initial: Callable[[PyTree], PyTree]) -> PyTree:
         """H · gradient, where `initial` multiplies by H₀."""

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax._control import when
 from sqnjax.curvature._damping import powell_weight
 from sqnjax.curvature._memory import Memory
 
@@ -38,12 +37,10 @@ class Preconditioner(NamedTuple):
         )
         y = jnp.where(sbs > 0, theta * y + (1 - theta) * bs, y)
         gamma = _gamma(s, y, self.scales)
-        usable = jnp.isfinite(gamma) & (gamma > 0) & (s @ y > jnp.finfo(s.dtype).tiny)
-        stored = when(
-            usable, lambda old: Preconditioner(old.memory.store(s, y), old.scales, gamma), self
-        )
+        memory, stored = self.memory.store(s, y, jnp.isfinite(gamma) & (gamma > 0))
         # Where the gradient overflows, all that we learn is that the step was far too long.
-        return stored._replace(gamma=jnp.where(jnp.isfinite(sy), stored.gamma, 10 * self.gamma))
+        otherwise = jnp.where(jnp.isfinite(sy), self.gamma, 10 * self.gamma)
+        return Preconditioner(memory, self.scales, jnp.where(stored, gamma, otherwise))
 
     def rescale(self) -> "Preconditioner":
         """Fits each coordinate's scale to the size of its s over its y, across the stored pairs."""

@@ -13,8 +13,7 @@ from sqnjax import _devices
 from sqnjax._types import PyTree
 
 _CPU_LARGEST_SHARED_STATE = 2**15  # above this, one run keeps a core busy and fills its cache
-_CPU_CHUNK_BYTES = 2**23
-_CPU_UNEVEN_CHUNK_BYTES = 2**18
+_CPU_CHUNK_BYTES = 2**18  # XLA splits wider chunks among threads, which measures slower
 _COPIES = 6  # of a run's state that may be live at once, measured at a fold of dense BFGS
 
 
@@ -61,8 +60,8 @@ class Layout(NamedTuple):
         return on_device(jax.tree.map(arrange, inputs)), jnp.argsort(order)[:count]
 
 
-def plan_layout(count: int, footprint: Footprint, uneven: bool, mesh: Mesh | None) -> Layout:
-    """Picks the chunks for `count` runs. `uneven` says that they may stop at different steps."""
+def plan_layout(count: int, footprint: Footprint, mesh: Mesh | None) -> Layout:
+    """Picks the chunks for `count` runs."""
     memory, lane_bytes = _devices.memory_bytes(), max(footprint.state + footprint.step, 1)
     needed = 2 * count * footprint.result + _COPIES * lane_bytes
     if needed > memory:
@@ -75,7 +74,7 @@ def plan_layout(count: int, footprint: Footprint, uneven: bool, mesh: Mesh | Non
     elif footprint.state > _CPU_LARGEST_SHARED_STATE:
         chunk_bytes = 0
     else:
-        chunk_bytes = _CPU_UNEVEN_CHUNK_BYTES if uneven else _CPU_CHUNK_BYTES
+        chunk_bytes = _CPU_CHUNK_BYTES
     per_device = -(-count // (mesh.size if mesh else 1))
     chunks = -(-per_device // max(int(chunk_bytes // lane_bytes), 1))
     return Layout(chunks, -(-per_device // chunks), mesh)

@@ -4,6 +4,7 @@ The step counter is shared by all lanes, and so are the optimizer's own counters
 stopped keeps its result fixed, and the loop ends when no lane is running.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -21,6 +22,7 @@ from sqnjax.runs._stepper import Keys, Stepper
 from sqnjax.transforms._diagnostics import diagnostics
 
 _RUNNING = -1
+_BLOCK = 64  # steps whose keys are made at once; singly, a key can cost more than a step
 
 
 class _Carry(NamedTuple):
@@ -57,31 +59,35 @@ class Loop(NamedTuple):
         if len(candidate_steps) > 1:
             candidates = jax.vmap(lambda _: params)(candidate_steps)
         carry = _Carry(steps, state, run, candidates)
-        report_every = max(max_steps // 100, 1)
+        block = _BLOCK if self.metrics is None else min(_BLOCK, self.record_every)
+        report_every = max(max_steps // 100, block)
 
-        def step(carry: _Carry) -> _Carry:
-            carry = self._step(keys, candidate_steps, carry)
+        def step_block(end: Any, carry: _Carry) -> _Carry:
+            first = carry.clock
+            step_keys = jax.vmap(keys.for_step)(first + jnp.arange(block, dtype=jnp.int32))
+
+            def step(carry: _Carry) -> _Carry:
+                now = jax.tree.map(lambda stack: stack[carry.clock - first], step_keys)
+                return self._step(now, candidate_steps, carry)
+
+            carry = _step_until(first + jnp.minimum(block, end - first), step, carry)
             if report:
-                when(
-                    carry.clock % report_every == 0,
-                    lambda _: report(report_every / max_steps),
-                    None,
-                )
+                passed = carry.clock // report_every - first // report_every
+                when(passed > 0, lambda _: report(report_every / max(max_steps, 1)), None)
             return carry
 
         def step_until(end: Any, carry: _Carry) -> _Carry:
-            return lax.while_loop(lambda c: _any_running(c) & (c.clock < end), step, carry)
+            return _step_until(end, functools.partial(step_block, end), carry)
 
-        carry = (
-            step_until(max_steps, carry)
-            if self.metrics is None
-            else self._recorded(step_until, carry)
-        )
+        if self.metrics is None:
+            carry = step_until(max_steps, carry)
+        else:
+            carry = self._recorded(step_until, carry)
         if report:
             report(1 - (carry.clock - carry.clock % report_every) / max(max_steps, 1))
         return self._select(keys, carry)
 
-    def _step(self, keys: Keys, candidate_steps: jax.Array, carry: _Carry) -> _Carry:
+    def _step(self, keys: PyTree, candidate_steps: jax.Array, carry: _Carry) -> _Carry:
         run = carry.run
         step = self.stepper.step(keys, carry.clock, run.params, carry.state)
         running = run.status == _RUNNING
@@ -151,3 +157,7 @@ class Loop(NamedTuple):
 
 def _any_running(carry: _Carry) -> jax.Array:
     return max_over_lanes(carry.run.status == _RUNNING)
+
+
+def _step_until(end: Any, step: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:
+    return lax.while_loop(lambda carry: _any_running(carry) & (carry.clock < end), step, carry)

@@ -26,13 +26,12 @@ class Draws(NamedTuple):
 
 def run_all(
     loop: Loop, draws: Draws | None, key: jax.Array, num_runs: int, mesh: Mesh | None, ticket: Any
-) -> tuple[tuple[Runs, jax.Array], jax.Array]:
-    """Returns every attempt with its score, in any order, and the places of each run's attempts."""
+) -> Any:
+    """Returns the runs. On a mesh it stops short of that, with the arguments for `collect`."""
     attempts = draws.attempts if draws else 1
     runs, tries = jnp.divmod(jnp.arange(num_runs * attempts, dtype=jnp.int32), attempts)
     candidate_steps = _candidate_steps(loop, draws, key, runs, tries)
-    uneven = draws is not None or loop.stop is not None
-    layout = plan_layout(len(runs), _footprint(loop, key), uneven, mesh)
+    layout = plan_layout(len(runs), _footprint(loop, key), mesh)
 
     def report(share: Any) -> None:
         _progress.advance(ticket, share / (layout.chunks * layout.devices))
@@ -42,7 +41,8 @@ def run_all(
         return loop.run(Keys.derive(key, run, attempt), steps, None if ticket is None else report)
 
     results, places = layout.map(run_one, (runs, tries, candidate_steps), candidate_steps.max(1))
-    return results, places.reshape(num_runs, attempts)
+    places = places.reshape(num_runs, attempts)
+    return (results, places) if mesh else collect(results, places, mesh)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")

@@ -109,10 +109,10 @@ def run(
 
     with progress_bar("Running", progress) as ticket:
         results = call_compiled(run_all, loop, draws, key, num_runs, mesh, ticket)
-        if mesh or progress:
-            # A device that reached the final exchange long before the others would time out.
-            jax.block_until_ready(results)
-    return collect(*results, mesh)
+        if mesh:
+            # Without the wait, a device that reached the exchange early could time out.
+            results = collect(*jax.block_until_ready(results), mesh=mesh)
+        return jax.block_until_ready(results) if progress else results
 
 
 def _step_limit(max_steps: int | None, output: RandomIterate | None) -> float:

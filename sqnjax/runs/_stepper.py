@@ -31,6 +31,10 @@ class Keys(NamedTuple):
         batches, own_batches, iterate = jax.random.split(jax.random.fold_in(private, attempt), 3)
         return cls(start, batches, own_batches, iterate, validation)
 
+    def for_step(self, count: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The keys of a step's batch, and of any batch that the optimizer draws for itself."""
+        return jax.random.fold_in(self.batches, count), jax.random.fold_in(self.own_batches, count)
+
 
 class Step(NamedTuple):
     params: PyTree
@@ -57,10 +61,10 @@ class Stepper(NamedTuple):
 
         return params, jax.tree.map(shrink, self.optimizer.init(params), is_leaf=can_shrink)
 
-    def step(self, keys: Keys, count: jax.Array, params: PyTree, state: PyTree) -> Step:
-        problem = self.problem
-        batch = self.sizes.draw(problem, jax.random.fold_in(keys.batches, count), count)
-        own_key = jax.random.fold_in(keys.own_batches, count)
+    def step(self, keys: PyTree, count: jax.Array, params: PyTree, state: PyTree) -> Step:
+        """`keys` come from `Keys.for_step`."""
+        problem, (key, own_key) = self.problem, keys
+        batch = self.sizes.draw(problem, key, count)
         extras = {"batch": batch, "sample_fn": lambda size: problem.sample(own_key, size)}
         finite = jnp.bool_(True)
         if problem.loss is not None:
@@ -103,7 +107,7 @@ class Stepper(NamedTuple):
 
         def pay(carry: Carry, _: None) -> tuple[Carry, None]:
             count, paid, left, params, state = carry
-            step = self.step(keys, count, params, state)
+            step = self.step(keys.for_step(count), count, params, state)
             left = jnp.maximum(left - step.sfo_calls, -1)
             return (count + 1, paid + (left >= 0), left, step.params, step.state), None
 

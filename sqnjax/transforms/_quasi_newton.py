@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import optax
 
 from sqnjax import _checks, _trees
-from sqnjax._control import when
+from sqnjax._control import max_over_lanes, when
 from sqnjax._types import PyTree, ScalarOrSchedule
 from sqnjax.curvature import CurvatureModel, PairInfo
 from sqnjax.transforms import _diagnostics, _pairs
@@ -122,25 +122,23 @@ def _build(
         with jax.default_matmul_precision("highest"):
             direction = model.precondition(state.curvature, gradient)
         direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
-        failed = _is_finite(gradient) & ~_is_finite(direction)
+        solved = _is_finite(direction)
+        failed = when(~solved, lambda _: _is_finite(gradient), ~solved)
         state = state._replace(
             diagnostics=_diagnostics.add(state.diagnostics, failed_solves=failed)
         )
-        if state.anchor is not None:
+        if pairs.spans_several_steps:
             first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
             state = state._replace(anchor=first)
 
         if learning_rate is None:
             updates = _trees.from_real(direction, updates)
-            # Tying the state to the direction lets XLA overwrite it in place, not copy it.
-            updates, curvature = jax.lax.optimization_barrier((updates, state.curvature))
-            state = state._replace(curvature=curvature)
             segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
         else:
             updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
             end = optax.apply_updates(params, updates)
             segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
-        state = _learn(model, pairs, period, steps, segment, oracle, state)
+        state = _learn(model, pairs, period, steps, segment, oracle, state, solved)
         return updates, state._replace(count=optax.safe_increment(count))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -154,6 +152,7 @@ def _learn(
     segment: Segment,
     oracle: Oracle,
     state: QuasiNewtonState,
+    solved: jax.Array,
 ) -> QuasiNewtonState:
     """Absorbs a pair if one is due. `segment.end` is the iterate after `steps` steps."""
     closes_cycle = (steps > 0) & (steps % period == 0)
@@ -184,7 +183,10 @@ def _learn(
         return when(informative, absorb, learned)
 
     unused = PairInfo(due, jnp.bool_(False), jnp.bool_(False))
-    curvature, info = when(due, measure_and_absorb, (state.curvature, unused))
+    # Waiting on the solve also lets XLA overwrite the curvature in place, rather than copy it.
+    curvature, info = when(
+        due & max_over_lanes(solved), measure_and_absorb, (state.curvature, unused)
+    )
     # Costs stay outside the branch, so that `run` can add them up without evaluating anything.
     diagnostics = _diagnostics.add(
         state.diagnostics,
