@@ -17,7 +17,7 @@ from sqnjax._timing import timed
 from sqnjax.paper._machine import describe_machine
 
 ROOT = Path(__file__).parent.parent
-RESULTS, PLOTS = ROOT / "experiments" / "results", ROOT / "docs" / "plots"
+RESULTS, DOCS = ROOT / "experiments" / "results", ROOT / "docs"
 
 
 def configure(devices: int = 1) -> Mesh | None:
@@ -53,17 +53,22 @@ def markdown(rows: list[dict[str, Any]]) -> str:
     return "".join(f"| {' | '.join(map(str, line))} |\n" for line in lines)
 
 
-def publish(name: str, rows: list[dict[str, Any]]) -> None:
-    """Prints a table, and saves it with its machine where the docs include it."""
-    machine = describe_machine()
-    hardware, versions = machine["hardware"], machine["versions"]
-    text = (
-        f"{markdown(rows)}\n{hardware['processor']}, {hardware['cores']} cores; "
-        f"jax {versions['jax']}, optax {versions['optax']}, SciPy {versions['scipy']}.\n"
-    )
+def publish(name: str, rows: list[dict[str, Any]], *, with_machine: bool = True) -> None:
+    """Prints a table, and writes it into the manual between `<!-- name -->` and `<!-- end -->`."""
+    text = markdown(rows)
+    if with_machine:
+        machine = describe_machine()
+        hardware, versions = machine["hardware"], machine["versions"]
+        text += (
+            f"\n{hardware['processor']}, {hardware['cores']} cores; jax {versions['jax']}, "
+            f"optax {versions['optax']}, SciPy {versions['scipy']}.\n"
+        )
     print(text)
-    (RESULTS / f"{name}.md").write_text(text, encoding="utf-8")
+    marker = f"<!-- {name} -->\n"
+    (page,) = [page for page in DOCS.glob("*.md") if marker in page.read_text("utf-8")]
+    before, _, rest = page.read_text("utf-8").partition(marker)
+    page.write_text(f"{before}{marker}\n{text}\n{rest[rest.index('<!-- end -->') :]}", "utf-8")
 
 
 def save_plot(name: str, figure: Figure) -> None:
-    figure.savefig(PLOTS / f"{name}.png", dpi=110)
+    figure.savefig(DOCS / "plots" / f"{name}.png", dpi=110)

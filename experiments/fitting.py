@@ -52,6 +52,11 @@ SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
         task, 50, 400 if task.rows > 10**5 else 1000, task.start(solvers.seed_keys()[0])
     ),
 }
+CELLS: dict[str, Callable[[list[Trace]], str]] = {
+    "fitting_gap": lambda traces: f"{np.mean([trace.losses[-1] for trace in traces]):.1e}",
+    "fitting_accuracy": lambda traces: f"{100 * np.mean([trace.accuracy for trace in traces]):.1f}",
+    "fitting_seconds": lambda traces: f"{np.median([trace.seconds for trace in traces]):.3g}",
+}
 
 
 def size(task: Task) -> int:
@@ -128,6 +133,27 @@ def plot(gaps: dict[str, Results]) -> Figure:
     return figure
 
 
+def headline(gaps: dict[str, Results]) -> Figure:
+    titles = {
+        "cancer_raw": "Breast cancer, unscaled",
+        "mnist_softmax": "MNIST, softmax",
+        "million_rows": "A million rows",
+    }
+    labels = {
+        "minimize": "sqnjax.minimize",
+        "Adam": "tuned Adam",
+        "SciPy L-BFGS": "full-batch L-BFGS",
+    }
+    figure = Figure(figsize=(8.5, 2.6), layout="constrained")
+    for ax, (name, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
+        curves = {label: curve(gaps[name][solver], False) for solver, label in labels.items()}
+        draw_curves(curves, ax, xlabel="epochs", ylabel="").set_title(title, fontsize="medium")
+    figure.axes[0].set_ylabel("loss above the best known")
+    for ax in figure.axes[:2]:
+        ax.get_legend().remove()
+    return figure
+
+
 def table(gaps: dict[str, Results], cell: Callable[[list[Trace]], str]) -> list[dict[str, str]]:
     return [
         {"Task": name} | {solver: cell(t) if t else "" for solver, t in results.items()}
@@ -142,17 +168,9 @@ def main(names: list[str]) -> None:
         return
     gaps = {name: results for name, (results, _) in measured.items()}
     common.save_plot("fitting", plot(gaps))
-    common.publish(
-        "fitting_gap", table(gaps, lambda traces: f"{np.mean([t.losses[-1] for t in traces]):.1e}")
-    )
-    common.publish(
-        "fitting_accuracy",
-        table(gaps, lambda traces: f"{100 * np.mean([t.accuracy for t in traces]):.1f}"),
-    )
-    common.publish(
-        "fitting_seconds",
-        table(gaps, lambda traces: f"{np.median([t.seconds for t in traces]):.2g}"),
-    )
+    common.save_plot("headline", headline(gaps))
+    for name, cell in CELLS.items():
+        common.publish(name, table(gaps, cell), with_machine=False)
 
 
 if __name__ == "__main__":

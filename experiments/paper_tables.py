@@ -20,4 +20,4 @@ if __name__ == "__main__":
             }
             for row in rows
         ]
-        (common.RESULTS / f"{table.name}.md").write_text(common.markdown(merged), encoding="utf-8")
+        common.publish(table.name, merged, with_machine=False)
