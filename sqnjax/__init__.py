@@ -23,6 +23,8 @@ from sqnjax.transforms._scale_by import (
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._svrg import svrg
 
+__version__ = "0.1.0"
+
 __all__ = [
     "Certificate",
     "Comparison",

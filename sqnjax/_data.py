@@ -11,6 +11,7 @@ from jax import lax
 from sqnjax import _checks, _trees
 from sqnjax._types import Loss, PyTree
 
+_CHECKED_ROWS = 2**14
 _CHUNK_BYTES = 2**20
 _LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
 
@@ -44,24 +45,24 @@ def _as_array(name: str, leaf: Any) -> Any:
             "and let the loss close over constants."
         )
     if array.size and array.dtype != bool and not _checks.is_traced(array):
-        with jax.ensure_compile_time_eval():
-            _require_representable(name, abs(array) if array.dtype.kind == "c" else array)
+        _require_representable(name, np.asarray(array))
     return array
 
 
-def _require_representable(name: str, array: Any) -> None:
+def _require_representable(name: str, array: np.ndarray) -> None:
     """Every entry must be finite in the dtype that JAX will give it, which may be narrower."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
-    limits = jnp.iinfo(dtype) if array.dtype.kind in "iu" else jnp.finfo(dtype)
-    if limits.min <= array.min() and array.max() <= limits.max:
-        return
     if array.dtype.kind in "iu":
-        raise ValueError(f"{name} does not fit in {dtype}. Cast it to a float.")
-    bad = ~(abs(array) <= limits.max).reshape(len(array), -1).all(axis=1)
-    raise ValueError(
-        f"{name} is NaN or infinite as {dtype} in {int(bad.sum())} of its rows, "
-        f"first in row {int(bad.argmax())}. Drop or fill those rows."
-    )
+        if not jnp.iinfo(dtype).min <= int(array.min()) <= int(array.max()) <= jnp.iinfo(dtype).max:
+            raise ValueError(f"{name} does not fit in {dtype}. Cast it to a float.")
+        return
+    for first in range(0, len(array), _CHECKED_ROWS):
+        finite = np.abs(array[first : first + _CHECKED_ROWS]) <= jnp.finfo(dtype).max
+        if not finite.all():
+            row = first + int(np.argwhere(~finite)[0, 0])
+            raise ValueError(
+                f"{name} is NaN or infinite as {dtype}, first in row {row}. Drop or fill such rows."
+            )
 
 
 def count_rows(data: PyTree) -> int:

@@ -17,10 +17,9 @@ from sqnjax.fitting._results import Fit
 from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._rules import Rules
 from sqnjax.runs import _results
-from sqnjax.runs._results import History, Status
+from sqnjax.runs._results import RUNNING, History, Status
 from sqnjax.transforms._svrg import Snapshot
 
-_RUNNING = -1
 _ROUND_OFF = 16  # units in the last place of the loss
 _FAILURES_AT_ROUND_OFF, _MOST_FAILURES = 3, 25
 
@@ -120,7 +119,7 @@ def fit(
             Status.OUT_OF_BUDGET: search.sfo_calls + rows.total > rules.max_sfo_calls,
         }
         return jnp.select(
-            list(outcomes.values()), list(map(jnp.int32, outcomes)), jnp.int32(_RUNNING)
+            list(outcomes.values()), list(map(jnp.int32, outcomes)), jnp.int32(RUNNING)
         )
 
     def record(search: _Search) -> History:
@@ -149,7 +148,7 @@ def fit(
     )
     history = _results.blank_history(record(search), rules.max_sfo_calls // rows.total)
     search, history = lax.while_loop(
-        lambda carry: status(carry[0]) == _RUNNING, advance, (search, history)
+        lambda carry: status(carry[0]) == RUNNING, advance, (search, history)
     )
     return Fit(
         params=_trees.from_real(unravel(search.snapshot.params), params),

@@ -66,8 +66,7 @@ def plan_batches(batch_size: Any, max_steps: float, budget: float) -> tuple[Batc
     steps, spent, largest = 0, 0.0, 1
     while steps < max_steps and spent < budget:
         wanted = np.arange(steps, int(min(steps + _SCHEDULE_BLOCK, max_steps)), dtype=np.int32)
-        with jax.ensure_compile_time_eval():
-            sizes = np.ceil(np.asarray(jax.vmap(batch_size)(wanted), np.float64))
+        sizes = _evaluate(batch_size, wanted)
         costs = spent + np.cumsum(sizes)
         sizes = sizes[: np.argmax(np.append(costs > budget, True))]
         if not (valid := (sizes >= 1) & (sizes < 2**31)).all():
@@ -78,3 +77,14 @@ def plan_batches(batch_size: Any, max_steps: float, budget: float) -> tuple[Batc
         steps, spent = steps + len(sizes), costs[-1]
         largest = int(sizes.max(initial=largest))
     return BatchSizes(batch_size, largest), steps
+
+
+def _evaluate(schedule: Schedule, steps: np.ndarray) -> np.ndarray:
+    try:
+        with jax.ensure_compile_time_eval():
+            return np.ceil(np.asarray(jax.vmap(schedule)(steps), np.float64))
+    except jax.errors.JAXTypeError as error:
+        raise TypeError(
+            "The batch_size schedule gets a traced step, and must depend on nothing else that is "
+            "traced. Write it with jax.numpy, as in lambda k: jnp.minimum(1 + k, 64)."
+        ) from error

@@ -20,8 +20,8 @@ from sqnjax._types import PyTree
 from sqnjax.runs._results import Runs, Status
 from sqnjax.runs._runner import run
 
-_COLUMNS = ("optimizer", "mean", "lower", "upper", "variance", "median", "sfo_calls")
-_COLUMNS += ("converged", "diverged", "seconds", "compile_seconds")  # type: ignore[assignment]
+_STATISTICS = ("mean", "lower", "upper", "variance", "median", "sfo_calls", "converged", "diverged")
+_COLUMNS = ("optimizer", *_STATISTICS, "seconds", "compile_seconds")
 
 
 @dataclasses.dataclass(frozen=True)

@@ -75,14 +75,12 @@ def _largest(
         float
     )
     samples = _checks.whole("num_samples", samples, least=2)
-    largest = call_compiled(
-        _at_points, measure, _problem.as_problem(problem), keys, radii, samples
-    ).max()
-    if not jnp.isfinite(largest):
+    values = call_compiled(_at_points, measure, _problem.as_problem(problem), keys, radii, samples)
+    if not jnp.isfinite(values).all():
         raise ValueError(
             f"The gradient is not finite within radius {radius:g} of the start. Lower radius."
         )
-    return float(largest)
+    return float(values.max())
 
 
 def _at_points(

@@ -16,12 +16,11 @@ from sqnjax import _trees
 from sqnjax._control import max_over_lanes, when
 from sqnjax._types import PyTree
 from sqnjax.runs import _results
-from sqnjax.runs._results import History, Runs, Status
+from sqnjax.runs._results import RUNNING, History, Runs, Status
 from sqnjax.runs._selection import best_candidate
 from sqnjax.runs._stepper import Keys, Stepper
 from sqnjax.transforms._diagnostics import diagnostics
 
-_RUNNING = -1
 _BLOCK = 64  # steps whose keys are made at once; singly, a key can cost more than a step
 
 
@@ -90,7 +89,7 @@ class Loop(NamedTuple):
     def _step(self, keys: PyTree, candidate_steps: jax.Array, carry: _Carry) -> _Carry:
         run = carry.run
         step = self.stepper.step(keys, carry.clock, run.params, carry.state)
-        running = run.status == _RUNNING
+        running = run.status == RUNNING
         paid = running & (step.sfo_calls <= self.budget - run.sfo_calls)
         params, steps = _trees.where(paid & step.finite, step.params, run.params), run.steps + paid
 
@@ -113,7 +112,7 @@ class Loop(NamedTuple):
         return _Carry(carry.clock + 1, step.state, run, candidates)
 
     def _status(self, params: PyTree, steps: jax.Array, last: jax.Array) -> jax.Array:
-        status = jnp.where(steps >= last, Status.OUT_OF_BUDGET, _RUNNING)
+        status = jnp.where(steps >= last, Status.OUT_OF_BUDGET, RUNNING)
         if self.stop is not None:
             met = jnp.asarray(self.stop(params))
             if met.shape != () or met.dtype != bool:
@@ -156,7 +155,7 @@ class Loop(NamedTuple):
 
 
 def _any_running(carry: _Carry) -> jax.Array:
-    return max_over_lanes(carry.run.status == _RUNNING)
+    return max_over_lanes(carry.run.status == RUNNING)
 
 
 def _step_until(end: Any, step: Callable[[_Carry], _Carry], carry: _Carry) -> _Carry:

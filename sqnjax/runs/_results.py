@@ -27,6 +27,9 @@ class Status(enum.IntEnum):
     STALLED = 3
 
 
+RUNNING = -1  # the status inside a loop that has not ended
+
+
 class History(NamedTuple):
     """Records taken along the way. After the end of a run, its last record repeats.
 

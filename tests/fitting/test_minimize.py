@@ -196,6 +196,7 @@ def with_nan(array, value=np.nan):
         ),
         ({"data": (DATA[0], DATA[1][1:])}, r"data\[0\] has 1009, data\[1\] has 1008"),
         ({"data": (DATA[0][:0], DATA[1][:0])}, "no rows"),
+        ({"data": jnp.ones((10**5, 3)).at[7, 1].set(jnp.nan)}, "data is NaN.*first in row 7"),
         ({"data": None}, "no rows"),
         ({"data": (DATA[0], list(DATA[1]))}, "Turn lists into arrays"),
         ({"data": (DATA[0], np.array(["a"] * 1009))}, r"data\[1\] has dtype <U1"),

@@ -246,6 +246,7 @@ def test_it_lowers_for_accelerators_without_host_calls(factory, platform, key):
         ({"num_runs": 0}, "num_runs is 0"),
         ({"batch_size": 1.5}, "batch_size must be a whole number"),
         ({"batch_size": lambda k: 2 - k}, r"batch_size\(2\) is 0"),
+        ({"batch_size": lambda k: min(1 + k, 64)}, "Write it with jax.numpy"),
         ({"key": 0}, r"jax.random.key\(0\)"),
         ({"optimizer": sqnjax.sdbfgs}, r"such as sqnjax.sdbfgs\(0.1\)"),
         ({"problem": identity}, "problem.init must be a function"),
