@@ -1,6 +1,5 @@
 """Why does Table 3 not come out? The share of BB steps under other readings of the experiment."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -11,27 +10,27 @@ from sqnjax.curvature import CurvatureModel, barzilai_borwein
 from sqnjax.paper._protocols import Settings, svm_instance
 from sqnjax.paper._tables import TABLES, Cell
 
-CELLS = [(500, 2500), (500, 20000), (2000, 2500), (2000, 20000)]
+CELLS = [(500, 2500), (500, 20000), (2000, 20000)]
+LONG = barzilai_borwein()
 
 
-def with_y(change: Callable[[jax.Array, jax.Array], jax.Array]) -> CurvatureModel:
-    model = barzilai_borwein()
-    return model._replace(absorb=lambda state, s, y: model.absorb(state, s, change(s, y)))
+def absorb_altered(threshold: float, penalty: float, state: Any, s: jax.Array, y: jax.Array) -> Any:
+    y -= penalty * s
+    return LONG.absorb(state, s, y * (s @ y > threshold))
 
 
-def needing(threshold: float) -> CurvatureModel:
-    return with_y(lambda s, y: y * (s @ y > threshold))
+def altered(*, threshold: float = 0.0, penalty: float = 0.0) -> CurvatureModel:
+    return LONG._replace(absorb=jax.tree_util.Partial(absorb_altered, threshold, penalty))
 
 
 READINGS: dict[str, tuple[Any, CurvatureModel]] = {
-    "as stated": ("rsg", barzilai_borwein()),
+    "as stated": ("rsg", altered()),
     "the short BB step": ("rsg", barzilai_borwein(variant="short")),
-    "features and start as in the text": ("text", barzilai_borwein()),
-    "y without the penalty's gradient": ("rsg", with_y(lambda s, y: y - 0.02 * s)),
-    "BB only if sᵀy > 1e-8": ("rsg", needing(1e-8)),
-    "BB only if sᵀy > 1e-6": ("rsg", needing(1e-6)),
-    "BB only if sᵀy > 1e-5": ("rsg", needing(1e-5)),
-    "BB only if sᵀy > 1e-4": ("rsg", needing(1e-4)),
+    "y without the penalty's gradient": ("rsg", altered(penalty=0.02)),
+    "BB only if sᵀy > 1e-6": ("rsg", altered(threshold=1e-6)),
+    "BB only if sᵀy > 1e-5": ("rsg", altered(threshold=1e-5)),
+    "BB only if sᵀy > 1e-4": ("rsg", altered(threshold=1e-4)),
+    "features and start as in the text": ("text", altered()),
 }
 
 

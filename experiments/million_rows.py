@@ -12,7 +12,7 @@ def main() -> None:
     common.configure()
     task = million_rows()
     results = {"minimize": solvers.minimize(task)}
-    for memory in 10, 50, 200:
+    for memory in 50, 200:
         results[f"SciPy L-BFGS-B, memory {memory}"] = solvers.scipy_lbfgs(task, memory, MOST_EPOCHS)
     results["optax.lbfgs, memory 200"] = solvers.optax_lbfgs(task, 200, MOST_EPOCHS)
     best = min(trace.losses[-1] for traces in results.values() for trace in traces)
