@@ -8,7 +8,7 @@ from sqnjax.paper._machine import count_cores
 from sqnjax.paper._protocols import OPTIMIZERS, Settings, svm_instance
 from sqnjax.paper._tables import SVM_METHODS
 
-BUDGET, CANDIDATES, SAMPLES, RUNS = 2500, 5, 100, 100
+BUDGET, CANDIDATES, SAMPLES, RUNS = 2500, 5, 100, 40
 TRAINING = BUDGET - CANDIDATES * SAMPLES
 # Each output comes with the calls in one of its runs, from which the step size is set.
 OUTPUTS = {

@@ -82,7 +82,7 @@ def plan_batches(batch_size: Any, max_steps: float, budget: float) -> tuple[Batc
 def _evaluate(schedule: Schedule, steps: np.ndarray) -> np.ndarray:
     try:
         with jax.ensure_compile_time_eval():
-            return np.ceil(np.asarray(jax.vmap(schedule)(steps), np.float64))
+            return np.ceil(np.asarray(jax.vmap(schedule)(jnp.asarray(steps)), np.float64))
     except jax.errors.JAXTypeError as error:
         raise TypeError(
             "The batch_size schedule gets a traced step, and must depend on nothing else that is "
