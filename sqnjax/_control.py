@@ -44,11 +44,14 @@ def with_size(needed: jax.Array, sizes: Sequence[int], compute: Callable[[int], 
     return lax.switch(index, [lambda size=size: compute(size) for size in sizes])
 
 
-def lane_by_lane(factorize: Callable[..., T], *arrays: jax.Array) -> T:
+def lane_by_lane(
+    factorize: Callable[..., T], *arrays: jax.Array, off_cpu: Callable[..., T] | None = None
+) -> T:
     """Calls a LAPACK routine so that, on a CPU, `vmap` loops over it rather than batching it.
 
     jaxlib's batched routines wait on the thread pool that they run in. When two run at once, as
-    on two CPU devices, they can hold all of its threads and deadlock.
+    on two CPU devices, they can hold all of its threads and deadlock. Other platforms call
+    `off_cpu`, if it is given.
     """
     looped = jax.custom_batching.sequential_vmap(factorize)
-    return lax.platform_dependent(*arrays, cpu=looped, default=factorize)
+    return lax.platform_dependent(*arrays, cpu=looped, default=off_cpu or factorize)

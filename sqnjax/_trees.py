@@ -99,10 +99,3 @@ def require_inexact(params: PyTree) -> None:
 def as_params(params: PyTree) -> PyTree:
     require_inexact(params)
     return strongly_typed(params)
-
-
-def normal_like(key: jax.Array, tree: PyTree) -> PyTree:
-    leaves, structure = jax.tree.flatten(tree)
-    keys = jax.random.split(key, len(leaves))
-    draws = [jax.random.normal(k, x.shape, x.dtype) for k, x in zip(keys, leaves, strict=True)]
-    return jax.tree.unflatten(structure, draws)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import optax
 from jax import lax
 
 from sqnjax import _checks, _trees
@@ -94,7 +95,7 @@ def _at_points(
         (start_key, noise_key, key), radius = inputs
         start = _problem.start(problem, start_key)
         real = _trees.to_real(start)
-        point = _trees.add_scaled(real, radius, _trees.normal_like(noise_key, real))
+        point = _trees.add_scaled(real, radius, optax.tree.random_like(noise_key, real))
 
         def gradient(point: PyTree, batch: PyTree) -> PyTree:
             return _trees.to_real(_problem.gradient(problem, _trees.from_real(point, start), batch))
@@ -115,7 +116,7 @@ def _hessian_norm(
         norm = jnp.sqrt(_trees.squared_norm(vector))
         return hessian(_trees.scale(1 / jnp.where(norm > 0, norm, 1), vector))
 
-    vector = lax.fori_loop(0, _POWER_ITERATIONS, iterate, _trees.normal_like(vector_key, point))
+    vector = lax.fori_loop(0, _POWER_ITERATIONS, iterate, optax.tree.random_like(vector_key, point))
     return jnp.sqrt(_trees.squared_norm(vector))
 
 

@@ -36,8 +36,7 @@ def diagonalize(matrix: jax.Array, basis: jax.Array) -> Diagonalized:
     if not _count_cuts(len(matrix), matrix.dtype):
         return lane_by_lane(_by_eigenvectors, matrix, basis)
     # Only on a CPU is the shortcut known to pay, and TPUs have no tridiagonal reduction at all.
-    looped = jax.custom_batching.sequential_vmap(_by_pieces)  # see `lane_by_lane`
-    return lax.platform_dependent(matrix, basis, cpu=looped, default=_by_eigenvectors)
+    return lane_by_lane(_by_pieces, matrix, basis, off_cpu=_by_eigenvectors)
 
 
 def _by_eigenvectors(matrix: jax.Array, basis: jax.Array) -> Diagonalized:
