@@ -100,10 +100,8 @@ def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTr
 
     whole, rest = divmod(rows, size)
     zero = _trees.zeros_like(jax.eval_shape(lambda: share(0, size)))
-    total, _ = lax.fori_loop(
-        0, whole, add_chunk, (share(rows - rest, rest) if rest else zero, zero)
-    )
-    return total
+    last = share(rows - rest, rest) if rest else zero
+    return lax.fori_loop(0, whole, add_chunk, (last, zero))[0]
 
 
 def value_and_gradient(loss: Loss, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:

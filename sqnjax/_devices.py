@@ -1,12 +1,15 @@
 """What the machine offers."""
 
 import os
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
+from jax.sharding import Mesh, PartitionSpec
 
 AXIS = "sqnjax"
+SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh | None:
@@ -19,6 +22,15 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
             "For all devices, pass jax.make_mesh((jax.device_count(),), ('devices',))."
         )
     return Mesh(np.ravel(mesh.devices), (AXIS,))
+
+
+def on_each(
+    mesh: Mesh | None, function: Callable[[Any], Any], *, result: PartitionSpec
+) -> Callable[[Any], Any]:
+    """Makes every device call `function` on its share of the leading axis."""
+    if mesh is None:
+        return function
+    return jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=result, check_vma=False)
 
 
 def memory_bytes() -> float:

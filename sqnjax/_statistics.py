@@ -1,7 +1,19 @@
-"""Confidence intervals."""
+"""Moments and confidence intervals."""
 
 import math
 from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+
+@jax.jit
+def moments(values: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """The mean and sample variance of the kept rows, or NaN where there are too few."""
+    mask = kept.reshape(-1, *[1] * (values.ndim - 1))
+    values = jnp.where(mask, values, 0)
+    variance = jnp.var(values, axis=0, where=mask, ddof=1)
+    return jnp.mean(values, axis=0, where=mask), jnp.where(kept.sum() > 1, variance, jnp.nan)
 
 
 def margin(variance: Any, count: int, confidence: float) -> Any:

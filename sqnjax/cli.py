@@ -24,6 +24,7 @@ from sqnjax.paper._views import Results, side_by_side
 __all__ = ["main"]
 
 _DEFAULT_SIZE = 500
+_OUT = Path("sqnjax-results")
 _LARGEST_SIZE = 10_000  # dense BFGS stays within its default memory limit
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -58,9 +59,7 @@ def _reproduce_command(
     svm_protocol: Annotated[
         _Protocol, typer.Option(help="Follow the RSG experiment, or the paper's text.")
     ] = _Protocol.RSG,
-    out: Annotated[Path, typer.Option(file_okay=False, help="The folder for results.")] = Path(
-        "sqnjax-results"
-    ),
+    out: Annotated[Path, typer.Option(file_okay=False, help="The results folder.")] = _OUT,
 ) -> None:
     """Run the tables of Wang, Ma and Liu (2014), and print them beside the published figures.
 

@@ -12,7 +12,6 @@ import numpy as np
 from tests import distributed_worker
 
 ROOT = Path(__file__).parent.parent
-ENVIRONMENT = os.environ | {"JAX_DISABLE_MOST_OPTIMIZATIONS": "1"}
 on_one_device = functools.cache(lambda: distributed_worker.work(None))
 
 
@@ -26,9 +25,7 @@ def test_two_processes_give_the_results_of_one_device():
         port = spare.getsockname()[1]
     command = [sys.executable, "-m", "tests.distributed_worker", str(port)]
     workers = [
-        subprocess.Popen(
-            [*command, rank], cwd=ROOT, env=ENVIRONMENT, stdout=subprocess.PIPE, text=True
-        )
+        subprocess.Popen([*command, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True)
         for rank in "01"
     ]
     try:
@@ -51,7 +48,7 @@ for n, runs in (50, 40), (400, 1):
     sqnjax.run(problem, tx, key=key, num_runs=runs * mesh.size, max_steps=300, mesh=mesh)
 print("done")
 """
-    environment = ENVIRONMENT | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": str(os.cpu_count())}
     assert (
         subprocess.check_output(
             [sys.executable, "-c", script], cwd=ROOT, env=environment, timeout=180

@@ -50,16 +50,13 @@ def walk(
 
     def estimate_gradient(walk: Walk) -> Walk:
         batch, next_row = rows.batch(walk.next_row, rules.batch_size)
-        (value, gradient), (old_value, old_gradient) = (
-            evaluate(walk.x, batch),
-            evaluate(snapshot.params, batch),
-        )
+        value, gradient = evaluate(walk.x, batch)
+        old_value, old_gradient = evaluate(snapshot.params, batch)
         # The same correction that SVRG makes to the gradient gives the change in the full loss.
         moved = walk.x - snapshot.params
         rise = value - old_value - (old_gradient - snapshot.gradient) @ moved
-        sound = (rise <= jnp.abs(snapshot.gradient @ moved) + round_off) & jnp.isfinite(
-            gradient @ gradient
-        )
+        allowed = jnp.abs(snapshot.gradient @ moved) + round_off
+        sound = (rise <= allowed) & jnp.isfinite(gradient @ gradient)
         return walk._replace(
             gradient=snapshot.correct(gradient, old_gradient),
             next_row=next_row,

@@ -5,7 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from sqnjax import _checks, _data, _devices, _progress, _trees
 from sqnjax._compile import call_compiled
@@ -118,28 +118,21 @@ def _fit_all(
     mesh: Mesh | None,
     ticket: Any,
 ) -> Fit:
+    def report(share: jax.Array) -> None:
+        _progress.advance(ticket, share / rows.devices)
+
     def fit_one(rows: Rows, index: jax.Array | int) -> Fit:
         start_key, fit_key = jax.random.split(jax.random.fold_in(key, index))
         start = _trees.as_params(params(start_key)) if is_initializer(params) else params
         _check_start(loss, start, jax.tree.map(lambda leaf: leaf[:2], rows.own))
         with jax.default_matmul_precision("highest"):
-            return fit(
-                loss,
-                start,
-                rows,
-                rules,
-                fit_key,
-                lambda share: _progress.advance(ticket, share / rows.devices),
-            )
+            return fit(loss, start, rows, rules, fit_key, report)
 
     def on_device(own: PyTree) -> Fit:
         one = functools.partial(fit_one, rows._replace(own=own))
         return one(0) if starts is None else jax.vmap(one)(jnp.arange(starts))
 
-    if mesh is None:
-        return on_device(rows.own)
-    specs = {"in_specs": PartitionSpec(_devices.AXIS), "out_specs": PartitionSpec()}
-    return jax.shard_map(on_device, mesh=mesh, check_vma=False, **specs)(rows.own)  # type: ignore[call-overload]
+    return _devices.on_each(mesh, on_device, result=_devices.SHARED)(rows.own)
 
 
 def _check_start(loss: Loss, params: PyTree, batch: PyTree) -> None:

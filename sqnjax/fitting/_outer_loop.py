@@ -47,10 +47,11 @@ def fit(
     x, unravel = ravel_pytree(_trees.to_real(params))
     eps = jnp.finfo(x.dtype).eps
 
+    def as_params(x: jax.Array) -> PyTree:
+        return _trees.from_real(unravel(x), params)
+
     def evaluate(x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]:
-        value, gradient = _data.value_and_gradient(
-            loss, _trees.from_real(unravel(x), params), batch
-        )
+        value, gradient = _data.value_and_gradient(loss, as_params(x), batch)
         return value.astype(x.dtype), ravel_pytree(_trees.to_real(gradient))[0]
 
     def evaluate_all(x: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -80,25 +81,18 @@ def fit(
         )
         # Once the loss is too coarse to tell two points apart, the gradient still can.
         norm = jnp.linalg.norm(gradient)
-        tied = (value <= jnp.minimum(search.loss + round_off, first_loss)) & (
-            norm < jnp.linalg.norm(snapshot.gradient)
-        )
-        better = ((value < search.loss) | tied) & jnp.isfinite(value + norm)
+        tied = value <= jnp.minimum(search.loss + round_off, first_loss)
+        flatter = norm < jnp.linalg.norm(snapshot.gradient)
+        better = ((value < search.loss) | (tied & flatter)) & jnp.isfinite(value + norm)
         # Kept or not, the round gives one more pair for free.
         preconditioner = end.preconditioner.absorb(
             end.x - snapshot.params, gradient - snapshot.gradient, end.pushed
-        )
-        grown = jnp.minimum(
-            search.learning_rate * rules.increase_factor,
-            jnp.maximum(rules.max_learning_rate, search.learning_rate),
         )
         return _Search(
             snapshot=_trees.where(better, Snapshot(end.x, gradient), snapshot),
             loss=jnp.where(better, value, search.loss),
             preconditioner=preconditioner.rescale(),
-            learning_rate=jnp.where(
-                better, grown, search.learning_rate * rules.decrease_factor
-            ).astype(x.dtype),
+            learning_rate=rules.next_learning_rate(search.learning_rate, better),
             failures=jnp.where(better, 0, search.failures + 1),
             steps=search.steps + end.steps,
             sfo_calls=search.sfo_calls + end.sfo_calls + checked * rows.total,
@@ -151,7 +145,7 @@ def fit(
         lambda carry: status(carry[0]) == RUNNING, advance, (search, history)
     )
     return Fit(
-        params=_trees.from_real(unravel(search.snapshot.params), params),
+        params=as_params(search.snapshot.params),
         loss=search.loss,
         gradient_norm=jnp.linalg.norm(search.snapshot.gradient),
         steps=search.steps,

@@ -55,9 +55,6 @@ class Fit(NamedTuple):
         """Plots a metric of the history against oracle calls, and returns the Matplotlib axes."""
         if metric not in self.history.metrics:
             raise ValueError(f"metric is {metric!r}. Pass one of {sorted(self.history.metrics)}.")
-        curve = Curve.over_runs(
-            *np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
-        )
-        return draw_curves(
-            {"minimize": curve}, ax, xlabel="oracle calls", ylabel=metric.replace("_", " ")
-        )
+        calls, values = np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
+        curves = {"minimize": Curve.over_runs(calls, values)}
+        return draw_curves(curves, ax, xlabel="oracle calls", ylabel=metric.replace("_", " "))

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
 from sqnjax import _data, _trees
-from sqnjax._devices import AXIS
+from sqnjax._devices import AXIS, SPLIT
 from sqnjax._types import PyTree
 
 
@@ -28,7 +28,7 @@ class Rows(NamedTuple):
             return cls(data, None, 1)
         even = _data.count_rows(data) // mesh.size * mesh.size
         own, rest = (jax.tree.map(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
-        return cls(jax.device_put(own, NamedSharding(mesh, PartitionSpec(AXIS))), rest, mesh.size)
+        return cls(jax.device_put(own, NamedSharding(mesh, SPLIT)), rest, mesh.size)
 
     @property
     def total(self) -> int:

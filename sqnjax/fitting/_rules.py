@@ -3,6 +3,7 @@
 import math
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -21,6 +22,11 @@ class Rules(NamedTuple):
     max_learning_rate: float
     increase_factor: float
     decrease_factor: float
+
+    def next_learning_rate(self, rate: jax.Array, kept: jax.Array) -> jax.Array:
+        """After a round that was kept, or rolled back."""
+        grown = jnp.minimum(rate * self.increase_factor, jnp.maximum(self.max_learning_rate, rate))
+        return jnp.where(kept, grown, rate * self.decrease_factor).astype(rate.dtype)
 
 
 def choose_rules(
@@ -50,15 +56,14 @@ def choose_rules(
         return default if value is None else _checks.whole(name, value)
 
     batch = min(given("batch_size", batch_size, max(32, int(2 * math.sqrt(rows)))), rows)
+    steps = min(math.ceil(0.7 * rows / batch), 140)
+    if tolerance is not None:
+        tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
     rules = Rules(
         max_sfo_calls=calls,
-        tolerance=None
-        if tolerance is None
-        else _checks.positive("tolerance", tolerance, or_zero=True),
+        tolerance=tolerance,
         batch_size=batch,
-        snapshot_every=given(
-            "snapshot_every", snapshot_every, min(math.ceil(0.7 * rows / batch), 140)
-        ),
+        snapshot_every=given("snapshot_every", snapshot_every, steps),
         pair_every=_checks.whole("pair_every", pair_every),
         pair_batch_size=min(given("pair_batch_size", pair_batch_size, 2 * batch), rows),
         memory_size=_checks.whole("memory_size", memory_size),

@@ -15,9 +15,9 @@ def count_cores() -> int:
 
 def describe_machine() -> dict[str, Any]:
     packages = ("sqnjax", "jax", "jaxlib", "optax", "numpy", "scipy")
+    versions = {package: metadata.version(package) for package in packages}
     return {
-        "versions": {"python": platform.python_version()}
-        | {p: metadata.version(p) for p in packages},
+        "versions": {"python": platform.python_version()} | versions,
         "hardware": {
             "system": f"{platform.system()} {platform.machine()}",
             "processor": _processor(),

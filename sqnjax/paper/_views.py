@@ -14,7 +14,9 @@ _HEADINGS = {
     "error_percent": "error %",
     "bb_percent": "BB %",
     "seconds": "s/run",
+    "majority_error_percent": "majority %",
 }
+_NOTES = ("median", "majority_error_percent", "diverged")  # the extra columns worth reading
 
 
 def cells_of(table: Table, results: Results) -> list[Cell]:
@@ -37,10 +39,7 @@ def side_by_side(
 ) -> tuple[list[str], list[list[str]]]:
     """The headings and the rows, as text. Each figure is followed by the paper's."""
     figures = [name for name in table.figures if name not in omit]
-    notes = {"median": "median", "majority_error_percent": "majority %", "diverged": "diverged"}
-    notes = {
-        name: text for name, text in notes.items() if name in table.extras and name not in omit
-    }
+    notes = [name for name in _NOTES if name in table.extras and name not in omit]
     headings = list(table.labels)
     for name in figures:
         headings += [_HEADINGS.get(name, name), "paper"]
@@ -51,7 +50,7 @@ def side_by_side(
         for name in figures:
             row += [_number(ours.get(name)), _number(theirs[name]) if theirs else ""]
         rows.append(row + [_number(ours.get(name)) for name in notes])
-    return headings + list(notes.values()), rows
+    return headings + [_HEADINGS.get(name, name) for name in notes], rows
 
 
 def _number(value: float | None) -> str:

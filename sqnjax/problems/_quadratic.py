@@ -46,10 +46,8 @@ class NoisyQuadratic(NamedTuple):
 
     def within(self, tolerance: float) -> Callable[[jax.Array], jax.Array]:
         """The paper's stopping rule, ‖x − x*‖ / max(1, ‖x*‖) ≤ tolerance, as a `stop` for `run`."""
-        solution = self.solution
-        radius = _checks.positive("tolerance", tolerance) * jnp.maximum(
-            1, jnp.linalg.norm(solution)
-        )
+        solution, tolerance = self.solution, _checks.positive("tolerance", tolerance)
+        radius = tolerance * jnp.maximum(1, jnp.linalg.norm(solution))
         return lambda x: _trees.squared_norm(x - solution) <= radius**2
 
 

@@ -98,9 +98,8 @@ class SigmoidSvm:
         pilot, n = self.sample(pilot_key, 200), len(self.truth)
         values = 1 if pilot.values is None else pilot.values
         features = jnp.zeros((200, n)).at[jnp.arange(200)[:, None], pilot.indices].set(values)
-        lipschitz = (
-            2 * jnp.linalg.eigvalsh(features @ features.T / 200)[-1] + 2 * self.regularization
-        )
+        top_eigenvalue = jnp.linalg.eigvalsh(features @ features.T / 200)[-1]
+        lipschitz = 2 * top_eigenvalue + 2 * self.regularization
 
         def variance(x: jax.Array, singles: SparseBatch) -> jax.Array:
             return jax.vmap(self.gradient, (None, 0))(x, singles).var(axis=0, ddof=1).sum()

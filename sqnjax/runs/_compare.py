@@ -14,7 +14,7 @@ import optax
 from sqnjax import _checks
 from sqnjax._compile import call_compiled
 from sqnjax._plotting import Curve, draw_curves
-from sqnjax._statistics import margin
+from sqnjax._statistics import margin, moments
 from sqnjax._timing import timed
 from sqnjax._types import PyTree
 from sqnjax.runs._results import Runs, Status
@@ -59,17 +59,12 @@ class Comparison:
         """
         curves = {}
         for name, index in self.best().items():
-            history = self.runs[index].history
+            row, history = self.table[index], self.runs[index].history
             if history is None:
                 raise ValueError("Nothing was recorded to plot. Pass record_every to compare.")
-            setting = [
-                f"{k}={v}"
-                for k, v in self.table[index].items()
-                if k not in _COLUMNS and v is not None
-            ]
-            curves[", ".join([name, *setting])] = Curve.over_runs(
-                history.sfo_calls, history.metrics
-            )
+            setting = [f"{k}={v}" for k, v in row.items() if k not in _COLUMNS and v is not None]
+            label = ", ".join([name, *setting])
+            curves[label] = Curve.over_runs(history.sfo_calls, history.metrics)
         return draw_curves(curves, ax, xlabel="oracle calls", ylabel="metric")
 
 
@@ -129,10 +124,9 @@ def compare(
             functools.partial(run, problem, optimizer, key=key, num_runs=num_runs, **run_options)
         )
         values = np.asarray(call_compiled(jax.lax.map, metric, runs.params), float)
-        row = (
-            {"optimizer": name} | hyperparameters | setting | _statistics(values, runs, confidence)
-        )
-        comparison.table.append(row | {"seconds": seconds, "compile_seconds": compile_seconds})
+        labels = {"optimizer": name} | hyperparameters | setting
+        times = {"seconds": seconds, "compile_seconds": compile_seconds}
+        comparison.table.append(labels | _statistics(values, runs, confidence) | times)
         comparison.runs.append(runs)
     return comparison
 
@@ -166,18 +160,16 @@ def _axis(owner: str, name: str, values: Any) -> list[Any]:
 
 def _statistics(values: np.ndarray, runs: Runs, confidence: float) -> dict[str, Any]:
     status = np.asarray(runs.status)
-    kept = values[status != Status.DIVERGED]
-    with np.errstate(over="ignore", invalid="ignore"):
-        mean, median = (kept.mean(), np.median(kept)) if len(kept) else (math.nan, math.nan)
-        variance = float(kept.var(ddof=1)) if len(kept) > 1 else math.nan
-    half_width = margin(variance, len(kept), confidence)
+    kept = status != Status.DIVERGED
+    count, (mean, variance) = int(kept.sum()), map(float, moments(values, kept))
+    half_width = margin(variance, count, confidence)
     return {
-        "mean": float(mean),
-        "lower": float(mean) - half_width,
-        "upper": float(mean) + half_width,
+        "mean": mean,
+        "lower": mean - half_width,
+        "upper": mean + half_width,
         "variance": variance,
-        "median": float(median),
+        "median": float(np.median(values[kept])) if count else math.nan,
         "sfo_calls": float(np.asarray(runs.sfo_calls).mean()),
         "converged": int((status == Status.CONVERGED).sum()),
-        "diverged": len(values) - len(kept),
+        "diverged": len(values) - count,
     }

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh
 
 from sqnjax import _devices
 from sqnjax._types import PyTree
@@ -52,12 +52,8 @@ class Layout(NamedTuple):
         def on_device(inputs: PyTree) -> PyTree:
             return lax.map(run_one, inputs, batch_size=self.lanes if self.lanes > 1 else None)
 
-        if self.mesh:
-            split = PartitionSpec(_devices.AXIS)
-            on_device = jax.shard_map(
-                on_device, mesh=self.mesh, in_specs=split, out_specs=split, check_vma=False
-            )
-        return on_device(jax.tree.map(arrange, inputs)), jnp.argsort(order)[:count]
+        run_all = _devices.on_each(self.mesh, on_device, result=_devices.SPLIT)
+        return run_all(jax.tree.map(arrange, inputs)), jnp.argsort(order)[:count]
 
 
 def plan_layout(count: int, footprint: Footprint, mesh: Mesh | None) -> Layout:

@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import Mesh, NamedSharding
 
-from sqnjax import _progress, _trees
+from sqnjax import _devices, _progress, _trees
 from sqnjax.runs._layout import Footprint, plan_layout
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._results import Runs
@@ -49,7 +49,7 @@ def run_all(
 def collect(results: tuple[Runs, jax.Array], places: jax.Array, mesh: Mesh | None) -> Runs:
     """Puts the runs in order. Each keeps its best attempt, and pays for all of them."""
     if mesh:
-        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, PartitionSpec()))
+        results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _devices.SHARED))
     attempts, scores = results
     best = places[jnp.arange(len(places)), scores[places].argmin(axis=1)]
     steps, sfo_calls, diagnostics = jax.tree.map(

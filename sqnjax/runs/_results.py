@@ -7,6 +7,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sqnjax._statistics import moments
 from sqnjax._types import PyTree
 from sqnjax.transforms._diagnostics import Diagnostics
 
@@ -79,20 +80,9 @@ class Runs(NamedTuple):
 
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
         """The mean and variance of `metric(params)` over the runs that did not diverge."""
-        kept = self.status != Status.DIVERGED
-
-        def moments(values: jax.Array) -> tuple[jax.Array, jax.Array]:
-            mask = kept.reshape(-1, *[1] * (values.ndim - 1))
-            values = jnp.where(mask, values, 0)
-            variance = jnp.var(values, axis=0, where=mask, ddof=1)
-            return jnp.mean(values, axis=0, where=mask), jnp.where(
-                kept.sum() > 1, variance, jnp.nan
-            )
-
-        values = jax.lax.map(metric, self.params)
-        mean, variance = jax.tree.transpose(
-            jax.tree.structure(values), None, jax.tree.map(moments, values)
-        )
+        kept, values = self.status != Status.DIVERGED, jax.lax.map(metric, self.params)
+        both = jax.tree.map(lambda leaf: moments(leaf, kept), values)
+        mean, variance = jax.tree.transpose(jax.tree.structure(values), None, both)
         return Summary(mean, variance, kept.sum())
 
 

@@ -90,13 +90,13 @@ def run(
             f"These limits allow {steps:,} steps. Set max_steps to {MOST_STEPS:,} or less."
         )
 
-    counter = jnp.result_type(int)
+    counter, record_every = jnp.result_type(int), _checks.whole("record_every", record_every)
     loop = Loop(
         Stepper(as_problem(problem), optax.with_extra_args_support(optimizer), sizes, steps),
         budget=np.asarray(min(budget, np.iinfo(counter).max), counter),
         stop=stop,
         metrics=metrics,
-        record_every=min(_checks.whole("record_every", record_every), max(steps, 1)),
+        record_every=max(steps if metrics is None else min(record_every, steps), 1),
         num_samples=output.num_samples if output else 0,
     )
     draws = None

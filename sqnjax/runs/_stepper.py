@@ -90,12 +90,7 @@ class Stepper(NamedTuple):
 
         updates, new_state = self.optimizer.update(grad, state, params, grad=grad, **extras)
         params = optax.apply_updates(params, updates)
-        before, after = diagnostics(state), diagnostics(new_state)
-        gradients = (
-            1 + after.extra_gradients - before.extra_gradients + _line_search_steps(new_state)
-        )
-        other_calls = after.other_sfo_calls - before.other_sfo_calls
-        calls = gradients.astype(int) * self.sizes.at(count) + other_calls.astype(int)
+        calls = _cost(state, new_state, self.sizes.at(count))
         return Step(params, new_state, calls, finite & jnp.isfinite(_trees.squared_norm(params)))
 
     def affordable_steps(self, keys: Keys, budget: jax.Array) -> jax.Array:
@@ -115,7 +110,9 @@ class Stepper(NamedTuple):
         return lax.scan(pay, first, length=self.max_steps)[0][1]
 
 
-def _line_search_steps(state: PyTree) -> jax.Array:
-    """The evaluations that optax's line searches report for the last step."""
-    found = optax.tree_utils.tree_get_all_with_path(state, "num_linesearch_steps")
-    return jnp.asarray(sum(count for _, count in found), jnp.int32)
+def _cost(before: PyTree, after: PyTree, batch_size: jax.Array) -> jax.Array:
+    """The oracle calls of the step between two states. optax's line searches report their own."""
+    added = _trees.subtract(diagnostics(after), diagnostics(before))
+    searches = optax.tree_utils.tree_get_all_with_path(after, "num_linesearch_steps")
+    gradients = 1 + added.extra_gradients + sum(count for _, count in searches)
+    return gradients.astype(int) * batch_size + added.other_sfo_calls.astype(int)

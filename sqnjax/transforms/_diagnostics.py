@@ -54,6 +54,10 @@ def diagnostics(state: PyTree) -> Diagnostics:
     Returns:
         The totals, which are zero if the state holds no sqnjax transformation.
     """
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Diagnostics))
-    found = [node for node in nodes if isinstance(node, Diagnostics)] or [zero_diagnostics()]
+    found = find_diagnostics(state) or [zero_diagnostics()]
     return jax.tree.map(lambda *counts: sum(counts), *found)
+
+
+def find_diagnostics(state: PyTree) -> list[Diagnostics]:
+    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Diagnostics))
+    return [node for node in nodes if isinstance(node, Diagnostics)]

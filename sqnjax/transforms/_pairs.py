@@ -39,9 +39,9 @@ class Pairs:
         if self.average and self.every is None:
             raise ValueError("Pairs(average=True) needs `every`, the number of steps to average.")
 
-    @property
-    def spans_several_steps(self) -> bool:
-        return self.average or self.every not in (None, 1)
+
+def spans_several_steps(pairs: Pairs) -> bool:
+    return pairs.average or pairs.every not in (None, 1)
 
 
 class Segment(NamedTuple):

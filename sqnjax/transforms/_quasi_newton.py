@@ -102,7 +102,7 @@ def _build(
     def init(params: PyTree) -> QuasiNewtonState:
         _trees.require_inexact(params)
         real = _trees.to_real(jax.tree.map(_as_value, params))
-        keeps_anchor = pairs.spans_several_steps or not knows_step
+        keeps_anchor = _pairs.spans_several_steps(pairs) or not knows_step
         return QuasiNewtonState(
             count=jnp.zeros((), jnp.int32),
             curvature=model.init(real),
@@ -127,7 +127,7 @@ def _build(
         state = state._replace(
             diagnostics=_diagnostics.add(state.diagnostics, failed_solves=failed)
         )
-        if pairs.spans_several_steps:
+        if _pairs.spans_several_steps(pairs):
             first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
             state = state._replace(anchor=first)
 
@@ -167,7 +167,7 @@ def _learn(
         due &= steps > period
     if state.anchor is not None:
         segment = segment._replace(start=_trees.from_real(state.anchor, like), start_gradient=None)
-        moves = closes_cycle | (not pairs.spans_several_steps)
+        moves = closes_cycle | (not _pairs.spans_several_steps(pairs))
         state = state._replace(anchor=_trees.where(moves, end, state.anchor))
 
     Learned = tuple[PyTree, PairInfo]

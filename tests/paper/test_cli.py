@@ -47,10 +47,7 @@ def rows(file):
 def test_an_interrupted_command_resumes(tmp_path):
     out = tmp_path / "out"
     command = [sys.executable, "-m", "sqnjax", "reproduce", *SAME, "--out", out]
-    environment = os.environ | {
-        "XDG_CACHE_HOME": str(tmp_path),
-        "JAX_DISABLE_MOST_OPTIMIZATIONS": "1",
-    }
+    environment = os.environ | {"XDG_CACHE_HOME": str(tmp_path)}
     with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, env=environment) as first:
         next(line for line in first.stderr if line.startswith("2/3"))
         first.send_signal(signal.SIGINT)

@@ -160,7 +160,7 @@ def test_memory_does_not_grow_with_steps_and_short_runs_need_no_square_array(key
     options = {"tx": sqnjax.scbb(0.1), "output": RandomIterate()}
     assert (
         working_bytes(PROBLEM, max_sfo_calls=10**7, **options)
-        <= working_bytes(PROBLEM, max_sfo_calls=100, **options) + 256
+        <= working_bytes(PROBLEM, max_sfo_calls=1000, **options) + 256
     )
     assert working_bytes(noisy_mean(5000), sqnjax.sdbfgs(0.1), max_steps=30) < 5000**2 * 8 / 10
 

@@ -30,10 +30,10 @@ def _over_blocks(
     def blockwise() -> T:
         return lax.fori_loop(jnp.int32(0), -(-rank // _BLOCK_ROWS), visit_block, carry)
 
+    if len(basis) < _BLOCK_ROWS:
+        return whole()
     # Slices are copied, so past half full one product with the whole array is faster.
-    return (
-        whole() if len(basis) < _BLOCK_ROWS else lax.cond(2 * rank > len(basis), whole, blockwise)
-    )
+    return lax.cond(2 * rank > len(basis), whole, blockwise)
 
 
 def project(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> jax.Array:

@@ -26,9 +26,8 @@ class ExplicitMatrix(NamedTuple):
         round_off = jnp.finfo(shift.dtype).eps * (jnp.trace(self.entries) + jnp.sum(rows[0] ** 2))
         shift = jnp.where(shift > 0, jnp.maximum(shift, round_off), 0)
         change = sum(sign * jnp.outer(row, row) for sign, row in zip(signs, rows, strict=True))
-        return ExplicitMatrix(
-            self.entries + change + shift * jnp.eye(len(rows.T), dtype=rows.dtype)
-        )
+        identity = jnp.eye(len(self.entries), dtype=rows.dtype)
+        return ExplicitMatrix(self.entries + change + shift * identity)
 
 
 def _cholesky_solve(matrix: jax.Array, vector: jax.Array) -> jax.Array:

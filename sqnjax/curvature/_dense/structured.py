@@ -97,14 +97,11 @@ class StructuredMatrix(NamedTuple):
             basis, diagonal, cuts = diagonalize(block, self.basis[:size])
             diagonal = _lift_round_off(jnp.where(unused, self.window.diagonal[:size], diagonal))
             padding = len(self.basis) - size
-            window = Window.empty(
-                self.window.diagonal.at[:size].set(diagonal), len(self.window.rows)
-            )
+            diagonal = self.window.diagonal.at[:size].set(diagonal)
+            window = Window.empty(diagonal, len(self.window.rows))
             if len(cuts):
-                cuts = jnp.pad(cuts, ((0, 0), (0, padding)))
-                window = window.add(
-                    cuts, -jnp.ones(len(cuts), cuts.dtype), jnp.zeros((), cuts.dtype)
-                )
+                rows, signs = jnp.pad(cuts, ((0, 0), (0, padding))), -jnp.ones_like(cuts[:, 0])
+                window = window.add(rows, signs, shift=jnp.zeros((), rows.dtype))
             return jnp.pad(jnp.where(unused[:, None], 0, basis), ((0, padding), (0, 0))), window
 
         # Each size is compiled, so they are closely spaced only where folds are costly.

@@ -48,9 +48,8 @@ class Window(NamedTuple):
         right_side = self.signs * (self.rows @ (vector / self.diagonal))
 
         def solve_small_system(size: int) -> jax.Array:
-            system = jnp.eye(size, dtype=vector.dtype) + self.signs[:size, None] * self._gram(
-                size, rank
-            )
+            gram = self._gram(size, rank)
+            system = jnp.eye(size, dtype=gram.dtype) + self.signs[:size, None] * gram
             weights = lane_by_lane(_solve_if_definite, system, right_side[:size])
             return jnp.pad(weights, (0, len(self.rows) - size))
 
@@ -69,10 +68,8 @@ class Window(NamedTuple):
             tile = lax.dynamic_slice(self.rows, (jnp.int32(0), first), (size, width))
             return total + tile @ (tile * weights[None]).T
 
-        tiles = -(-max_over_lanes(rank) // width)
-        return lax.fori_loop(
-            jnp.int32(0), tiles, add_tile, jnp.zeros((size, size), self.rows.dtype)
-        )
+        tiles, zero = -(-max_over_lanes(rank) // width), jnp.zeros((size, size), self.rows.dtype)
+        return lax.fori_loop(jnp.int32(0), tiles, add_tile, zero)
 
 
 def _solve_if_definite(system: jax.Array, right_side: jax.Array) -> jax.Array:

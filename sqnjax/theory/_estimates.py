@@ -72,9 +72,7 @@ def _largest(
     radius: float,
 ) -> float:
     keys = jax.random.split(_checks.random_key(key), (_checks.whole("num_points", points), 3))
-    radii = _checks.positive("radius", radius, or_zero=True) * (jnp.arange(len(keys)) > 0).astype(
-        float
-    )
+    radii = jnp.full(len(keys), _checks.positive("radius", radius, or_zero=True)).at[0].set(0)
     samples = _checks.whole("num_samples", samples, least=2)
     values = call_compiled(_at_points, measure, _problem.as_problem(problem), keys, radii, samples)
     if not jnp.isfinite(values).all():
@@ -125,13 +123,11 @@ def _noise(
 ) -> jax.Array:
     def add_sample(index: jax.Array, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
         mean, spread = carry  # Welford's running variance
-        deviation = _trees.subtract(
-            gradient(point, problem.sample(jax.random.fold_in(key, index), 1)), mean
-        )
+        sample = problem.sample(jax.random.fold_in(key, index), 1)
+        deviation = _trees.subtract(gradient(point, sample), mean)
         weight = 1 / (index + 1).astype(spread.dtype)
-        return _trees.add_scaled(mean, weight, deviation), spread + (
-            1 - weight
-        ) * _trees.squared_norm(deviation)
+        spread += (1 - weight) * _trees.squared_norm(deviation)
+        return _trees.add_scaled(mean, weight, deviation), spread
 
     first = _trees.zeros_like(point), jnp.zeros((), _trees.real_dtype(point))
     return jnp.sqrt(lax.fori_loop(0, samples, add_sample, first)[1] / (samples - 1))
