@@ -34,6 +34,12 @@ def best_memory(solve: Callable[[Task, int], list[Trace]], task: Task) -> list[T
     )
 
 
+def reference(task: Task) -> list[Trace]:
+    epochs, start = 400 if task.rows > 10**5 else 1000, task.start(solvers.seed_keys()[0])
+    (trace,) = solvers.scipy_lbfgs(task, 50, epochs, start)
+    return [trace._replace(epochs=trace.epochs[-1:], losses=trace.losses[-1:])]
+
+
 SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
     "minimize": solvers.minimize,
     "Adam": lambda task: solvers.tuned(task, optax.adam, 0.03, 1),
@@ -48,9 +54,7 @@ SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
     ),
     "SCBB": lambda task: solvers.tuned(task, sqnjax.scbb, 0.01, 1.2),
     "SdLBFGS": lambda task: solvers.tuned(task, sqnjax.sdlbfgs, 0.1, 2),
-    REFERENCE: lambda task: solvers.scipy_lbfgs(
-        task, 50, 400 if task.rows > 10**5 else 1000, task.start(solvers.seed_keys()[0])
-    ),
+    REFERENCE: reference,
 }
 CELLS: dict[str, Callable[[list[Trace]], str]] = {
     "fitting_gap": lambda traces: f"{np.mean([trace.losses[-1] for trace in traces]):.1e}",
@@ -69,12 +73,6 @@ def measure(name: str) -> Results:
     for solver in [solver for solver in SOLVERS if solver not in saved]:
         print(name, solver, flush=True)
         saved[solver] = SOLVERS[solver](task())
-        if solver == REFERENCE:
-            saved[solver] = [
-                saved[solver][0]._replace(
-                    epochs=saved[solver][0].epochs[-1:], losses=saved[solver][0].losses[-1:]
-                )
-            ]
         file.parent.mkdir(exist_ok=True)
         file.with_suffix(".tmp").write_text(json.dumps(saved))
         file.with_suffix(".tmp").replace(file)

@@ -24,7 +24,7 @@ def rows(base: Case) -> list[dict[str, object]]:
             "n": case.n,
             "Seconds": f"{figures['seconds']:.2f}",
             "Growth": f"{figures['seconds'] / measured[0]['seconds']:.1f}×",
-            "Peak MB": figures["megabytes"],
+            "Peak MB": figures["mb"],
         }
         for case, figures in zip(cases, measured, strict=True)
     ]

@@ -68,17 +68,17 @@ def minimize(task: Task) -> list[Trace]:
         )
         fit, seconds, compiling = timed(call)
         epochs, losses = fit.history.sfo_calls / task.rows, fit.history.metrics["loss"]
-        traces.append(
-            _trace(task, epochs, losses, seconds, fit.params, f"compile {compiling:.1f} s")
-        )
+        setting = f"compile {compiling:.1f} s"
+        traces.append(_trace(task, epochs, losses, seconds, fit.params, setting))
     return traces
 
 
 def tuned(task: Task, factory: Callable[..., Any], first_rate: float, cost: float) -> list[Trace]:
     """Cosine decay from the best rate, at `cost` gradients a step.
 
-    One seed searches a grid of rates in steps of √10, which is extended until the best is inside
-    it. The seeds are then run at the best rate and at its better neighbour.
+    The grid of rates has steps of √10, and is extended until the best is inside it. On small data
+    all seeds search it, and otherwise one. On a nonconvex task, all seeds then choose between the
+    best rate and its better neighbour.
     """
     batch = 64 if task.rows < 10**5 else 1024
     steps = int(EPOCHS * task.rows / (batch * cost))
@@ -100,36 +100,22 @@ def tuned(task: Task, factory: Callable[..., Any], first_rate: float, cost: floa
         )
         return result.table[0], jax.tree.map(lambda leaf: leaf[0], result.runs[0])
 
-    def badness(power: int, seeds: int = 1) -> float:
-        return np.nan_to_num(
-            np.mean([compare(power, seed)[0]["mean"] for seed in range(seeds)]), nan=np.inf
-        )
+    def badness(power: int, seeds: int = SEEDS if task.rows < 1000 else 1) -> float:
+        losses = [compare(power, seed)[0]["mean"] for seed in range(seeds)]
+        return np.nan_to_num(np.mean(losses), nan=np.inf)
 
     powers = [-1, 0, 1]
     while (best := min(powers, key=badness)) in (powers[0], powers[-1]) and len(powers) < 16:
         powers = [best - 1, *powers] if best == powers[0] else [*powers, best + 1]
     if not task.convex:  # where seeds differ most
-        best = min(
-            (best, min(best - 1, best + 1, key=badness)), key=lambda power: badness(power, SEEDS)
-        )
+        neighbour = min(best - 1, best + 1, key=badness)
+        best = min(best, neighbour, key=lambda power: badness(power, SEEDS))
 
     traces = []
     for row, run in (compare(best, seed) for seed in range(SEEDS)):
-        path = [
-            jax.tree.map(lambda leaf, i=i: leaf[i], run.history.metrics)
-            for i in range(len(run.history.steps))
-        ]
+        epochs, losses = run.history.sfo_calls / task.rows, jax.lax.map(loss, run.history.metrics)
         setting = f"rate {first_rate * 10 ** (best / 2):.1g}"
-        traces.append(
-            _trace(
-                task,
-                run.history.sfo_calls / task.rows,
-                [loss(x) for x in path],
-                row["seconds"],
-                run.params,
-                setting,
-            )
-        )
+        traces.append(_trace(task, epochs, losses, row["seconds"], run.params, setting))
     return traces
 
 
@@ -138,9 +124,8 @@ def _identity(params: Any) -> Any:
 
 
 def scipy_lbfgs(task: Task, memory: int, epochs: int = EPOCHS, start: Any = None) -> list[Trace]:
-    return [
-        _scipy_lbfgs(task, each, memory, epochs) for each in ([start] if start else _starts(task))
-    ]
+    starts = [start] if start else _starts(task)
+    return [_scipy_lbfgs(task, each, memory, epochs) for each in starts]
 
 
 def _scipy_lbfgs(task: Task, start: Any, memory: int, epochs: int) -> Trace:
@@ -154,24 +139,13 @@ def _scipy_lbfgs(task: Task, start: Any, memory: int, epochs: int) -> Trace:
         return both[0], both[1:]
 
     options = {"maxcor": memory, "maxfun": epochs, "maxiter": epochs, "ftol": 0, "gtol": 1e-12}
-    seconds = timed(
-        lambda: (
-            scipy.optimize.minimize(evaluate, x, jac=True, method="L-BFGS-B", options=options).fun
-        )
-    ).seconds
-    kept = seen[:epochs]
-    losses, best = (
-        np.fmin.accumulate([loss for loss, _ in kept]),
-        min(kept, key=lambda pair: pair[0])[1],
-    )
-    return _trace(
-        task,
-        1 + np.arange(len(kept)),
-        losses,
-        seconds * len(kept) / len(seen),
-        unravel(best),
-        f"memory {memory}",
-    )
+    solve = functools.partial(scipy.optimize.minimize, jac=True, method="L-BFGS-B", options=options)
+    seconds = timed(lambda: solve(evaluate, x).fun).seconds
+    kept = seen[:epochs]  # SciPy finishes its line search past the budget
+    losses = np.fmin.accumulate([loss for loss, _ in kept])
+    seconds *= len(kept) / len(seen)
+    best = unravel(min(kept, key=lambda pair: pair[0])[1])
+    return _trace(task, 1 + np.arange(len(kept)), losses, seconds, best, f"memory {memory}")
 
 
 def optax_lbfgs(task: Task, memory: int, limit: int = EPOCHS) -> list[Trace]:
@@ -201,12 +175,9 @@ def optax_lbfgs(task: Task, memory: int, limit: int = EPOCHS) -> list[Trace]:
             loss = float(optax.tree.get(state, "value"))
             if total > limit or not loss < losses[-1]:
                 return _trace(task, epochs, losses, seconds, params, f"memory {memory}")
-            params, seconds, epochs, losses = (
-                new,
-                seconds + spent,
-                [*epochs, total],
-                [*losses, loss],
-            )
+            params, seconds = new, seconds + spent
+            epochs.append(total)
+            losses.append(loss)
 
     return [solve(start) for start in _starts(task)]
 
@@ -219,7 +190,6 @@ def saga(task: Task) -> list[Trace]:
         with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
             seconds = timed(lambda model=model: model.fit(x, y).coef_).seconds
         params = [{"w": jnp.squeeze(model.coef_.T), "b": jnp.squeeze(model.intercept_)}]
-        traces.append(
-            _trace(task, model.n_iter_, [_value(task.loss, params, task.train)], seconds, params)
-        )
+        loss = _value(task.loss, params, task.train)
+        traces.append(_trace(task, model.n_iter_, [loss], seconds, params))
     return traces

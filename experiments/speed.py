@@ -60,10 +60,10 @@ def row(case: Case) -> dict[str, object]:
         "Steps × seeds": f"{every['steps'] / case.seeds:,.0f} × {case.seeds}",
         "Required": f"{case.required:g}×",
         "Device per core": "" if case.baseline == "scan" else f"**{ratio(every)}**",
-        "One device": f"**{ratio(one)}**" if case.baseline == "scan" else ratio(one),
+        "Defaults": f"**{ratio(one)}**" if case.baseline == "scan" else ratio(one),
         "µs per step": f"{1e6 * every['seconds'] / every['steps']:,.1f}",
         "Compile, s": f"{every['compile']:.1f}",
-        "Peak MB": every["megabytes"],
+        "Peak MB": every["mb"],
     }
 
 

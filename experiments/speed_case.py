@@ -1,9 +1,10 @@
 """Times one piece of work, ours and then its baseline, and prints the figures as JSON."""
 
 import argparse
+import functools
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -16,6 +17,16 @@ from sqnjax.paper._machine import count_cores
 
 OPTIMIZERS = {"sgd": optax.sgd, "scbb": sqnjax.scbb, "sdbfgs": sqnjax.sdbfgs}
 SVM_STEP = 0.03  # about what Table 2's rule gives
+
+
+class Work(NamedTuple):
+    """One problem and its step sizes, for `run` and for the textbook loop."""
+
+    problem: Any
+    rate: Any
+    options: dict[str, Any]
+    plain: textbook.Problem
+    plain_rate: Callable[[int], float]
 
 
 def hand_written(problem: Any, tx: Any, steps: int, seeds: int) -> Callable[[], Any]:
@@ -43,64 +54,45 @@ def textbook_seconds_per_step(loop: Callable[[int], int], steps: int) -> float:
     rates = []
     for threads in {1, count_cores()}:
         with threadpool_limits(threads):
-            count = int(
-                np.clip(0.5 * 2 / common.best_time(lambda: loop(2), patience=0)[1], 3, steps)
-            )
-            taken, seconds, _ = common.best_time(lambda count=count: loop(count), patience=0.8)
+            two_steps = common.best_time(functools.partial(loop, 2), patience=0)[1]
+            count = int(np.clip(1 / two_steps, 3, steps))
+            taken, seconds, _ = common.best_time(functools.partial(loop, count), patience=0.8)
         rates.append(seconds / taken)
     return min(rates)
 
 
-def measure(case: argparse.Namespace) -> dict[str, float]:
-    mesh, key = common.configure(case.devices), jax.random.key(0)
-    problem: Any
+def set_up(case: argparse.Namespace) -> Work:
     if case.problem == "svm":
-        problem, rate, alpha = (
-            sqnjax.problems.sigmoid_svm(key, case.n),
-            SVM_STEP,
-            lambda k: SVM_STEP,
-        )
-        plain = textbook.svm(np.array(problem.truth), np.array(problem.start))
-        options = {"output": sqnjax.RandomIterate()} if case.early else {}
-    else:
-        spectrum = (0.1, 1, 10, 100) if case.problem == "stiff" else (0.1, 1)
-        problem = sqnjax.problems.noisy_quadratic(key, case.n, spectrum=spectrum)
-        rate, alpha = sqnjax.harmonic_schedule(100, 1000), lambda k: 100 / (1000 + k)
-        plain = textbook.quadratic(
-            np.array(problem.diagonal), np.array(problem.b), 0.01 * case.early
-        )
-        options = {"batch_size": 5} | ({"stop": problem.within(0.01)} if case.early else {})
-    tx = OPTIMIZERS[case.method](rate)
+        svm = sqnjax.problems.sigmoid_svm(jax.random.key(0), case.n)
+        plain = textbook.svm(np.array(svm.truth), np.array(svm.start))
+        options = {"output": sqnjax.RandomIterate() if case.early else None}
+        return Work(svm, SVM_STEP, options, plain, lambda k: SVM_STEP)
+    spectrum = (0.1, 1, 10, 100) if case.problem == "stiff" else (0.1, 1)
+    problem = sqnjax.problems.noisy_quadratic(jax.random.key(0), case.n, spectrum=spectrum)
+    plain = textbook.quadratic(np.array(problem.diagonal), np.array(problem.b), 0.01 * case.early)
+    options = {"batch_size": 5, "stop": problem.within(0.01) if case.early else None}
+    rate = sqnjax.harmonic_schedule(100, 1000)
+    return Work(problem, rate, options, plain, lambda k: 100 / (1000 + k))
 
-    with threadpool_limits(1):  # as `sqnjax reproduce` sets it
-        runs, seconds, compile_seconds = common.best_time(
-            lambda: sqnjax.run(
-                problem,
-                tx,
-                key=key,
-                num_runs=case.seeds,
-                max_steps=case.steps,
-                mesh=mesh,
-                **options,
-            )
-        )
-        assert not (runs.status == sqnjax.Status.DIVERGED).any()
-        steps = int(runs.steps.sum())
-        figures = {
-            "seconds": seconds,
-            "steps": steps,
-            "compile": compile_seconds,
-            "megabytes": common.peak_megabytes(),
-        }
-        if case.baseline == "scan":
-            figures["baseline"] = common.best_time(
-                hand_written(problem, tx, case.steps, case.seeds)
-            )[1]
+
+def measure(case: argparse.Namespace) -> dict[str, float]:
+    mesh, work = common.configure(case.devices), set_up(case)
+    tx = OPTIMIZERS[case.method](work.rate)
+    options = {"key": jax.random.key(0), "num_runs": case.seeds, "max_steps": case.steps}
+    ours = functools.partial(sqnjax.run, work.problem, tx, mesh=mesh, **options, **work.options)
+
+    with threadpool_limits(1 if mesh else None):  # as `sqnjax reproduce` sets it
+        runs, seconds, compile_seconds = common.best_time(ours)
+    assert not (runs.status == sqnjax.Status.DIVERGED).any()
+    steps, megabytes = int(runs.steps.sum()), common.peak_megabytes()
+    figures = {"seconds": seconds, "steps": steps, "compile": compile_seconds, "mb": megabytes}
+
+    if case.baseline == "scan":
+        scan = hand_written(work.problem, tx, case.steps, case.seeds)
+        figures["baseline"] = common.best_time(scan)[1]
     if case.baseline == "textbook":
-        loop = getattr(textbook, case.method)
-        figures["baseline"] = steps * textbook_seconds_per_step(
-            lambda count: loop(plain, alpha, count), case.steps
-        )
+        loop = functools.partial(getattr(textbook, case.method), work.plain, work.plain_rate)
+        figures["baseline"] = steps * textbook_seconds_per_step(loop, case.steps)
     return figures
 
 
