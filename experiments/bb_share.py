@@ -43,7 +43,7 @@ def bb_percent(n: int, budget: int, protocol: Any, model: CurvatureModel) -> flo
 
 
 def main() -> None:
-    common.configure()
+    common.use_float64()
     rows = [{"Reading": name} for name in ["published", *READINGS]]
     for n, budget in CELLS:
         published = TABLES[2].published(Cell(n, None, budget, "rscbb"))

@@ -10,7 +10,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-from jax.sharding import Mesh
 from matplotlib.figure import Figure
 
 from sqnjax._timing import timed
@@ -20,11 +19,8 @@ ROOT = Path(__file__).parent.parent
 RESULTS, DOCS = ROOT / "experiments" / "results", ROOT / "docs"
 
 
-def configure(devices: int = 1) -> Mesh | None:
-    """Selects float64 and this many CPU devices. Returns their mesh, if there are several."""
+def use_float64() -> None:
     jax.config.update("jax_enable_x64", True)
-    jax.config.update("jax_num_cpu_devices", devices)
-    return jax.make_mesh((devices,), ("runs",)) if devices > 1 else None
 
 
 def best_time(compute: Callable[[], Any], *, patience: float = 1.5) -> tuple[Any, float, float]:
@@ -43,7 +39,7 @@ def peak_megabytes() -> int:
 
 
 def in_new_process(module: str, *arguments: Any) -> Any:
-    """Runs a module that prints JSON, so that it has its own devices, caches and peak memory."""
+    """Runs a module that prints JSON, so that it has its own caches and peak memory."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
     return json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
 

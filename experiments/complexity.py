@@ -31,7 +31,8 @@ def squared_gradient(x: jax.Array) -> jax.Array:
 
 
 def main() -> None:
-    mesh, key = common.configure(), jax.random.key(0)
+    common.use_float64()
+    key = jax.random.key(0)
     figure = Figure(figsize=(6.4, 4), layout="constrained")
     ax, rows = figure.subplots(), [{"Calls": f"{budget:,}"} for budget in BUDGETS]
     for method, options in METHODS.items():
@@ -41,10 +42,7 @@ def main() -> None:
             )
             for budget in BUDGETS
         ]
-        runs = [
-            sqnjax.run(PROBLEM, key=key, num_runs=2000, mesh=mesh, **plan.settings)
-            for plan in plans
-        ]
+        runs = [sqnjax.run(PROBLEM, key=key, num_runs=2000, **plan.settings) for plan in plans]
         measured = [float(each.summary(squared_gradient).mean) for each in runs]
         (line,) = ax.loglog(BUDGETS, measured, "o-", label=method.upper())
         ax.loglog(

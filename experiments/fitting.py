@@ -160,7 +160,7 @@ def table(gaps: dict[str, Results], cell: Callable[[list[Trace]], str]) -> list[
 
 
 def main(names: list[str]) -> None:
-    common.configure()
+    common.use_float64()
     measured = {name: as_gaps(measure(name)) for name in names or TASKS}
     if names:
         return

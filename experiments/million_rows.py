@@ -9,7 +9,7 @@ GAP, MOST_EPOCHS = 1e-6, 260
 
 
 def main() -> None:
-    common.configure()
+    common.use_float64()
     task = million_rows()
     results = {"minimize": solvers.minimize(task)}
     for memory in 50, 200:

@@ -2,7 +2,6 @@
 
 from experiments import common
 from experiments.speed import Case
-from sqnjax.paper._machine import count_cores
 
 BASES = [
     Case("SCBB", "scbb", "quadratic", 2000, 1000, 20, 0, baseline="none"),
@@ -15,7 +14,7 @@ def rows(base: Case) -> list[dict[str, object]]:
         base,
         *(base._replace(**{name: 10 * getattr(base, name)}) for name in ("seeds", "steps", "n")),
     ]
-    measured = [case.measure(count_cores()) for case in cases]
+    measured = [case.measure() for case in cases]
     return [
         {
             "Method": case.work,

@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 from experiments import common
-from sqnjax.paper._machine import count_cores
 
 
 class Case(NamedTuple):
@@ -17,8 +16,8 @@ class Case(NamedTuple):
     early: bool = False  # runs stop as in the paper: at Table 1's tolerance, or at R
     baseline: str = "textbook"
 
-    def measure(self, devices: int) -> dict[str, float]:
-        arguments = (*self[1:6], int(self.early), devices, self.baseline)
+    def measure(self) -> dict[str, float]:
+        arguments = (*self[1:6], int(self.early), self.baseline)
         return common.in_new_process("experiments.speed_case", *arguments)
 
 
@@ -37,33 +36,28 @@ CASES = [
         for name, method in (("RSG", "sgd"), ("RSCBB", "scbb"))
         for n in (500, 2000)
     ),
+    Case("SGD, against `scan`", "sgd", "quadratic", 10, 1000, 20, 0.9, baseline="scan"),
+    Case("SGD, against `scan`", "sgd", "quadratic", 10, 10_000, 20, 0.9, baseline="scan"),
     Case("SGD, against `scan`", "sgd", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
     Case("SCBB, against `scan`", "scbb", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
     Case("SDBFGS, against `scan`", "sdbfgs", "quadratic", 50, 500, 20, 0.9, baseline="scan"),
-    Case("SGD, against `scan`", "sgd", "quadratic", 10, 2000, 20, 0.9, baseline="scan"),
     Case("SGD stopping early, against `scan`", "sgd", "quadratic", 500, 2000, 20, 1, True, "scan"),
 ]
 
 
-def ratio(figures: dict[str, float]) -> str:
-    value = figures["baseline"] / figures["seconds"]
-    return f"{value:,.0f}×" if value >= 10 else f"{value:.2f}×"
-
-
 def row(case: Case) -> dict[str, object]:
-    one = case.measure(1)
-    every = one if case.baseline == "scan" else case.measure(count_cores())
-    print(case.work, case.n, ratio(every), ratio(one), flush=True)
+    figures = case.measure()
+    ratio = figures["baseline"] / figures["seconds"]
+    print(f"{case.work}, n = {case.n}: {ratio:.2f}", flush=True)
     return {
         "Work": case.work,
         "n": case.n,
-        "Steps × seeds": f"{every['steps'] / case.seeds:,.0f} × {case.seeds}",
+        "Steps × seeds": f"{figures['steps'] / case.seeds:,.0f} × {case.seeds}",
         "Required": f"{case.required:g}×",
-        "Device per core": "" if case.baseline == "scan" else f"**{ratio(every)}**",
-        "Defaults": f"**{ratio(one)}**" if case.baseline == "scan" else ratio(one),
-        "µs per step": f"{1e6 * every['seconds'] / every['steps']:,.1f}",
-        "Compile, s": f"{every['compile']:.1f}",
-        "Peak MB": every["mb"],
+        "Measured": f"**{ratio:,.0f}×**" if ratio >= 10 else f"**{ratio:.2g}×**",
+        "µs per step": f"{1e6 * figures['seconds'] / figures['steps']:,.1f}",
+        "Compile, s": f"{figures['compile']:.1f}",
+        "Peak MB": figures["mb"],
     }
 
 

@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import sqnjax
 from experiments import common, textbook
-from sqnjax.paper._machine import count_cores
+from sqnjax._devices import count_cores
 
 OPTIMIZERS = {"sgd": optax.sgd, "scbb": sqnjax.scbb, "sdbfgs": sqnjax.sdbfgs}
 SVM_STEP = 0.03  # about what Table 2's rule gives
@@ -76,13 +76,13 @@ def set_up(case: argparse.Namespace) -> Work:
 
 
 def measure(case: argparse.Namespace) -> dict[str, float]:
-    mesh, work = common.configure(case.devices), set_up(case)
+    common.use_float64()
+    work = set_up(case)
     tx = OPTIMIZERS[case.method](work.rate)
     options = {"key": jax.random.key(0), "num_runs": case.seeds, "max_steps": case.steps}
-    ours = functools.partial(sqnjax.run, work.problem, tx, mesh=mesh, **options, **work.options)
+    ours = functools.partial(sqnjax.run, work.problem, tx, **options, **work.options)
 
-    with threadpool_limits(1 if mesh else None):  # as `sqnjax reproduce` sets it
-        runs, seconds, compile_seconds = common.best_time(ours)
+    runs, seconds, compile_seconds = common.best_time(ours)
     assert not (runs.status == sqnjax.Status.DIVERGED).any()
     steps, megabytes = int(runs.steps.sum()), common.peak_megabytes()
     figures = {"seconds": seconds, "steps": steps, "compile": compile_seconds, "mb": megabytes}
@@ -100,7 +100,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("method", choices=OPTIMIZERS)
     parser.add_argument("problem", choices=["quadratic", "stiff", "svm"])
-    for name in ("n", "steps", "seeds", "early", "devices"):
+    for name in ("n", "steps", "seeds", "early"):
         parser.add_argument(name, type=int)
     parser.add_argument("baseline", choices=["textbook", "scan", "none"])
     print(json.dumps(measure(parser.parse_args())))

@@ -1,10 +1,7 @@
 """What two-phase selection does to Table 2's first cell, at the same 2,500 calls in all."""
 
-from threadpoolctl import threadpool_limits
-
 import sqnjax
 from experiments import common
-from sqnjax.paper._machine import count_cores
 from sqnjax.paper._protocols import OPTIMIZERS, Settings, svm_instance
 from sqnjax.paper._tables import SVM_METHODS
 
@@ -25,7 +22,7 @@ OUTPUTS = {
 
 
 def main() -> None:
-    mesh = common.configure(count_cores())
+    common.use_float64()
     instance, rows = svm_instance(500, Settings()), []
     for name, (output, calls) in OUTPUTS.items():
         step = float(instance.constants.step_size(calls))
@@ -37,7 +34,6 @@ def main() -> None:
             num_runs=RUNS,
             max_sfo_calls=BUDGET,
             output=output,
-            mesh=mesh,
         )
         for row in comparison.table:
             figures = {
@@ -51,5 +47,4 @@ def main() -> None:
 
 
 if __name__ == "__main__":
-    with threadpool_limits(1):
-        main()
+    main()

@@ -104,8 +104,8 @@ def _template(value: Any, numbers: list[Any], enclosing: tuple[int, ...] = ()) -
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
-def _call(function: Callable[..., Any], template: Any, numbers: list[Any]) -> Any:
-    return function(*template.build(numbers))
+def _call(function: Callable[..., Any], template: Any, numbers: list[Any], *more: Any) -> Any:
+    return function(*template.build(numbers), *more)
 
 
 def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -116,3 +116,28 @@ def call_compiled(function: Callable[..., Any], *arguments: Any) -> Any:
     except jax.errors.JAXTypeError:
         pass  # Some closure branches on one of its numbers, so they must all be compiled in.
     return jax.jit(lambda: function(*arguments))()
+
+
+def compile_ahead(
+    function: Callable[..., Any], *arguments: Any, last: Any
+) -> tuple[Callable[[Any], Any], int]:
+    """The program x ↦ `function(*arguments, x)`, and its working bytes. `last` is an example of x.
+
+    It is cached as in `call_compiled`, and keeps this thread's JAX settings in any other thread.
+    """
+    numbers: list[Any] = []
+    template = _template(arguments, numbers)
+    numbers = jax.device_put(numbers)
+    try:
+        traced = _call.trace(function, template, numbers, last)
+    except jax.errors.JAXTypeError:
+        traced = jax.jit(lambda _, last: function(*arguments, last)).trace(numbers, last)
+    placement = tuple(number.sharding for number in numbers)
+    program, working_bytes = _compiled(_Fixed(traced, (traced.jaxpr, placement)))
+    return functools.partial(program, numbers), working_bytes
+
+
+@functools.lru_cache(maxsize=64)
+def _compiled(traced: _Fixed) -> tuple[jax.stages.Compiled, int]:
+    program = traced.value.lower().compile()
+    return program, program.memory_analysis().temp_size_in_bytes

@@ -33,6 +33,10 @@ def on_each(
     return jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=result, check_vma=False)
 
 
+def count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
 def memory_bytes() -> float:
     """The memory of the default device, or infinity if it is not known."""
     statistics = jax.local_devices()[0].memory_stats() or {}

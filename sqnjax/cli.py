@@ -1,6 +1,5 @@
 """The `sqnjax` command."""
 
-import contextlib
 import enum
 import os
 import signal
@@ -16,7 +15,6 @@ from rich.console import Console
 
 from sqnjax.paper import _reproduce
 from sqnjax.paper._folder import REPORT, Folder, FolderError
-from sqnjax.paper._machine import count_cores
 from sqnjax.paper._protocols import Settings
 from sqnjax.paper._tables import TABLES, Cell, Table, select_cells
 from sqnjax.paper._views import Results, side_by_side
@@ -90,13 +88,8 @@ def _reproduce_command(
 
 
 def _configure_jax() -> None:
-    """Float64, a device per core and a compilation cache. The library sets none of these."""
+    """Float64 and a compilation cache. The library sets neither."""
     jax.config.update("jax_enable_x64", True)
-    # Each core runs its own seeds, so threads inside LAPACK would only fight over them.
-    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
-    if jax.config.jax_num_cpu_devices < 0:  # type: ignore[attr-defined]
-        with contextlib.suppress(RuntimeError):  # too late if a program that uses JAX called us
-            jax.config.update("jax_num_cpu_devices", count_cores())
     if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
         cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sqnjax"
         jax.config.update("jax_compilation_cache_dir", str(cache))

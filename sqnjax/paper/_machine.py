@@ -1,6 +1,5 @@
 """The software and hardware behind a result."""
 
-import os
 import platform
 from importlib import metadata
 from pathlib import Path
@@ -8,9 +7,7 @@ from typing import Any
 
 import jax
 
-
-def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+from sqnjax._devices import count_cores
 
 
 def describe_machine() -> dict[str, Any]:

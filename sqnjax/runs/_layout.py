@@ -1,4 +1,4 @@
-"""Spreads runs over vector lanes, sequential chunks and devices."""
+"""Spreads runs over vector lanes, sequential chunks, and shares: one per device or thread."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.sharding import Mesh
 
 from sqnjax import _devices
 from sqnjax._types import PyTree
@@ -26,37 +25,31 @@ class Footprint(NamedTuple):
 
 
 class Layout(NamedTuple):
-    chunks: int  # on each device
+    shares: int
+    chunks: int  # in each share
     lanes: int
-    mesh: Mesh | None
 
-    @property
-    def devices(self) -> int:
-        return self.mesh.size if self.mesh else 1
+    def deal(self, inputs: PyTree, lengths: jax.Array) -> tuple[PyTree, jax.Array]:
+        """Arranges the inputs share by share. Also returns the place of each.
 
-    def map(
-        self, run_one: Callable[[PyTree], PyTree], inputs: PyTree, lengths: jax.Array
-    ) -> tuple[PyTree, jax.Array]:
-        """Applies `run_one` to each input. Returns the results and where each input's result is.
-
-        Runs of like length share a chunk, so that few lanes idle. Spare lanes get zeros as input.
+        Runs of like length share a chunk, so that few lanes idle. Spare lanes get zeros.
         """
-        count, slots = len(lengths), self.chunks * self.devices * self.lanes
-        ranks = np.arange(slots).reshape(self.chunks, self.devices, self.lanes)
-        ranks[1::2] = ranks[1::2, ::-1]  # dealing back and forth evens out the devices' loads
+        count, slots = len(lengths), self.chunks * self.shares * self.lanes
+        ranks = np.arange(slots).reshape(self.chunks, self.shares, self.lanes)
+        ranks[1::2] = ranks[1::2, ::-1]  # dealing back and forth evens out the loads
         order = jnp.argsort(jnp.pad(-lengths, (0, slots - count)))[ranks.swapaxes(0, 1).ravel()]
+        arranged = jax.tree.map(lambda leaf: leaf.at[order].get(mode="fill", fill_value=0), inputs)
+        return arranged, jnp.argsort(order)[:count]
 
-        def arrange(leaf: jax.Array) -> jax.Array:
-            return leaf.at[order].get(mode="fill", fill_value=0)
+    def share(self, arranged: PyTree, index: jax.Array | int) -> PyTree:
+        size = self.chunks * self.lanes
+        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * size, size), arranged)
 
-        def on_device(inputs: PyTree) -> PyTree:
-            return lax.map(run_one, inputs, batch_size=self.lanes if self.lanes > 1 else None)
-
-        run_all = _devices.on_each(self.mesh, on_device, result=_devices.SPLIT)
-        return run_all(jax.tree.map(arrange, inputs)), jnp.argsort(order)[:count]
+    def map(self, run_one: Callable[[PyTree], PyTree], share: PyTree) -> PyTree:
+        return lax.map(run_one, share, batch_size=self.lanes if self.lanes > 1 else None)
 
 
-def plan_layout(count: int, footprint: Footprint, mesh: Mesh | None) -> Layout:
+def plan_layout(count: int, footprint: Footprint, shares: int) -> Layout:
     """Picks the chunks for `count` runs."""
     memory, lane_bytes = _devices.memory_bytes(), max(footprint.state + footprint.step, 1)
     needed = 2 * count * footprint.result + _COPIES * lane_bytes
@@ -71,6 +64,6 @@ def plan_layout(count: int, footprint: Footprint, mesh: Mesh | None) -> Layout:
         chunk_bytes = 0
     else:
         chunk_bytes = _CPU_CHUNK_BYTES
-    per_device = -(-count // (mesh.size if mesh else 1))
-    chunks = -(-per_device // max(int(chunk_bytes // lane_bytes), 1))
-    return Layout(chunks, -(-per_device // chunks), mesh)
+    per_share = -(-count // shares)
+    chunks = -(-per_share // max(int(chunk_bytes // lane_bytes), 1))
+    return Layout(shares, chunks, -(-per_share // chunks))

@@ -1,6 +1,7 @@
 """The compiled program behind `run`: draw every R, run every seed, keep each run's best attempt."""
 
 import functools
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -8,11 +9,15 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding
 
 from sqnjax import _devices, _progress, _trees
+from sqnjax._compile import call_compiled
 from sqnjax.runs._layout import Footprint, plan_layout
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import draw_steps
 from sqnjax.runs._stepper import Keys
+from sqnjax.runs._threads import call_in_threads, count_threads
+
+Scored = tuple[Runs, jax.Array]
 
 
 class Draws(NamedTuple):
@@ -24,30 +29,63 @@ class Draws(NamedTuple):
     budgeted: bool
 
 
-def run_all(
-    loop: Loop, draws: Draws | None, key: jax.Array, num_runs: int, mesh: Mesh | None, ticket: Any
-) -> Any:
-    """Returns the runs. On a mesh it stops short of that, with the arguments for `collect`."""
+class Job(NamedTuple):
+    loop: Loop
+    draws: Draws | None
+    key: jax.Array
+    num_runs: int
+    ticket: Any  # of the progress bar
+
+
+def launch(job: Job, mesh: Mesh | None) -> Runs:
+    """Shares the runs among the devices of the mesh, or else among threads."""
+    if mesh:
+        # Without the wait, a device that reached the exchange early could time out.
+        results, places = jax.block_until_ready(call_compiled(_run_shares, job, mesh.size, mesh))
+        return _collect([results], places, mesh)
+    threads = min(count_threads(), job.num_runs)
+    if threads == 1:
+        return call_compiled(_run_all, job)
+    parts, places = zip(*call_in_threads(_run_shares, job, threads, threads=threads), strict=True)
+    return _collect(parts, places[0], None)
+
+
+def _run_all(job: Job) -> Runs:
+    results, places = _run_shares(job, 1, 0)
+    return _collect([results], places, None)
+
+
+def _run_shares(job: Job, shares: int, where: Mesh | jax.Array | int) -> tuple[Scored, jax.Array]:
+    """Runs every share on a mesh, or the one share with this index.
+
+    Also returns where in all the shares each run's attempts are.
+    """
+    loop, draws, key, num_runs, ticket = job
     attempts = draws.attempts if draws else 1
     runs, tries = jnp.divmod(jnp.arange(num_runs * attempts, dtype=jnp.int32), attempts)
     candidate_steps = _candidate_steps(loop, draws, key, runs, tries)
-    layout = plan_layout(len(runs), _footprint(loop, key), mesh)
+    layout = plan_layout(len(runs), _footprint(loop, key), shares)
 
-    def report(share: Any) -> None:
-        _progress.advance(ticket, share / (layout.chunks * layout.devices))
+    def report(fraction: Any) -> None:
+        _progress.advance(ticket, fraction / (layout.chunks * shares))
 
-    def run_one(inputs: tuple[jax.Array, jax.Array, jax.Array]) -> tuple[Runs, jax.Array]:
+    def run_one(inputs: tuple[jax.Array, jax.Array, jax.Array]) -> Scored:
         run, attempt, steps = inputs
         return loop.run(Keys.derive(key, run, attempt), steps, None if ticket is None else report)
 
-    results, places = layout.map(run_one, (runs, tries, candidate_steps), candidate_steps.max(1))
-    places = places.reshape(num_runs, attempts)
-    return (results, places) if mesh else collect(results, places, mesh)
+    inputs, places = layout.deal((runs, tries, candidate_steps), candidate_steps.max(1))
+    run_share = functools.partial(layout.map, run_one)
+    if isinstance(where, Mesh):
+        results = _devices.on_each(where, run_share, result=_devices.SPLIT)(inputs)
+    else:
+        results = run_share(layout.share(inputs, where))
+    return results, places.reshape(num_runs, attempts)
 
 
 @functools.partial(jax.jit, static_argnames="mesh")
-def collect(results: tuple[Runs, jax.Array], places: jax.Array, mesh: Mesh | None) -> Runs:
+def _collect(parts: Sequence[Scored], places: jax.Array, mesh: Mesh | None) -> Runs:
     """Puts the runs in order. Each keeps its best attempt, and pays for all of them."""
+    results = jax.tree.map(lambda *leaves: jnp.concatenate(leaves), *parts)
     if mesh:
         results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _devices.SHARED))
     attempts, scores = results

@@ -11,13 +11,12 @@ import optax
 from jax.sharding import Mesh
 
 from sqnjax import _checks, _devices
-from sqnjax._compile import call_compiled
 from sqnjax._progress import progress_bar
 from sqnjax._types import PyTree, Schedule
 from sqnjax.runs._batches import plan_batches
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._problem import as_problem
-from sqnjax.runs._program import Draws, collect, run_all
+from sqnjax.runs._program import Draws, Job, launch
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate
 from sqnjax.runs._stepper import Stepper
@@ -61,7 +60,7 @@ def run(
         metrics: `metrics(params) -> pytree` to record in `history`. It is not charged.
         record_every: The steps between records.
         progress: Show a progress bar.
-        mesh: The devices to share the runs among.
+        mesh: The devices to share the runs among. Without it, a CPU shares them among its cores.
 
     Returns:
         The [`Runs`][sqnjax.Runs].
@@ -108,11 +107,8 @@ def run(
     mesh = _devices.flat_mesh(mesh)
 
     with progress_bar("Running", progress) as ticket:
-        results = call_compiled(run_all, loop, draws, key, num_runs, mesh, ticket)
-        if mesh:
-            # Without the wait, a device that reached the exchange early could time out.
-            results = collect(*jax.block_until_ready(results), mesh=mesh)
-        return jax.block_until_ready(results) if progress else results
+        runs = launch(Job(loop, draws, key, num_runs, ticket), mesh)
+        return jax.block_until_ready(runs) if progress else runs
 
 
 def _step_limit(max_steps: int | None, output: RandomIterate | None) -> float:

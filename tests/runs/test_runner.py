@@ -1,3 +1,5 @@
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,8 +9,6 @@ import pytest
 
 import sqnjax
 from sqnjax import RandomIterate, Status, run
-from sqnjax._compile import _call, _template
-from sqnjax.runs import _runner
 from tests.support import STRUCTURED, noisy_mean
 
 PROBLEM = noisy_mean()
@@ -30,6 +30,15 @@ def test_a_batch_of_seeds_equals_the_same_seeds_run_singly(factory, key, monkeyp
     singly = run(PROBLEM, factory(0.1), **options | {"num_runs": 4})
     chex.assert_trees_all_close(jax.tree.map(lambda x: x[:4], together), singly, atol=1e-10)
     assert len(set(together.steps.tolist())) > 1
+
+
+@pytest.mark.parametrize(
+    ("tx", "steps"), [(optax.sgd(0.1), 99), (sqnjax.sdbfgs(0.1), 49), (sqnjax.scbb(0.1), 83)]
+)
+def test_a_dropped_step_leaves_no_trace(tx, steps, key):
+    options = {"key": key, "num_runs": 2, "batch_size": 3}
+    cut = run(PROBLEM, tx, max_sfo_calls=299, **options)
+    chex.assert_trees_all_close(cut, run(PROBLEM, tx, max_steps=steps, **options), atol=1e-12)
 
 
 def test_optimizers_see_the_same_batches(key):
@@ -145,17 +154,10 @@ def test_metrics_at_a_stride(key):
     np.testing.assert_array_equal(some.history.metrics["x"][:, -1], some.params)
 
 
-def test_memory_does_not_grow_with_steps_and_short_runs_need_no_square_array(key, monkeypatch):
+def test_memory_does_not_grow_with_steps_and_short_runs_need_no_square_array(key):
     def working_bytes(problem, tx, **options):
-        def measure(function, *arguments):
-            numbers = []
-            lowered = _call.lower(function, _template(arguments, numbers), numbers)
-            raise InterruptedError(lowered.compile().memory_analysis().temp_size_in_bytes)
-
-        monkeypatch.setattr(_runner, "call_compiled", measure)
-        with pytest.raises(InterruptedError) as measured:
-            run(problem, tx, key=key, num_runs=20, **options)
-        return measured.value.args[0]
+        program = jax.jit(functools.partial(run, problem, tx, num_runs=20, **options))
+        return program.lower(key=key).compile().memory_analysis().temp_size_in_bytes
 
     options = {"tx": sqnjax.scbb(0.1), "output": RandomIterate()}
     assert (
