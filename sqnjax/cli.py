@@ -21,7 +21,7 @@ from sqnjax.paper._views import Results, side_by_side
 
 __all__ = ["main"]
 
-_DEFAULT_SIZE = 500
+_QUICK_SIZE, _QUICK_BUDGET = 500, 2500
 _OUT = Path("sqnjax-results")
 _LARGEST_SIZE = 10_000  # dense BFGS stays within its default memory limit
 
@@ -61,13 +61,15 @@ def _reproduce_command(
 ) -> None:
     """Run the tables of Wang, Ma and Liu (2014), and print them beside the published figures.
 
-    With no table named, it runs all three at n = 500. Finished cells are kept, so the same command
-    resumes an interrupted run.
+    With no table named, it runs all three at n = 500 and a budget of 2,500. Finished cells are
+    kept, so the same command resumes an interrupted run.
     """
     if budget and table == _Which.TABLE1:
         raise typer.BadParameter("Table 1 has no budgets. Drop --budget, or name table2 or table3.")
     tables = [each for each in TABLES if table in (None, _Which.ALL, each.name)]
-    cells = select_cells(tables, n or ([] if table else [_DEFAULT_SIZE]), budget or [])
+    if table is None:
+        n, budget = n or [_QUICK_SIZE], budget or [_QUICK_BUDGET]
+    cells = select_cells(tables, n or [], budget or [])
     log = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     try:
         folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))

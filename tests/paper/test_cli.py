@@ -79,6 +79,12 @@ def test_the_committed_cells_give_the_whole_paper(reproduce, tmp_path, monkeypat
     assert not re.search(r'<script|<link|(src|href)="[^#]', report)
 
 
+def test_no_arguments_mean_a_quick_subset(reproduce, tmp_path, monkeypatch):
+    monkeypatch.delattr(_reproduce, "run_cell")
+    printed = reproduce(shutil.copytree(COMMITTED, tmp_path / "out")).output
+    assert "18 cells at n = 500, 20 runs each" in printed
+
+
 def test_a_released_folder_opens_whole_and_runs_nothing(reproduce, out, monkeypatch):
     monkeypatch.delattr(_reproduce, "run_cell")
     (out / "table2.csv").unlink()
