@@ -16,7 +16,8 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     """Returns `change(value)` if `condition` holds, else `value`.
 
     A loop of at most one trip. Unlike `lax.cond` it updates large arrays in place, and under `vmap`
-    it costs nothing unless some lane needs it.
+    it runs only if some lane needs it. If lanes can differ on the condition, though, XLA may hoist
+    out the work that does not depend on `value`; `max_over_lanes(condition)` prevents that.
     """
     if not is_traced(condition):
         return change(value) if condition else value

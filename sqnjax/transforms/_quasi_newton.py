@@ -122,11 +122,6 @@ def _build(
         with jax.default_matmul_precision("highest"):
             direction = model.precondition(state.curvature, gradient)
         direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
-        solved = _is_finite(direction)
-        failed = when(~solved, lambda _: _is_finite(gradient), ~solved)
-        state = state._replace(
-            diagnostics=_diagnostics.add(state.diagnostics, failed_solves=failed)
-        )
         if _pairs.spans_several_steps(pairs):
             first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
             state = state._replace(anchor=first)
@@ -134,10 +129,16 @@ def _build(
         if learning_rate is None:
             updates = _trees.from_real(direction, updates)
             segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
+            outcome, solved = direction, _is_finite(direction)
         else:
             updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
             end = optax.apply_updates(params, updates)
             segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
+            outcome, solved = end, jnp.isfinite(_trees.squared_norm(end))  # `run` needs this too
+        suspect = max_over_lanes(~solved)
+        failed = when(suspect, lambda _: _is_finite(gradient) & ~_is_finite(outcome), ~solved)
+        counts = _diagnostics.add(state.diagnostics, failed_solves=failed)
+        state = state._replace(diagnostics=counts)
         state = _learn(model, pairs, period, steps, segment, oracle, state, solved)
         return updates, state._replace(count=optax.safe_increment(count))
 
