@@ -12,6 +12,7 @@ from collections.abc import Callable
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
+from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
 import sqnjax
@@ -56,6 +57,7 @@ SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
     "SdLBFGS": lambda task: solvers.tuned(task, sqnjax.sdlbfgs, 0.1, 2),
     REFERENCE: reference,
 }
+COLOURS = dict(zip(SOLVERS, TABLEAU_COLORS, strict=True))
 CELLS: dict[str, Callable[[list[Trace]], str]] = {
     "fitting_gap": lambda traces: f"{np.mean([trace.losses[-1] for trace in traces]):.1e}",
     "fitting_accuracy": lambda traces: f"{100 * np.mean([trace.accuracy for trace in traces]):.1f}",
@@ -113,7 +115,7 @@ def plot(gaps: dict[str, Results]) -> Figure:
             curves = {
                 solver: curve(traces, in_seconds) for solver, traces in results.items() if traces
             }
-            ax.set_prop_cycle(color=[f"C{list(SOLVERS).index(solver)}" for solver in curves])
+            ax.set_prop_cycle(color=[COLOURS[solver] for solver in curves])
             draw_curves(
                 curves,
                 ax,
@@ -147,6 +149,7 @@ def headline(gaps: dict[str, Results]) -> Figure:
         curves = {label: curve(gaps[name][solver], False) for solver, label in labels.items()}
         draw_curves(curves, ax, xlabel="epochs", ylabel="").set_title(title, fontsize="medium")
     figure.axes[0].set_ylabel("loss above the best known")
+    figure.axes[2].legend(loc="lower right", fontsize="x-small")
     for ax in figure.axes[:2]:
         ax.get_legend().remove()
     return figure

@@ -1,6 +1,8 @@
 """Our speed as a ratio to the textbook loops, and to a hand-written `vmap` of `scan`."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from experiments import common
 
@@ -16,7 +18,7 @@ class Case(NamedTuple):
     early: bool = False  # runs stop as in the paper: at Table 1's tolerance, or at R
     baseline: str = "textbook"
 
-    def measure(self) -> dict[str, float]:
+    def measure(self) -> dict[str, Any]:
         arguments = (*self[1:6], int(self.early), self.baseline)
         return common.in_new_process("experiments.speed_case", *arguments)
 
@@ -45,16 +47,21 @@ CASES = [
 ]
 
 
+def rounded(ratio: float) -> str:
+    return f"{ratio:,.{0 if ratio >= 10 else 1 if ratio >= 1 else 2}f}"
+
+
 def row(case: Case) -> dict[str, object]:
     figures = case.measure()
-    ratio = figures["baseline"] / figures["seconds"]
-    print(f"{case.work}, n = {case.n}: {ratio:.2f}", flush=True)
+    low, median, high = map(rounded, np.quantile(figures["ratios"], [0, 0.5, 1]))
+    print(f"{case.work}, n = {case.n}: {median}×", flush=True)
     return {
         "Work": case.work,
         "n": case.n,
         "Steps × seeds": f"{figures['steps'] / case.seeds:,.0f} × {case.seeds}",
         "Required": f"{case.required:g}×",
-        "Measured": f"**{ratio:,.0f}×**" if ratio >= 10 else f"**{ratio:.2g}×**",
+        "Measured": f"**{median}×**",
+        "Range": f"{low}–{high}",
         "µs per step": f"{1e6 * figures['seconds'] / figures['steps']:,.1f}",
         "Compile, s": f"{figures['compile']:.1f}",
         "Peak MB": figures["mb"],

@@ -1,4 +1,4 @@
-"""Times one piece of work, ours and then its baseline, and prints the figures as JSON."""
+"""Times one piece of work, ours and its baseline in turns, and prints the figures as JSON."""
 
 import argparse
 import functools
@@ -14,8 +14,10 @@ from threadpoolctl import threadpool_limits
 import sqnjax
 from experiments import common, textbook
 from sqnjax._devices import count_cores
+from sqnjax._timing import timed
 
 OPTIMIZERS = {"sgd": optax.sgd, "scbb": sqnjax.scbb, "sdbfgs": sqnjax.sdbfgs}
+ROUNDS, TURN_SECONDS = 3, 1.0
 SVM_STEP = 0.03  # about what Table 2's rule gives
 
 
@@ -49,16 +51,27 @@ def hand_written(problem: Any, tx: Any, steps: int, seeds: int) -> Callable[[], 
     return lambda: compiled(keys)
 
 
-def textbook_seconds_per_step(loop: Callable[[int], int], steps: int) -> float:
-    """Every step costs the same, so half a second of them is timed, on the better thread count."""
+def mean_seconds(compute: Callable[[], Any]) -> float:
+    """The mean time of as many calls as fill a turn."""
+    times: list[float] = []
+    while sum(times) < TURN_SECONDS:
+        times.append(timed(compute).seconds)
+    return float(np.mean(times))
+
+
+def textbook_seconds(loop: Callable[[int], int], longest: int, steps: int) -> float:
+    """Every step costs the same, so a turn's worth is timed, on the better thread count."""
     rates = []
     for threads in {1, count_cores()}:
         with threadpool_limits(threads):
-            two_steps = common.best_time(functools.partial(loop, 2), patience=0)[1]
-            count = int(np.clip(1 / two_steps, 3, steps))
-            taken, seconds, _ = common.best_time(functools.partial(loop, count), patience=0.8)
+            first = timed(functools.partial(loop, 1)).seconds
+            count = int(np.clip(TURN_SECONDS / first, 3, longest))
+            seconds, taken = 0.0, 0
+            while seconds < TURN_SECONDS:
+                result = timed(functools.partial(loop, count))
+                seconds, taken = seconds + result.seconds, taken + result.value
         rates.append(seconds / taken)
-    return min(rates)
+    return steps * min(rates)
 
 
 def set_up(case: argparse.Namespace) -> Work:
@@ -75,25 +88,34 @@ def set_up(case: argparse.Namespace) -> Work:
     return Work(problem, rate, options, plain, lambda k: 100 / (1000 + k))
 
 
-def measure(case: argparse.Namespace) -> dict[str, float]:
+def measure(case: argparse.Namespace) -> dict[str, Any]:
     common.use_float64()
     work = set_up(case)
     tx = OPTIMIZERS[case.method](work.rate)
     options = {"key": jax.random.key(0), "num_runs": case.seeds, "max_steps": case.steps}
     ours = functools.partial(sqnjax.run, work.problem, tx, **options, **work.options)
 
-    runs, seconds, compile_seconds = common.best_time(ours)
+    runs, first_seconds, compile_seconds = timed(ours)
     assert not (runs.status == sqnjax.Status.DIVERGED).any()
     steps, megabytes = int(runs.steps.sum()), common.peak_megabytes()
-    figures = {"seconds": seconds, "steps": steps, "compile": compile_seconds, "mb": megabytes}
+    scan = hand_written(work.problem, tx, case.steps, case.seeds)
+    loop = functools.partial(getattr(textbook, case.method), work.plain, work.plain_rate)
+    baseline = {
+        "textbook": lambda: textbook_seconds(loop, case.steps, steps),
+        "scan": lambda: mean_seconds(scan),
+        "none": lambda: 0.0,
+    }[case.baseline]
 
-    if case.baseline == "scan":
-        scan = hand_written(work.problem, tx, case.steps, case.seeds)
-        figures["baseline"] = common.best_time(scan)[1]
-    if case.baseline == "textbook":
-        loop = functools.partial(getattr(textbook, case.method), work.plain, work.plain_rate)
-        figures["baseline"] = steps * textbook_seconds_per_step(loop, case.steps)
-    return figures
+    # The two take turns, so that both meet the same load on the machine.
+    rounds = [(first_seconds, baseline())] if first_seconds > 5 else []
+    rounds += [(mean_seconds(ours), baseline()) for _ in range(ROUNDS - len(rounds))]
+    return {
+        "seconds": float(np.median([seconds for seconds, _ in rounds])),
+        "ratios": [theirs / seconds for seconds, theirs in rounds],
+        "steps": steps,
+        "compile": compile_seconds,
+        "mb": megabytes,
+    }
 
 
 if __name__ == "__main__":

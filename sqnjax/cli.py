@@ -75,9 +75,7 @@ def _reproduce_command(
         folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))
         sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
         saved = sum(cell in folder.results for cell in cells)
-        log.print(
-            f"{len(cells)} cells at n = {sizes}, {runs} runs each. {saved} are already saved."
-        )
+        log.print(f"Cells: {len(cells)} at n = {sizes}. Runs in each: {runs}. Saved: {saved}.")
         _configure_jax()
         _run_with_progress(folder, cells, log)
     except (FolderError, MemoryError, OSError) as error:

@@ -12,7 +12,7 @@ from sqnjax import _devices
 from sqnjax._types import PyTree
 
 _CPU_LARGEST_SHARED_STATE = 2**15  # above this, one run keeps a core busy and fills its cache
-_CPU_CHUNK_BYTES = 2**18  # XLA splits wider chunks among threads, which measures slower
+_CPU_CHUNK_BYTES = 2**17  # XLA splits wider chunks among threads, which measures slower
 _COPIES = 6  # of a run's state that may be live at once, measured at a fold of dense BFGS
 
 

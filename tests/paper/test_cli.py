@@ -56,7 +56,7 @@ def test_an_interrupted_command_resumes(tmp_path):
     saved = contents(out / "cells")
 
     second = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
-    assert f"{len(saved)} are already saved" in second.stderr
+    assert f"Saved: {len(saved)}." in second.stderr
     assert saved.items() < contents(out / "cells").items()
     assert list((tmp_path / "sqnjax").iterdir())  # the compilation cache
     assert json.loads((out / "record.json").read_text())["machines"][0]["versions"]["jax"]
@@ -82,7 +82,7 @@ def test_the_committed_cells_give_the_whole_paper(reproduce, tmp_path, monkeypat
 def test_no_arguments_mean_a_quick_subset(reproduce, tmp_path, monkeypatch):
     monkeypatch.delattr(_reproduce, "run_cell")
     printed = reproduce(shutil.copytree(COMMITTED, tmp_path / "out")).output
-    assert "18 cells at n = 500, 20 runs each" in printed
+    assert "Cells: 18 at n = 500. Runs in each: 20." in printed
 
 
 def test_a_released_folder_opens_whole_and_runs_nothing(reproduce, out, monkeypatch):

@@ -27,7 +27,8 @@ def optimized():
 
 
 @pytest.mark.usefixtures("optimized")
-def test_table_2():
+def test_table_2(monkeypatch):
+    monkeypatch.setattr("sqnjax.paper._protocols._CURVE_SAMPLES", 100)  # only plots use them
     cells = [Cell(500, None, 2500, method) for method in SVM_METHODS]
     rsg, rsdbfgs, rscbb = (run_cell(cell, Settings(), None).figures["mean"] for cell in cells)
     assert rsg > 3 * max(rsdbfgs, rscbb)
