@@ -1,18 +1,15 @@
 """Set-up, timing and output that the experiments share."""
 
 import json
-import math
 import resource
 import subprocess
 import sys
-from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 from matplotlib.figure import Figure
 
-from sqnjax._timing import timed
 from sqnjax.paper._machine import describe_machine
 
 ROOT = Path(__file__).parent.parent
@@ -21,16 +18,6 @@ RESULTS, DOCS = ROOT / "experiments" / "results", ROOT / "docs"
 
 def use_float64() -> None:
     jax.config.update("jax_enable_x64", True)
-
-
-def best_time(compute: Callable[[], Any], *, patience: float = 1.5) -> tuple[Any, float, float]:
-    """The value, the best seconds of the calls that fit in `patience`, and the compile seconds."""
-    value, seconds, compile_seconds = timed(compute)
-    best, spent = (seconds if seconds >= patience else math.inf), seconds
-    while spent < patience:
-        seconds = timed(compute).seconds
-        best, spent = min(best, seconds), spent + seconds
-    return value, best, compile_seconds
 
 
 def peak_megabytes() -> int:

@@ -126,15 +126,19 @@ def compile_ahead(
     It is cached as in `call_compiled`, and keeps this thread's JAX settings in any other thread.
     """
     numbers: list[Any] = []
-    template = _template(arguments, numbers)
-    numbers = jax.device_put(numbers)
+    template, x64 = _template(arguments, numbers), jax.enable_x64.value
     try:
         traced = _call.trace(function, template, numbers, last)
     except jax.errors.JAXTypeError:
         traced = jax.jit(lambda _, last: function(*arguments, last)).trace(numbers, last)
-    placement = tuple(number.sharding for number in numbers)
+    placement = jax.default_device.value, *(getattr(x, "sharding", None) for x in numbers)
     program, working_bytes = _compiled(_Fixed(traced, (traced.jaxpr, placement)))
-    return functools.partial(program, numbers), working_bytes
+
+    def call(last: Any) -> Any:
+        with jax.enable_x64(x64):
+            return program(numbers, last)
+
+    return call, working_bytes
 
 
 @functools.lru_cache(maxsize=64)
