@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 
 from sqnjax import _checks, _trees
 from sqnjax.problems import _random
@@ -26,15 +25,7 @@ class NoisyQuadratic(NamedTuple):
         return jnp.zeros_like(self.b)
 
     def sample(self, key: jax.Array, batch_size: int) -> jax.Array:
-        shape, dtype = (batch_size, len(self.b)), self.b.dtype
-
-        def draw() -> jax.Array:
-            return (0.2 * _random.uniform(key, shape) - 0.1).astype(dtype)
-
-        if not _checks.is_traced(key):
-            return draw()
-        # Behind a branch that XLA cannot resolve, the batch is drawn once and not for each reader.
-        return lax.cond(lax.optimization_barrier(True), draw, lambda: jnp.zeros(shape, dtype))
+        return (0.2 * _random.uniform(key, (batch_size, len(self.b))) - 0.1).astype(self.b.dtype)
 
     def loss(self, x: jax.Array, batch: jax.Array) -> jax.Array:
         return x @ (self.gradient(x, batch) - self.b) / 2

@@ -12,7 +12,7 @@ from sqnjax import _devices
 from sqnjax._types import PyTree
 
 _CPU_LARGEST_SHARED_STATE = 2**15  # above this, one run keeps a core busy and fills its cache
-_CPU_CHUNK_BYTES = 2**17  # XLA splits wider chunks among threads, which measures slower
+_CPU_CHUNK_BYTES = 2**19  # what stays in a core's cache
 _COPIES = 6  # of a run's state that may be live at once, measured at a fold of dense BFGS
 
 
@@ -49,8 +49,8 @@ class Layout(NamedTuple):
         return lax.map(run_one, share, batch_size=self.lanes if self.lanes > 1 else None)
 
 
-def plan_layout(count: int, footprint: Footprint, shares: int) -> Layout:
-    """Picks the chunks for `count` runs."""
+def plan_layout(count: int, footprint: Footprint, shares: int, *, uneven: bool) -> Layout:
+    """Picks the chunks for `count` runs. Uneven lengths get narrower ones, so fewer lanes idle."""
     memory, lane_bytes = _devices.memory_bytes(), max(footprint.state + footprint.step, 1)
     needed = 2 * count * footprint.result + _COPIES * lane_bytes
     if needed > memory:
@@ -63,7 +63,7 @@ def plan_layout(count: int, footprint: Footprint, shares: int) -> Layout:
     elif footprint.state > _CPU_LARGEST_SHARED_STATE:
         chunk_bytes = 0
     else:
-        chunk_bytes = _CPU_CHUNK_BYTES
+        chunk_bytes = _CPU_CHUNK_BYTES // (4 if uneven else 1)
     per_share = -(-count // shares)
     chunks = -(-per_share // max(int(chunk_bytes // lane_bytes), 1))
     return Layout(shares, chunks, -(-per_share // chunks))

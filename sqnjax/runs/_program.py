@@ -64,7 +64,7 @@ def _run_shares(job: Job, shares: int, where: Mesh | jax.Array | int) -> tuple[S
     attempts = draws.attempts if draws else 1
     runs, tries = jnp.divmod(jnp.arange(num_runs * attempts, dtype=jnp.int32), attempts)
     candidate_steps = _candidate_steps(loop, draws, key, runs, tries)
-    layout = plan_layout(len(runs), _footprint(loop, key), shares)
+    layout = plan_layout(len(runs), _footprint(loop, key), shares, uneven=draws is not None)
 
     def report(fraction: Any) -> None:
         _progress.advance(ticket, fraction / (layout.chunks * shares))
