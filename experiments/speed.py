@@ -17,9 +17,10 @@ class Case(NamedTuple):
     required: float
     early: bool = False  # runs stop as in the paper: at Table 1's tolerance, or at R
     baseline: str = "textbook"
+    jit: bool = False  # the call of `run` is wrapped in `jax.jit`, as the hand-written loop is
 
     def measure(self) -> dict[str, Any]:
-        arguments = (*self[1:6], int(self.early), self.baseline)
+        arguments = (*self[1:6], int(self.early), int(self.jit), self.baseline)
         return common.in_new_process("experiments.speed_case", *arguments)
 
 
@@ -39,6 +40,7 @@ CASES = [
         for n in (500, 2000)
     ),
     Case("SGD, against `scan`", "sgd", "quadratic", 10, 1000, 20, 0.9, baseline="scan"),
+    Case("The same under `jit`", "sgd", "quadratic", 10, 1000, 20, 0.9, baseline="scan", jit=True),
     Case("SGD, against `scan`", "sgd", "quadratic", 10, 10_000, 20, 0.9, baseline="scan"),
     Case("SGD, against `scan`", "sgd", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
     Case("SCBB, against `scan`", "scbb", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),

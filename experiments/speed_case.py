@@ -92,8 +92,9 @@ def measure(case: argparse.Namespace) -> dict[str, Any]:
     common.use_float64()
     work = set_up(case)
     tx = OPTIMIZERS[case.method](work.rate)
-    options = {"key": jax.random.key(0), "num_runs": case.seeds, "max_steps": case.steps}
-    ours = functools.partial(sqnjax.run, work.problem, tx, **options, **work.options)
+    options = {"num_runs": case.seeds, "max_steps": case.steps, **work.options}
+    run = functools.partial(sqnjax.run, work.problem, tx, **options)
+    ours = functools.partial(jax.jit(run) if case.jit else run, key=jax.random.key(0))
 
     runs, first_seconds, compile_seconds = timed(ours)
     assert not (runs.status == sqnjax.Status.DIVERGED).any()
@@ -122,7 +123,7 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("method", choices=OPTIMIZERS)
     parser.add_argument("problem", choices=["quadratic", "stiff", "svm"])
-    for name in ("n", "steps", "seeds", "early"):
+    for name in ("n", "steps", "seeds", "early", "jit"):
         parser.add_argument(name, type=int)
     parser.add_argument("baseline", choices=["textbook", "scan", "none"])
     print(json.dumps(measure(parser.parse_args())))

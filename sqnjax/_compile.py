@@ -10,7 +10,7 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -29,16 +29,14 @@ class _Fixed:
         return self.value
 
 
-@dataclasses.dataclass(frozen=True)
-class _Number:
-    index: int
+class _Number(NamedTuple):
+    place: int
 
     def build(self, numbers: list[Any]) -> Any:
-        return numbers[self.index]
+        return numbers[self.place]
 
 
-@dataclasses.dataclass(frozen=True)
-class _Composite:
+class _Composite(NamedTuple):
     assemble: Callable[..., Any]
     parts: tuple[Any, ...]
 

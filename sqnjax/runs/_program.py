@@ -46,7 +46,9 @@ def launch(job: Job, mesh: Mesh | None) -> Runs:
     threads = min(count_threads(), job.num_runs)
     if threads == 1:
         return call_compiled(_run_all, job)
-    parts, places = zip(*call_in_threads(_run_shares, job, threads, threads=threads), strict=True)
+    steps = job.loop.stepper.max_steps
+    shares = call_in_threads(_run_shares, job, threads, threads=threads, steps=steps)
+    parts, places = zip(*shares, strict=True)
     return _collect(parts, places[0], None)
 
 

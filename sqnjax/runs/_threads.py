@@ -19,6 +19,7 @@ from threadpoolctl import ThreadpoolController
 from sqnjax import _devices
 from sqnjax._compile import compile_ahead
 
+_BRIEF_BYTES = 2**28  # working memory times steps: some tens of milliseconds
 _limiting_blas = threading.Lock()
 
 
@@ -30,7 +31,9 @@ def count_threads() -> int:
     return _devices.count_cores() if on_cpu and get_opaque_trace_state() == untransformed else 1
 
 
-def call_in_threads(function: Callable[..., Any], *arguments: Any, threads: int) -> list[Any]:
+def call_in_threads(
+    function: Callable[..., Any], *arguments: Any, threads: int, steps: int
+) -> list[Any]:
     """Compiles once, and returns `function(*arguments, thread)` for each thread."""
     program, working_bytes = compile_ahead(function, *arguments, last=np.int32(0))
 
@@ -40,12 +43,21 @@ def call_in_threads(function: Callable[..., Any], *arguments: Any, threads: int)
         return result
 
     room = _devices.memory_bytes() / 2 / max(working_bytes, 1)
-    pool = ThreadPoolExecutor(int(np.clip(room, 1, threads)))
+    # The caller starts a brief job's first share itself, but stays free for Ctrl-C in a long one.
+    own = int(steps * working_bytes < _BRIEF_BYTES)
     try:
         with _single_threaded_blas():
-            return list(pool.map(work, range(threads)))
-    finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # so that Ctrl-C need not wait
+            others = _pool(int(np.clip(room, 1, threads))).map(work, range(own, threads))
+            return [*map(work, range(own)), *others]
+    except BaseException:
+        _pool.cache_clear()  # the next call must not queue behind abandoned work
+        raise
+
+
+@functools.lru_cache(maxsize=1)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept between calls, because starting threads can take longer than a brief job."""
+    return ThreadPoolExecutor(threads)
 
 
 @contextlib.contextmanager

@@ -1,3 +1,6 @@
+import signal
+import threading
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -48,6 +51,29 @@ def test_blas_has_one_thread_during_a_run_and_its_own_after(cores, key):
     with threadpool_limits(2, "blas"):
         sqnjax.run(PROBLEM, optax.sgd(0.1), key=key, num_runs=2, max_steps=1, stop=stop)
         assert (during, blas_threads()) == ({1}, {2})
+
+
+@pytest.mark.skipif(not hasattr(signal, "pthread_kill"), reason="needs POSIX signals")
+def test_ctrl_c_leaves_a_long_job_while_it_is_still_running(cores, key):
+    all_started, released, gave_up = threading.Barrier(2), threading.Event(), threading.Event()
+
+    def hang():
+        if all_started.wait(30) == 0:
+            signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
+        if not released.wait(30):
+            gave_up.set()
+
+    def stop(x):
+        jax.debug.callback(hang)
+        return True
+
+    cores(2)
+    with pytest.raises(KeyboardInterrupt):
+        sqnjax.run(PROBLEM, optax.sgd(0.1), key=key, num_runs=2, max_steps=10**9, stop=stop)
+    later = sqnjax.run(PROBLEM, optax.sgd(0.1), key=key, num_runs=2, max_steps=3)
+    released.set()
+    assert later.steps.tolist() == [3, 3]
+    assert not gave_up.is_set()
 
 
 @pytest.mark.parametrize("transform", [jax.jit, jax.vmap, jax.jacfwd])
