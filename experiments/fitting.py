@@ -28,11 +28,12 @@ REFERENCE = "reference"  # a long run of L-BFGS, which only serves to find the b
 ROUND_OFF = 1e-15
 
 
+def final_loss(traces: list[Trace]) -> float:
+    return float(np.mean([trace.losses[-1] for trace in traces]))
+
+
 def best_memory(solve: Callable[[Task, int], list[Trace]], task: Task) -> list[Trace]:
-    return min(
-        (solve(task, memory) for memory in (10, 50)),
-        key=lambda traces: np.mean([t.losses[-1] for t in traces]),
-    )
+    return min((solve(task, memory) for memory in (10, 50)), key=final_loss)
 
 
 def reference(task: Task) -> list[Trace]:
@@ -59,7 +60,7 @@ SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
 }
 COLOURS = dict(zip(SOLVERS, TABLEAU_COLORS, strict=True))
 CELLS: dict[str, Callable[[list[Trace]], str]] = {
-    "fitting_gap": lambda traces: f"{np.mean([trace.losses[-1] for trace in traces]):.1e}",
+    "fitting_gap": lambda traces: f"{final_loss(traces):.1e}",
     "fitting_accuracy": lambda traces: f"{100 * np.mean([trace.accuracy for trace in traces]):.1f}",
     "fitting_seconds": lambda traces: f"{np.median([trace.seconds for trace in traces]):.3g}",
 }
@@ -81,17 +82,16 @@ def measure(name: str) -> Results:
     return {solver: [Trace(*trace) for trace in traces] for solver, traces in saved.items()}
 
 
-def as_gaps(results: Results) -> tuple[Results, float]:
-    """Each loss as its excess over the best known, and that best."""
+def as_gaps(results: Results) -> Results:
+    """Each loss as its excess over the best known."""
     best = np.nanmin([np.nanmin(trace.losses) for traces in results.values() for trace in traces])
-    gaps = {
+    return {
         solver: [
             t._replace(losses=np.maximum(np.subtract(t.losses, best), ROUND_OFF)) for t in traces
         ]
         for solver, traces in results.items()
         if solver != REFERENCE
     }
-    return gaps, best
 
 
 def curve(traces: list[Trace], in_seconds: bool) -> Curve:
@@ -162,16 +162,24 @@ def table(gaps: dict[str, Results], cell: Callable[[list[Trace]], str]) -> list[
     ]
 
 
+def summary(name: str, gaps: Results) -> dict[str, str]:
+    return {
+        "Task": name,
+        "Adam's gap over ours": f"{final_loss(gaps['Adam']) / final_loss(gaps['minimize']):.3g}",
+        "Our first call": gaps["minimize"][0].setting,
+    }
+
+
 def main(names: list[str]) -> None:
     common.use_float64()
-    measured = {name: as_gaps(measure(name)) for name in names or TASKS}
+    gaps = {name: as_gaps(measure(name)) for name in names or TASKS}
     if names:
         return
-    gaps = {name: results for name, (results, _) in measured.items()}
     common.save_plot("fitting", plot(gaps))
     common.save_plot("headline", headline(gaps))
     for name, cell in CELLS.items():
         common.publish(name, table(gaps, cell), with_machine=False)
+    print(common.markdown([summary(name, results) for name, results in gaps.items()]))
 
 
 if __name__ == "__main__":

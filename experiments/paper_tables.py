@@ -1,10 +1,23 @@
 """Sets the saved results of `sqnjax reproduce all` beside the published ones, for the docs."""
 
+from collections import defaultdict
+
 from experiments import common
 from sqnjax.paper._folder import Folder
-from sqnjax.paper._protocols import Settings
-from sqnjax.paper._tables import TABLES
+from sqnjax.paper._protocols import Result, Settings
+from sqnjax.paper._tables import TABLES, Cell
 from sqnjax.paper._views import side_by_side
+
+
+def minutes_by_method(results: dict[Cell, Result]) -> list[dict[str, str]]:
+    """The time spent running and compiling, over all of a method's cells."""
+    seconds: dict[str, float] = defaultdict(float)
+    for cell, (figures, _) in results.items():
+        spent = Settings().runs * figures["seconds"] + figures["compile_seconds"]
+        seconds[cell.method] += spent
+    seconds["all"] = sum(seconds.values())
+    return [{"Method": name, "Minutes": f"{spent / 60:.1f}"} for name, spent in seconds.items()]
+
 
 if __name__ == "__main__":
     results = Folder.open(common.RESULTS / "paper", Settings()).results
@@ -21,3 +34,4 @@ if __name__ == "__main__":
             for row in rows
         ]
         common.publish(table.name, merged, with_machine=False)
+    print(common.markdown(minutes_by_method(results)))
