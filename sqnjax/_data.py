@@ -31,6 +31,11 @@ def checked(data: PyTree) -> PyTree:
 
 
 def _as_array(name: str, leaf: Any) -> Any:
+    if np.ma.is_masked(leaf):
+        raise ValueError(
+            f"{name} is a masked array, and JAX would read the values under its mask. Drop those "
+            f"rows, or pass {name}.filled(0) with the mask as another leaf for the loss to use."
+        )
     array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
     if hasattr(leaf, "toarray"):
         raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
@@ -57,12 +62,24 @@ def _require_representable(name: str, array: np.ndarray) -> None:
             raise ValueError(f"{name} does not fit in {dtype}. Cast it to a float.")
         return
     for first in range(0, len(array), _CHECKED_ROWS):
-        finite = np.abs(array[first : first + _CHECKED_ROWS]) <= jnp.finfo(dtype).max
+        block = array[first : first + _CHECKED_ROWS]
+        if _is_surely_within(block, float(jnp.finfo(dtype).max)):
+            continue
+        finite = np.abs(block) <= jnp.finfo(dtype).max
         if not finite.all():
             row = first + int(np.argwhere(~finite)[0, 0])
             raise ValueError(
                 f"{name} is NaN or infinite as {dtype}, first in row {row}. Drop or fill such rows."
             )
+
+
+def _is_surely_within(block: np.ndarray, limit: float) -> bool:
+    """A sum of squares is the fastest read of an array, and bounds every entry."""
+    if block.dtype not in (np.float32, np.float64):
+        return False
+    entries = block.ravel(order="K")
+    with np.errstate(all="ignore"):
+        return float(entries @ entries) ** 0.5 <= limit
 
 
 def count_rows(data: PyTree) -> int:
@@ -91,12 +108,7 @@ def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTr
         return _trees.scale(length / rows, batch_mean(chunk))
 
     def add_chunk(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        # Kahan's sum: round-off would otherwise grow with the rows, and hide a falling loss.
-        total, excess = carry
-        term = _trees.subtract(share(index * size, size), excess)
-        grown = jax.tree.map(jnp.add, total, term)
-        excess = _trees.subtract(_trees.subtract(grown, total), term)
-        return grown, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), excess)
+        return _trees.add_compensated(*carry, share(index * size, size))
 
     whole, rest = divmod(rows, size)
     zero = _trees.zeros_like(jax.eval_shape(lambda: share(0, size)))

@@ -34,8 +34,10 @@ def progress_bar(description: str, shown: bool) -> Iterator[np.ndarray | None]:
 
 
 def advance(ticket: Any, share: Any) -> None:
-    """From compiled code, reports that this share of the work is done."""
-    if ticket is not None:
+    """Reports that this share of the work is done, also from compiled code."""
+    if isinstance(ticket, np.ndarray):
+        _advance_on_host(ticket, share)
+    elif ticket is not None:
         jax.debug.callback(_advance_on_host, ticket, share)
 
 

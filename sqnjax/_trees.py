@@ -40,6 +40,14 @@ def add_scaled(tree: PyTree, factor: Any, other: PyTree) -> PyTree:
     return jax.tree.map(jnp.add, tree, scale(factor, other))
 
 
+def add_compensated(total: PyTree, excess: PyTree, term: PyTree) -> tuple[PyTree, PyTree]:
+    """A step of Kahan's sum, whose round-off does not grow with the number of terms."""
+    term = subtract(term, excess)
+    grown = jax.tree.map(jnp.add, total, term)
+    excess = subtract(subtract(grown, total), term)
+    return grown, jax.tree.map(lambda x: jnp.where(jnp.isfinite(x), x, 0), excess)
+
+
 def where(condition: jax.Array, a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.where(condition, x, y), a, b)
 

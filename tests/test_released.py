@@ -1,9 +1,11 @@
 """Programs and files from every release keep working."""
 
+import functools
 import inspect
 import re
 import subprocess
 import sys
+from collections.abc import Mapping
 from pathlib import Path
 
 import jax
@@ -16,6 +18,8 @@ import sqnjax
 from tests.support import OPTIMIZERS, STRUCTURED, bowl, descend
 
 RELEASED = Path(__file__).parent / "released"
+INTERFACE = (RELEASED / "interface.txt").read_text().splitlines()
+CHANGED_DEFAULTS = {("sqnjax.minimize", "max_epochs")}  # raised, so that a fit finishes
 
 
 def with_svrg(rate):
@@ -93,8 +97,65 @@ def describe(name, value):
     ]
 
 
-def test_the_public_interface_is_the_released_one():
-    assert describe("sqnjax", sqnjax) == (RELEASED / "interface.txt").read_text().splitlines()
+def parse(line):
+    """A line's name, and either its arguments with their defaults or else the rest of it."""
+    name, rest = re.fullmatch(r"([\w.]+)(.*)", line).groups()
+    if not rest.startswith("("):
+        return name, rest
+    return name, inspect.signature(eval(f"lambda {rest[1:-1]}: None")).parameters
+
+
+def breaks(released, current):
+    """The released lines that a program could no longer rely on."""
+    now = dict(map(parse, current))
+
+    def is_kept(name, old):
+        new = now.get(name)
+        if isinstance(old, str) or not isinstance(new, Mapping):
+            return old == new
+        owner = functools.reduce(getattr, name.split(".")[1:], sqnjax)
+        if hasattr(owner, "_fields"):  # programs unpack it
+            return old == new
+        positional = [each for each in old if old[each].kind < old[each].KEYWORD_ONLY]
+        return (
+            list(new)[: len(positional)] == positional
+            and all(each in new and new[each].kind == old[each].kind for each in old)
+            and all(
+                old[each].default in (old[each].empty, new[each].default)
+                or (name, each) in CHANGED_DEFAULTS
+                for each in old
+            )
+            and all(new[each].default is not new[each].empty for each in new if each not in old)
+        )
+
+    return [line for line in released if not is_kept(*parse(line))]
+
+
+def test_the_public_interface_keeps_the_released_one():
+    assert breaks(INTERFACE, describe("sqnjax", sqnjax)) == []
+
+
+def test_every_public_name_is_pinned():
+    assert set(describe("sqnjax", sqnjax)) <= set(INTERFACE)
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "is_break"),
+    [
+        ("run(a, *, b)", "run(a, c=1, *, b=2, d=3)", False),
+        ("run(a, b)", "run(b, a)", True),
+        ("run(a, b)", "run(a, *, b)", True),
+        ("run(a, *, b=1)", "run(a)", True),
+        ("run(a, *, b=1)", "run(a, *, b=2)", True),
+        ("run(a, *, b=1)", "run(a, *, b)", True),
+        ("run(a)", "run(a, *, b)", True),
+        ("run(a)", "compare(a)", True),
+        ("Fit(a)", "Fit(a, b=None)", True),
+        ("Status.STALLED = 3", "Status.STALLED = 4", True),
+    ],
+)
+def test_additions_pass_and_breaks_are_caught(old, new, is_break):
+    assert bool(breaks([f"sqnjax.{old}"], [f"sqnjax.{new}"])) == is_break
 
 
 def test_importing_changes_no_setting_and_loads_no_plotting_or_terminal_library():
@@ -111,7 +172,7 @@ print(before.items() <= jax.config.values.items(), loaded)
 
 
 def test_imports_point_one_way():
-    layers = ["curvature", "transforms", "runs", "problems", "fitting", "theory", "paper", "cli"]
+    layers = ["curvature", "steps", "transforms", "runs", "problems", "fitting", "theory", "paper", "cli"]
     root = Path(sqnjax.__file__).parent
     for file in set(root.rglob("*.py")) - {root / "__init__.py", root / "__main__.py"}:
         layer = file.relative_to(root).parts[0].removesuffix(".py")

@@ -1,5 +1,6 @@
 """The interface that every curvature model implements."""
 
+import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -44,11 +45,21 @@ class CurvatureModel(NamedTuple):
         init: `init(params) -> state`.
         precondition: `precondition(state, gradient) -> B⁻¹ gradient`.
         absorb: `absorb(state, s, y) -> (state, PairInfo)`, for a step s and the change y in the
-            gradient across it.
+            gradient across it. If it names a fourth argument `bs`, with the default `None`, it
+            gets the product Bs whenever the step's owner knows it.
         bounds: Bounds on B⁻¹, where they are known. `sqnjax.theory` needs them.
     """
 
     init: Callable[[PyTree], PyTree]
     precondition: Callable[[PyTree, PyTree], PyTree]
-    absorb: Callable[[PyTree, PyTree, PyTree], tuple[PyTree, PairInfo]]
+    absorb: Callable[..., tuple[PyTree, PairInfo]]
     bounds: Bounds | None = None
+
+
+def absorb_pair(
+    model: CurvatureModel, state: PyTree, s: PyTree, y: PyTree, bs: PyTree | None
+) -> tuple[PyTree, PairInfo]:
+    """Calls `model.absorb`, with Bs if it asks for that."""
+    if bs is not None and "bs" in inspect.signature(model.absorb).parameters:
+        return model.absorb(state, s, y, bs=bs)
+    return model.absorb(state, s, y)

@@ -9,20 +9,20 @@ from jax import lax
 
 from sqnjax._control import when
 from sqnjax._types import PyTree
-from sqnjax.fitting._preconditioner import Preconditioner
+from sqnjax.curvature import CurvatureModel
 from sqnjax.fitting._rows import Rows
-from sqnjax.fitting._rules import Rules
+from sqnjax.fitting._rules import Rounds
 from sqnjax.transforms._svrg import Snapshot
 
 Evaluate = Callable[[jax.Array, PyTree], tuple[jax.Array, jax.Array]]
 
 
-class Walk(NamedTuple):
+class InnerLoop(NamedTuple):
     x: jax.Array
     gradient: jax.Array  # the latest estimate
-    preconditioner: Preconditioner
-    pushed: jax.Array  # Σ −αG since the snapshot, which is B(x − x̃)
-    anchor: tuple[jax.Array, jax.Array]  # x and `pushed` where the next pair starts
+    curvature: PyTree
+    bs: jax.Array  # Σ −αG since the snapshot, which is B(x − x̃)
+    anchor: tuple[jax.Array, jax.Array]  # x and `bs` where the next pair starts
     next_row: jax.Array
     steps: jax.Array
     sfo_calls: jax.Array
@@ -30,69 +30,72 @@ class Walk(NamedTuple):
     blown_up: jax.Array
 
 
-def walk(
+def run_inner_loop(
     evaluate: Evaluate,
     rows: Rows,
-    rules: Rules,
+    rounds: Rounds,
     snapshot: Snapshot,
-    preconditioner: Preconditioner,
+    model: CurvatureModel,
+    curvature: PyTree,
     *,
     key: jax.Array,
     learning_rate: jax.Array,
     budget: jax.Array,
     round_off: jax.Array,
-) -> Walk:
+) -> InnerLoop:
     """Steps from the snapshot until the next one is due, the budget ends or the loss takes off."""
-    step_cost, pair_cost = 2 * rules.batch_size, 2 * rules.pair_batch_size
+    step_cost, pair_cost = 2 * rounds.batch_size, 2 * rounds.pair_batch_size
 
     def any_row(index: jax.Array | int) -> jax.Array:
         return jax.random.randint(jax.random.fold_in(key, index), (), 0, rows.total, jnp.int32)
 
-    def estimate_gradient(walk: Walk) -> Walk:
-        batch, next_row = rows.batch(walk.next_row, rules.batch_size)
-        value, gradient = evaluate(walk.x, batch)
+    def estimate_gradient(loop: InnerLoop) -> InnerLoop:
+        batch, next_row = rows.batch(loop.next_row, rounds.batch_size)
+        value, gradient = evaluate(loop.x, batch)
         old_value, old_gradient = evaluate(snapshot.params, batch)
         # The same correction that SVRG makes to the gradient gives the change in the full loss.
-        moved = walk.x - snapshot.params
+        moved = loop.x - snapshot.params
         rise = value - old_value - (old_gradient - snapshot.gradient) @ moved
         allowed = jnp.abs(snapshot.gradient @ moved) + round_off
         sound = (rise <= allowed) & jnp.isfinite(gradient @ gradient)
-        return walk._replace(
+        return loop._replace(
             gradient=snapshot.correct(gradient, old_gradient),
             next_row=next_row,
-            sfo_calls=walk.sfo_calls + step_cost,
+            sfo_calls=loop.sfo_calls + step_cost,
             going=sound,
             blown_up=~sound,
         )
 
-    def absorb_pair(walk: Walk) -> Walk:
-        batch, _ = rows.batch(any_row(walk.steps), rules.pair_batch_size)
-        start, pushed = walk.anchor
-        y = evaluate(walk.x, batch)[1] - evaluate(start, batch)[1]
-        return walk._replace(
-            preconditioner=walk.preconditioner.absorb(walk.x - start, y, walk.pushed - pushed),
-            anchor=(walk.x, walk.pushed),
-            sfo_calls=walk.sfo_calls + pair_cost,
+    def absorb_pair(loop: InnerLoop) -> InnerLoop:
+        batch, _ = rows.batch(any_row(loop.steps), rounds.pair_batch_size)
+        start, bs = loop.anchor
+        y = evaluate(loop.x, batch)[1] - evaluate(start, batch)[1]
+        return loop._replace(
+            curvature=model.absorb(loop.curvature, loop.x - start, y, loop.bs - bs)[0],
+            anchor=(loop.x, loop.bs),
+            sfo_calls=loop.sfo_calls + pair_cost,
         )
 
-    def step(walk: Walk) -> Walk:
-        steps = walk.steps + 1
-        walk = walk._replace(
-            x=walk.x - learning_rate * walk.preconditioner.apply(walk.gradient),
-            pushed=walk.pushed - learning_rate * walk.gradient,
+    def step(loop: InnerLoop) -> InnerLoop:
+        steps = loop.steps + 1
+        loop = loop._replace(
+            x=loop.x - learning_rate * model.precondition(loop.curvature, loop.gradient),
+            bs=loop.bs - learning_rate * loop.gradient,
             steps=steps,
-            going=(steps < rules.snapshot_every) & (walk.sfo_calls + step_cost <= budget),
+            going=(steps < rounds.snapshot_every) & (loop.sfo_calls + step_cost <= budget),
         )
-        walk = when(walk.going, estimate_gradient, walk)
-        due = (steps % rules.pair_every == 0) & (walk.sfo_calls + pair_cost <= budget)
-        return when(due & ~walk.blown_up, absorb_pair, walk)
+        if rounds.batch_size == rows.total and rounds.snapshot_every == 1:
+            return loop  # the loss may not even take a batch
+        loop = when(loop.going, estimate_gradient, loop)
+        due = (steps % rounds.pair_every == 0) & (loop.sfo_calls + pair_cost <= budget)
+        return when(due & ~loop.blown_up, absorb_pair, loop)
 
     zero = jnp.zeros_like(snapshot.params)
-    first = Walk(
+    first = InnerLoop(
         x=snapshot.params,
         gradient=snapshot.gradient,
-        preconditioner=preconditioner,
-        pushed=zero,
+        curvature=curvature,
+        bs=zero,
         anchor=(snapshot.params, zero),
         next_row=any_row(0),
         steps=jnp.int32(0),
@@ -100,4 +103,4 @@ def walk(
         going=jnp.bool_(True),
         blown_up=jnp.bool_(False),
     )
-    return lax.while_loop(lambda walk: walk.going, step, first)
+    return lax.while_loop(lambda loop: loop.going, step, first)

@@ -1,30 +1,27 @@
-"""`minimize`: checks the arguments and hands them to the compiled program."""
+"""`minimize`: checks the arguments, and reports the outcome."""
 
-import functools
-from typing import Any
+import inspect
+from collections.abc import Callable
 
 import jax
-import jax.numpy as jnp
 from jax.sharding import Mesh
 
-from sqnjax import _checks, _data, _devices, _progress, _trees
-from sqnjax._compile import call_compiled
-from sqnjax._types import Loss, PyTree
-from sqnjax.fitting._outer_loop import fit
-from sqnjax.fitting._results import Fit
+from sqnjax import _checks, _data, _devices, _progress
+from sqnjax._types import PyTree
+from sqnjax.fitting import _job, _splitting
+from sqnjax.fitting._results import Fit, announce
 from sqnjax.fitting._rows import Rows
-from sqnjax.fitting._rules import Rules, choose_rules
-from sqnjax.problems._finite_sum import is_initializer
-from sqnjax.runs._results import Status
+from sqnjax.fitting._rules import Rounds
+from sqnjax.fitting._starts import Starts
 
 
 def minimize(
-    loss: Loss,
+    loss: Callable[..., jax.Array],
     params: PyTree,
-    data: PyTree,
+    data: PyTree = None,
     *,
-    key: jax.Array,
-    max_epochs: float = 100,
+    key: jax.Array | None = None,
+    max_epochs: float | None = None,
     tolerance: float | None = None,
     num_starts: int | None = None,
     progress: bool = False,
@@ -39,19 +36,26 @@ def minimize(
     increase_factor: float = 1.3,
     decrease_factor: float = 0.4,
 ) -> Fit:
-    """Fits a model to data by variance-reduced stochastic L-BFGS, with nothing to tune.
+    """Minimizes `loss(params, data)`, with nothing to tune.
 
-    It never returns a point worse than its start. The arguments after `mesh` are seldom needed.
+    Up to 1,000 parameters it uses dense curvature, started from the Hessian of a sample. Beyond
+    that, or when `max_epochs` is too small to pay for Hessians, it uses variance-reduced L-BFGS.
+    The arguments after `mesh` are that method's settings, and changing one selects it.
+
+    It never returns a point worse than its start. It warns if it stalls, or reaches a limit that
+    you did not set.
 
     Args:
-        loss: `loss(params, batch)`: the mean over the batch, plus any penalty. It should be smooth,
-            and free of randomness.
+        loss: `loss(params, data)`, or `loss(params)` if there is no data. It should be smooth, and
+            free of randomness. A mean over the rows, plus any penalty, is the fastest to fit.
         params: The start, or a function `init(key) -> params`.
         data: A pytree of arrays with one leading axis.
-        key: A JAX random key.
-        max_epochs: The budget. An epoch is as many oracle calls as `data` has rows, and all work
-            counts: steps, pairs and snapshots.
-        tolerance: Stop once ‖∇f‖ is at most this. The default is close to round-off.
+        key: A JAX random key, for `init` and for batches. The default is a fixed one.
+        max_epochs: A cap on all work. An epoch is as many oracle calls as `data` has rows, and k
+            Hessian-vector products on a batch count as k + 1 gradients. The default is 20,000, or
+            1,000 where the steps use batches.
+        tolerance: Stop once ‖∇f‖ is at most this. By default it stops once a Newton step would
+            gain nothing that the dtype can resolve.
         num_starts: Fit this many starts in one batch. The result then has a leading axis.
         progress: Show a progress bar.
         mesh: The devices to share the rows among.
@@ -71,15 +75,11 @@ def minimize(
 
     Examples:
         >>> loss = lambda x, batch: jnp.mean((x - batch) ** 2)
-        >>> fit = sqnjax.minimize(loss, 0.0, jnp.arange(1000.0), key=jax.random.key(0))
+        >>> fit = sqnjax.minimize(loss, 0.0, jnp.arange(1000.0))
         >>> print(f"{fit.params:.2f}", fit.message)
-        499.50 Converged: the gradient is within the tolerance.
+        499.50 Converged: a Newton step would gain nothing.
     """
-    data, key = _data.checked(data), _checks.random_key(key)
-    rules = choose_rules(
-        _data.count_rows(data),
-        max_epochs=max_epochs,
-        tolerance=tolerance,
+    rounds = Rounds(
         batch_size=batch_size,
         snapshot_every=snapshot_every,
         pair_every=pair_every,
@@ -89,57 +89,31 @@ def minimize(
         max_learning_rate=max_learning_rate,
         increase_factor=increase_factor,
         decrease_factor=decrease_factor,
-    )
-    starts = None if num_starts is None else _checks.whole("num_starts", num_starts)
-    params = params if is_initializer(params) else _trees.as_params(params)
-    mesh = _devices.flat_mesh(mesh)
-    if mesh and not 1 < mesh.size <= _data.count_rows(data):
+    ).checked()
+    if tolerance is not None:
+        tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
+    starts, mesh = Starts.checked(params, key, num_starts), _devices.flat_mesh(mesh)
+    if data is None:
+        _require_one_argument(loss)
+    else:
+        data = _data.checked(data)
+    if data is None or (mesh and not 1 < mesh.size <= _data.count_rows(data)):
         mesh = None
 
+    whole = _splitting.whole_objective(loss, starts.layout(), Rows.place(data, mesh))
     with _progress.progress_bar("Fitting", progress) as ticket:
-        rows = Rows.place(data, mesh)
-        result = call_compiled(_fit_all, loss, params, rows, rules, key, starts, mesh, ticket)
-        if not _checks.is_traced(result) and (result.status == Status.DIVERGED).any():
-            culprit = "gradient" if jnp.isfinite(result.loss).all() else "loss"
-            raise ValueError(
-                f"The {culprit} is NaN or overflows at the start. Look for a log, root or norm of "
-                "zero, or an exp of a large value, and start where loss and gradient are finite."
-            )
-    return result
+        fit = _job.solve(whole, starts, rounds, max_epochs, tolerance, ticket)
+        if not _checks.is_traced(fit):
+            announce(fit)
+    return fit
 
 
-def _fit_all(
-    loss: Loss,
-    params: PyTree,
-    rows: Rows,
-    rules: Rules,
-    key: jax.Array,
-    starts: int | None,
-    mesh: Mesh | None,
-    ticket: Any,
-) -> Fit:
-    def report(share: jax.Array) -> None:
-        _progress.advance(ticket, share / rows.devices)
-
-    def fit_one(rows: Rows, index: jax.Array | int) -> Fit:
-        start_key, fit_key = jax.random.split(jax.random.fold_in(key, index))
-        start = _trees.as_params(params(start_key)) if is_initializer(params) else params
-        _check_start(loss, start, jax.tree.map(lambda leaf: leaf[:2], rows.own))
-        with jax.default_matmul_precision("highest"):
-            return fit(loss, start, rows, rules, fit_key, report)
-
-    def on_device(own: PyTree) -> Fit:
-        one = functools.partial(fit_one, rows._replace(own=own))
-        return one(0) if starts is None else jax.vmap(one)(jnp.arange(starts))
-
-    return _devices.on_each(mesh, on_device, result=_devices.SHARED)(rows.own)
-
-
-def _check_start(loss: Loss, params: PyTree, batch: PyTree) -> None:
-    if not _trees.size(params):
-        raise ValueError("params has no entries to fit. Pass a pytree of float arrays.")
-    value = jax.eval_shape(loss, params, batch)
-    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+def _require_one_argument(loss: Callable[..., jax.Array]) -> None:
+    try:
+        inspect.signature(loss).bind(None)
+    except TypeError:
         raise TypeError(
-            f"loss must return one real number, but gave {value}. Take the mean over the batch."
-        )
+            "data has no rows, as none was passed, so loss must take params alone. Pass data."
+        ) from None
+    except ValueError:  # it has no signature to read
+        return

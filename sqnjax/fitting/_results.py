@@ -1,5 +1,6 @@
 """What `minimize` returns."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import jax
@@ -7,14 +8,8 @@ import numpy as np
 
 from sqnjax._plotting import Curve, draw_curves
 from sqnjax._types import PyTree
+from sqnjax.fitting import _endings
 from sqnjax.runs._results import History, Status
-
-_MESSAGES = {
-    Status.CONVERGED: "Converged: the gradient is within the tolerance.",
-    Status.OUT_OF_BUDGET: "Out of budget: raise max_epochs to go further.",
-    Status.DIVERGED: "Failed: the loss or its gradient is not finite at the start.",
-    Status.STALLED: "Stalled: no step lowers the loss. It is at round-off, or is not smooth here.",
-}
 
 
 class Fit(NamedTuple):
@@ -27,8 +22,8 @@ class Fit(NamedTuple):
         steps: The steps taken, those rolled back included.
         sfo_calls: The per-sample gradients evaluated, for every purpose.
         status: A [`Status`][sqnjax.Status].
-        history: One record per snapshot. Its metrics are `"loss"`, `"gradient_norm"` and
-            `"learning_rate"`.
+        history: One record each time that a point is judged on all the data. Its metrics are
+            `"loss"`, `"gradient_norm"`, `"learning_rate"`, and `"ending"`, the code of `message`.
     """
 
     params: PyTree
@@ -49,7 +44,13 @@ class Fit(NamedTuple):
     @property
     def message(self) -> str:
         """Why the best start stopped, in words."""
-        return _MESSAGES[Status(int(self.best().status))]
+        return _endings.message(self._ending, self.loss.dtype)
+
+    @property
+    def _ending(self) -> int:
+        best = self.best()
+        endings = best.history.metrics.get("ending", [_endings.BY_STATUS[int(best.status)]])
+        return int(np.asarray(endings)[-1])
 
     def plot(self, ax: Any = None, *, metric: str = "gradient_norm") -> Any:
         """Plots a metric of the history against oracle calls, and returns the Matplotlib axes."""
@@ -58,3 +59,15 @@ class Fit(NamedTuple):
         calls, values = np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
         curves = {"minimize": Curve.over_runs(calls, values)}
         return draw_curves(curves, ax, xlabel="oracle calls", ylabel=metric.replace("_", " "))
+
+
+def announce(fit: Fit) -> None:
+    """Raises if the fit could not start, and warns of an ending that the user may not expect."""
+    if (np.asarray(fit.status) == Status.DIVERGED).any():
+        culprit = "gradient" if np.isfinite(fit.loss).all() else "loss"
+        raise ValueError(
+            f"The {culprit} is NaN or overflows at the start. Look for a log, root or norm of "
+            "zero, or an exp of a large value, and start where loss and gradient are finite."
+        )
+    if fit._ending in _endings.WARNED:
+        warnings.warn(fit.message, RuntimeWarning, stacklevel=3)

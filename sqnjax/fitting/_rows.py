@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,54 +10,91 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 
-from sqnjax import _data, _trees
-from sqnjax._devices import AXIS, SPLIT
+from sqnjax import _data, _devices, _threads, _trees
+from sqnjax._devices import AXIS, SHARED, SPLIT
 from sqnjax._types import PyTree
+
+_LARGE_BYTES, _ALIGNMENT = 2**24, 64
 
 
 class Rows(NamedTuple):
-    """As seen from inside the program, where `own` is this device's share."""
-
-    own: PyTree
-    rest: PyTree  # the rows left over by an even split; every device has them
-    devices: int
+    own: PyTree  # split evenly among the devices
+    rest: PyTree  # the rows left over by that split; every device has them
+    mesh: Mesh | None
 
     @classmethod
     def place(cls, data: PyTree, mesh: Mesh | None) -> "Rows":
         if mesh is None:
-            return cls(data, None, 1)
+            return cls(jax.tree.map(_to_device, data), None, None)
         even = _data.count_rows(data) // mesh.size * mesh.size
         own, rest = (jax.tree.map(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
-        return cls(jax.device_put(own, NamedSharding(mesh, SPLIT)), rest, mesh.size)
+        return cls(jax.device_put(own, NamedSharding(mesh, SPLIT)), rest, mesh)
+
+    @property
+    def devices(self) -> int:
+        return self.mesh.size if self.mesh else 1
 
     @property
     def total(self) -> int:
-        rest = 0 if self.rest is None else _data.count_rows(self.rest)
-        return self.devices * _data.count_rows(self.own) + rest
+        """With no data, the loss counts as one row."""
+        return sum(_data.count_rows(part) for part in self[:2] if part is not None) or 1
 
-    def mean(self, batch_mean: Callable[[PyTree], PyTree]) -> PyTree:
-        mean = _data.mean_over_rows(batch_mean, self.own)
-        if self.rest is None:
-            return mean
-        mean = lax.psum(_trees.scale(_data.count_rows(self.own) / self.total, mean), AXIS)
-        left = _data.count_rows(self.rest)
-        return _trees.add_scaled(mean, left / self.total, batch_mean(self.rest)) if left else mean
+    def whole(self) -> PyTree:
+        if self.mesh is None:
+            return self.own
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self.own, self.rest)
+
+    def mean(
+        self,
+        batch_mean: Callable[[PyTree], PyTree],
+        chunk: int,
+        size: jax.Array,
+        part: tuple[Any, Any] = (0, 1),
+    ) -> PyTree:
+        """The mean over `size` rows, in chunks, or part i of k of the sum that makes it.
+
+        `size` is the total, or a multiple of `chunk` times the devices. A smaller sample is the
+        start of a larger one, and is spread over the rows as a `batch` is.
+        """
+        count, everything = _data.count_rows(self.own) // self.devices, size == self.total
+        chunks = jnp.where(everything, count // chunk, size // (chunk * self.devices))
+        begin, end = (chunks * (part[0] + i) // part[1] for i in (0, 1))
+        offsets = jnp.where(everything, np.arange(chunk + 1, dtype=np.int32) - count, _strides(count, chunk))
+
+        def share(batch: PyTree) -> PyTree:
+            rows = _data.count_rows(batch)
+            return jax.tree.map(lambda x: x * (rows / size.astype(x.dtype)), batch_mean(batch))
+
+        def add_left_over(total: PyTree, batch: PyTree) -> PyTree:
+            if batch is None or not _data.count_rows(batch):
+                return total
+            wanted = everything & (part[0] == 0)
+            return lax.cond(wanted, lambda: _trees.add_scaled(total, 1, share(batch)), lambda: total)
+
+        def on_device(own: PyTree) -> PyTree:
+            def add_chunk(_: jax.Array, carry: Any) -> Any:
+                first, total, excess = carry
+                rows = (first + offsets) % count
+                batch = _data.take(own, rows[:-1])
+                return rows[-1], *_trees.add_compensated(total, excess, share(batch))
+
+            first = lax.fori_loop(0, begin, lambda _, row: (row + offsets[-1]) % count, 0 * size)
+            example = jax.tree.map(lambda leaf: leaf[:chunk], own)
+            zero = _trees.zeros_like(jax.eval_shape(share, example))
+            total = lax.fori_loop(begin, end, add_chunk, (first, zero, zero))[1]
+            total = add_left_over(total, jax.tree.map(lambda x: x[count // chunk * chunk :], own))
+            return lax.psum(total, AXIS) if self.mesh else total
+
+        total = _devices.on_each(self.mesh, on_device, result=SHARED)(self.own)
+        return add_left_over(total, self.rest)
 
     def batch(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
-        """`size` rows, and the first row of the next batch.
-
-        Rows are visited in strides of about 0.38 of the data. That meets each row once per lap and
-        spreads every batch evenly over sorted data, with no permutation to store.
-        """
-        count = self.total
-        stride = next(s for s in range(round(0.382 * count), count + 1) if math.gcd(s, count) == 1)
-        # Kept in (−count, 0], so that adding them cannot overflow.
-        offsets = np.arange(size + 1, dtype=np.int64) * stride % -count
-        rows = (first + offsets.astype(np.int32)) % count
+        """`size` rows, and the first row of the next batch."""
+        rows = (first + _strides(self.total, size)) % self.total
         return self._take(rows[:-1]), rows[-1]
 
     def _take(self, rows: jax.Array) -> PyTree:
-        if self.rest is None:
+        if self.mesh is None:
             return _data.take(self.own, rows)
 
         def held(leaf: jax.Array, first: jax.Array | int) -> jax.Array:
@@ -70,4 +107,30 @@ class Rows(NamedTuple):
             shared = lax.psum(held(own, lax.axis_index(AXIS) * len(own)), AXIS)
             return shared.astype(own.dtype) + held(rest, self.devices * len(own))
 
-        return jax.tree.map(gather, self.own, self.rest)
+        def on_device(own: PyTree) -> PyTree:
+            return jax.tree.map(gather, own, self.rest)
+
+        return _devices.on_each(self.mesh, on_device, result=SHARED)(self.own)
+
+
+def _strides(count: int, size: int) -> np.ndarray:
+    """The offsets of `size` + 1 rows, in strides of about 0.38 of the `count`.
+
+    That meets each row once per lap and spreads every batch evenly over sorted data, with no
+    permutation to store. They are kept in (−count, 0], so that adding them cannot overflow.
+    """
+    stride = next(s for s in range(round(0.382 * count), count + 1) if math.gcd(s, count) == 1)
+    return (np.arange(size + 1, dtype=np.int64) * stride % -count).astype(np.int32)
+
+
+def _to_device(leaf: Any) -> jax.Array:
+    """A CPU device uses an aligned array where it lies, and copies any other one slowly."""
+    threads = _threads.count_threads()
+    if not isinstance(leaf, np.ndarray) or leaf.nbytes < _LARGE_BYTES or threads == 1:
+        return jax.device_put(leaf)
+    dtype = np.dtype(jax.dtypes.canonicalize_dtype(leaf.dtype))
+    room = np.empty(leaf.size * dtype.itemsize + _ALIGNMENT, np.uint8)
+    aligned = np.ndarray(leaf.shape, dtype, room, offset=-room.ctypes.data % _ALIGNMENT)
+    sources, targets = np.array_split(leaf, threads), np.array_split(aligned, threads)
+    _threads.map_in_threads(lambda i: np.copyto(targets[i], sources[i], "unsafe"), threads, threads=threads)
+    return jax.device_put(aligned)

@@ -10,12 +10,13 @@ from jax.sharding import Mesh, NamedSharding
 
 from sqnjax import _devices, _progress, _trees
 from sqnjax._compile import call_compiled
+from sqnjax._threads import count_threads
 from sqnjax.runs._layout import Footprint, plan_layout
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import draw_steps
 from sqnjax.runs._stepper import Keys
-from sqnjax.runs._threads import call_in_threads, count_threads
+from sqnjax.runs._threads import call_in_threads
 
 Scored = tuple[Runs, jax.Array]
 

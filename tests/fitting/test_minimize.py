@@ -1,3 +1,8 @@
+import functools
+import gc
+import warnings
+import weakref
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -12,19 +17,9 @@ from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 from sqnjax import Status, minimize
 from sqnjax.fitting._rows import Rows
+from tests.fitting.support import logit, regression, squares
 
 RNG = np.random.default_rng(0)
-
-
-def squares(w, batch):
-    return jnp.mean((batch[0] @ w - batch[1]) ** 2)
-
-
-def regression(rows, scales):
-    x = RNG.normal(size=(rows, len(scales))) * scales
-    return x, x @ (1 / np.asarray(scales)) + RNG.normal(size=rows)
-
-
 DATA = regression(1009, np.ones(4))  # a prime number of rows
 
 
@@ -78,7 +73,7 @@ def test_poisson_regression_that_overflows_on_a_bold_step(x64):
     np.testing.assert_allclose(
         fits.params, [[peer.intercept_, *peer.coef_ / x.std(0)]] * 4, rtol=1e-3
     )
-    assert (fits.history.metrics["learning_rate"].min(axis=1) < 0.03).all()  # it did roll back
+    assert (fits.history.metrics["learning_rate"].min(axis=1) < 0.03).all()  # it did back off
 
 
 @pytest.mark.parametrize("rows", [1, 7])
@@ -93,7 +88,7 @@ def test_statuses_history_plot_and_no_second_compilation(key, compilations):
     def fit(start, **options):
         return minimize(squares, start, DATA, key=key, **{"tolerance": 1e-3} | options)
 
-    solution, loose = np.linalg.lstsq(*DATA)[0], fit(np.zeros(4))
+    solution, loose = np.linalg.lstsq(*DATA)[0], fit(np.zeros(4), memory_size=20)
     assert (loose.status, loose.message[:9]) == (Status.CONVERGED, "Converged")
     assert (
         1e-9
@@ -104,18 +99,83 @@ def test_statuses_history_plot_and_no_second_compilation(key, compilations):
     assert (np.diff(loose.history.metrics["loss"]) <= 0).all()
     assert loose.plot(Figure().subplots()).lines[0].get_xdata()[-1] == loose.sfo_calls
 
-    compilations.clear()
     assert fit(solution).sfo_calls == 1009
-    assert fit(np.zeros(4), tolerance=0).status == Status.STALLED
-    assert fit(np.zeros(4), learning_rate=1e-9, increase_factor=1).status == Status.OUT_OF_BUDGET
+    for options in {}, {"memory_size": 20}:
+        with pytest.warns(RuntimeWarning, match="Raise the tolerance"):
+            assert fit(np.zeros(4), tolerance=0, **options).status == Status.STALLED
+
+    compilations.clear()
+    assert fit(np.ones(4), tolerance=1e-5, max_epochs=60).status == Status.CONVERGED
+    batched = functools.partial(fit, memory_size=20, max_epochs=100)
+    timid = batched(np.zeros(4), learning_rate=1e-9, increase_factor=1)
+    assert timid.status == Status.OUT_OF_BUDGET
     for start in solution, solution + 1e-3:
-        reckless = fit(start, learning_rate=1e12, decrease_factor=0.99, tolerance=0)
+        with warnings.catch_warnings(action="ignore", category=RuntimeWarning):
+            reckless = batched(start, learning_rate=1e12, decrease_factor=0.99, tolerance=0)
         assert (
             reckless.loss
             <= reckless.history.metrics["loss"][0]
             == pytest.approx(squares(start, DATA))
         )
-    assert "jit(_call)" not in compilations
+    assert compilations == []
+
+
+@pytest.mark.parametrize("max_epochs", [1, 2, 3.5, 12, 45, 46, 52, 60, 75])
+@pytest.mark.parametrize("rows", [1009, 270_000])
+def test_max_epochs_caps_all_work(max_epochs, rows):
+    x, y = regression(rows, np.ones(4))
+    fit = minimize(logit, np.zeros(4), (x, y > 0), max_epochs=max_epochs)
+    assert rows <= fit.sfo_calls <= max_epochs * rows
+    assert fit.loss == pytest.approx(float(logit(fit.params, (x, y > 0))), rel=1e-14)
+    assert fit.history.sfo_calls.shape == (int(max_epochs),)
+    assert fit.status == Status.CONVERGED or max_epochs < 60
+
+
+def test_a_hessian_counts_as_one_gradient_more_than_its_columns():
+    seen = []
+
+    def loss(w, batch):
+        jax.debug.callback(lambda: seen.append(len(batch[1])))
+        return squares(w, batch)
+
+    fit = minimize(loss, jnp.zeros(4), DATA)
+    hessians = 2  # at the start and at the end
+    assert fit.sfo_calls == sum(seen) + hessians * 4 * 1009
+
+
+@pytest.mark.parametrize("options", [{}, {"batch_size": 50}], ids=["dense", "batched"])
+def test_python_jit_and_vmap_drive_it_to_the_same_fit(options):
+    def fit(y):
+        return minimize(logit, jnp.ones(4), (DATA[0], y), **options)
+
+    labels = np.stack([DATA[1] > 0, DATA[1] > 1])
+    together = jax.jit(jax.vmap(fit))(labels)
+    apart = jax.tree.map(lambda *leaves: np.stack(leaves), *map(fit, labels))
+    chex.assert_trees_all_equal_shapes_and_dtypes(together, apart)
+    np.testing.assert_allclose(together.params, apart.params, rtol=1e-9)
+    assert (together.status == Status.CONVERGED).all()
+
+
+def test_many_parameters_converge_on_measured_curvature():
+    x, y = regression(1500, np.geomspace(1e-3, 1e3, 1100))
+    penalty = 0.1 * x.var(axis=0)
+    fit = minimize(lambda w, batch: squares(w, batch) + penalty @ w**2, np.zeros(1100), (x, y))
+    expected = np.linalg.solve(x.T @ x / 1500 + np.diag(penalty), x.T @ y / 1500)
+    assert fit.status == Status.CONVERGED
+    np.testing.assert_allclose(fit.params * x.std(axis=0), expected * x.std(axis=0), atol=1e-7)
+
+
+def test_a_loop_of_new_losses_keeps_only_the_last_programs():
+    def fit(shift):
+        def loss(x):
+            return (x - shift) ** 2
+
+        assert minimize(loss, 0.0).params == shift
+        return weakref.ref(loss)
+
+    losses = [fit(shift) for shift in range(20)]
+    gc.collect()
+    assert losses[0]() is None
 
 
 def test_every_gradient_is_counted_and_the_budget_holds(key, capsys):

@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sqnjax
-from sqnjax.runs._threads import count_threads
+from sqnjax._threads import count_threads
 from tests.support import noisy_mean
 
 PROBLEM = noisy_mean()

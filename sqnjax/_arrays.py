@@ -1,0 +1,93 @@
+"""Algebra and control flow that run in NumPy on NumPy's arrays, and in JAX on JAX's.
+
+Code written with these needs no compilation when Python drives it, and still works under `jit`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeAlias, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sqnjax._checks import is_traced
+from sqnjax._control import lane_by_lane, when
+
+Array: TypeAlias = Any  # NumPy's or JAX's
+T = TypeVar("T")
+
+
+def namespace(*arrays: Any) -> Any:
+    """`jax.numpy` if any of the arrays is JAX's, else `numpy`."""
+    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+
+
+def choose(condition: Array, if_true: T, if_false: T) -> T:
+    """One of two pytrees."""
+    if not is_traced(condition):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def first_true(cases: list[tuple[Array, Any]], otherwise: Any) -> Any:
+    """The value of the first case whose condition holds."""
+    for condition, value in reversed(cases):
+        otherwise = choose(condition, value, otherwise)
+    return otherwise
+
+
+def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:
+    """`change(value)` if the condition holds, else `value`."""
+    return when(condition, _keeping_dtypes(change) if is_traced(condition) else change, value)
+
+
+def repeat_while(going: Callable[[T], Array], change: Callable[[T], T], value: T) -> T:
+    """A Python loop, or `lax.while_loop` if the condition is traced."""
+    while not is_traced(condition := going(value)):
+        if not condition:
+            return value
+        value = change(value)
+    return lax.while_loop(going, _keeping_dtypes(change), value)
+
+
+def _keeping_dtypes(change: Callable[[T], T]) -> Callable[[T], T]:
+    def cast(new: Any, old: jax.Array) -> jax.Array:
+        return jnp.asarray(new, old.dtype)
+
+    return lambda value: jax.tree.map(cast, change(value), value)
+
+
+def divide(a: Array, b: Array) -> Array:
+    """a / b, and zero where b is zero."""
+    xp = namespace(a, b)
+    return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
+
+
+def finite_or_zero(array: Array) -> Array:
+    xp = namespace(array)
+    return xp.where(xp.isfinite(array), array, 0)
+
+
+def norm(vector: Array) -> Array:
+    """The Euclidean norm, even where its square would overflow or underflow."""
+    largest = abs(vector).max()
+    return largest * (divide(vector, largest) ** 2).sum() ** 0.5
+
+
+def eigh(matrix: Array) -> tuple[Array, Array]:
+    """Eigenvalues in ascending order, and eigenvectors as columns. NaN counts as zero."""
+    matrix = finite_or_zero((matrix + matrix.T) / 2)
+    if namespace(matrix) is np:
+        return np.linalg.eigh(matrix)
+    return lane_by_lane(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+
+
+def singular_vectors(matrix: Array) -> tuple[Array, Array]:
+    """Singular values, and right singular vectors as columns. NaN counts as zero."""
+    matrix = finite_or_zero(matrix)
+    if namespace(matrix) is np:
+        _, values, rows = np.linalg.svd(matrix)
+    else:
+        _, values, rows = lane_by_lane(lambda matrix: tuple(jnp.linalg.svd(matrix)), matrix)
+    return values, rows.T

@@ -1,0 +1,68 @@
+"""Work on every core of a CPU.
+
+XLA and LAPACK can only split single operations among threads, and ours are too small for that.
+Programs that are started from different Python threads run side by side.
+"""
+
+import contextlib
+import functools
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+from threadpoolctl import ThreadpoolController
+
+from sqnjax import _devices
+from sqnjax._programs import is_tracing
+
+T = TypeVar("T")
+_limiting_blas = threading.Lock()
+
+
+def count_threads() -> int:
+    """One per core, or just one on an accelerator or inside `jit`, `vmap` and the like."""
+    return _devices.count_cores() if jax.default_backend() == "cpu" and not is_tracing() else 1
+
+
+def map_in_threads(
+    work: Callable[[int], T], count: int, *, threads: int, caller_helps: bool = True
+) -> list[T]:
+    """`work(i)` for each i below `count`. A caller that helps hears Ctrl-C only after its part."""
+
+    def finish(index: int) -> T:
+        result = jax.block_until_ready(work(index))
+        jax.effects_barrier()
+        return result
+
+    own = int(caller_helps)
+    try:
+        others = _pool(threads).map(finish, range(own, count))
+        return [*map(finish, range(own)), *others]
+    except BaseException:
+        _pool.cache_clear()  # the next call must not queue behind abandoned work
+        raise
+
+
+@functools.lru_cache(maxsize=2)
+def _pool(threads: int) -> ThreadPoolExecutor:
+    """Kept between calls, because starting threads can take longer than a brief job."""
+    return ThreadPoolExecutor(threads)
+
+
+@contextlib.contextmanager
+def single_threaded_blas() -> Iterator[None]:
+    """Of calls that overlap only the first sets the limit, so that the old one is restored."""
+    with contextlib.ExitStack() as stack:
+        if _limiting_blas.acquire(blocking=False):
+            stack.callback(_limiting_blas.release)
+            stack.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    import scipy.linalg  # noqa: F401  # loads the LAPACK that jaxlib calls
+
+    return ThreadpoolController()

@@ -1,0 +1,107 @@
+"""The self-scaled Broyden update of H = B⁻¹."""
+
+import functools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from sqnjax import _trees
+from sqnjax._arrays import Array, namespace
+from sqnjax._types import PyTree
+from sqnjax.curvature._model import CurvatureModel, PairInfo
+
+
+class BroydenState(NamedTuple):
+    inverse: Array  # H
+
+
+def self_scaled_broyden() -> CurvatureModel:
+    """The model behind [`ssbroyden`][sqnjax.ssbroyden]. It stores n² numbers, and starts at H = I.
+
+    With v = s / sᵀy − Hy / yᵀHy,
+
+        H ← (H − Hy yᵀH / yᵀHy + φ (yᵀHy) vvᵀ) / τ + ssᵀ / sᵀy
+
+    where each pair sets the scale τ and the member φ of Broyden's family. It suits a step from a
+    line search, and skips a pair with sᵀy ≤ 0. Without Bs it falls back to self-scaled BFGS.
+
+    References:
+        Al-Baali, 1998, in the form of Urbán, Stefanou and Pons, 2025.
+    """
+    return broyden(scaled=True)
+
+
+def inverse_bfgs() -> CurvatureModel:
+    """Plain BFGS on H = B⁻¹: `self_scaled_broyden` with τ = φ = 1.
+
+    [`minimize`][sqnjax.minimize] uses it after measuring a convex Hessian, whose scale is right.
+    """
+    return broyden(scaled=False)
+
+
+def broyden(*, scaled: Array) -> CurvatureModel:
+    """Either model, by a flag that may be traced."""
+    return CurvatureModel(_init, _precondition, functools.partial(_absorb, scaled))
+
+
+def _flatten(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+    """A NumPy vector stays one, so that a fit driven from Python compiles nothing here."""
+    if isinstance(tree, np.ndarray) and tree.ndim == 1:
+        return tree, lambda vector: vector
+    return ravel_pytree(tree)
+
+
+def _init(params: PyTree) -> BroydenState:
+    flat = _flatten(params)[0]
+    return BroydenState(namespace(flat).eye(len(flat), dtype=flat.dtype))
+
+
+def _precondition(state: BroydenState, gradient: PyTree) -> PyTree:
+    flat, unravel = _flatten(gradient)
+    return unravel(state.inverse @ flat)
+
+
+def _absorb(
+    scaled: Array,
+    state: BroydenState, s: PyTree, y: PyTree, bs: PyTree | None = None
+) -> tuple[BroydenState, PairInfo]:
+    s, y = _flatten(s)[0], _flatten(y)[0]
+    xp, hy = namespace(s, state.inverse), state.inverse @ y
+    sy, yhy = s @ y, y @ hy
+    h = yhy / sy
+    b = 1 / h if bs is None else s @ _flatten(bs)[0] / sy
+    tau, phi = (xp.where(scaled, each, 1) for each in _scale_and_mix(b, h, len(s)))
+    v = s / sy - hy / yhy
+    rows = xp.stack([s / sy**0.5, hy / (yhy * tau) ** 0.5, v * abs(phi * yhy / tau) ** 0.5])
+    signs = xp.stack([xp.ones_like(phi), -xp.ones_like(phi), xp.sign(phi)])
+    usable = (sy > 0) & (b > 0) & xp.isfinite((rows**2).sum() + 1 / tau)
+    inverse = _add_squares(
+        state.inverse * xp.where(usable, 1 / tau, 1),
+        xp.where(usable, rows, 0),
+        xp.where(usable, signs, 0),
+    )
+    return BroydenState(inverse), PairInfo(skipped=~usable)
+
+
+def _scale_and_mix(b: Array, h: Array, size: int) -> tuple[Array, Array]:
+    """τ and φ, from b = sᵀBs / sᵀy and h = yᵀHy / sᵀy."""
+    xp = namespace(b, h)
+    # a = 0 where Hy lies along s. Then v = 0, and every φ gives the same update.
+    a = xp.maximum(b * h - 1, xp.finfo(b.dtype).eps)
+    rho = xp.minimum(1, h / (1 + a + (a * (1 + a)) ** 0.5))  # h(1 − √(a/(1 + a))), for any a
+    theta = xp.maximum((rho - 1) / a, xp.minimum(1 / rho, (1 - b) / b))
+    sigma = xp.maximum(1 + a * theta, rho)
+    t, q = xp.minimum(1, 1 / b), sigma ** (-1 / max(size - 1, 1))
+    tau = xp.where(theta > 0, t * xp.minimum(q, 1 / theta), xp.minimum(t * q, sigma))
+    return tau, (1 - theta) / sigma
+
+
+def _add_squares(matrix: Array, rows: Array, signs: Array) -> Array:
+    """Adds Σ ±rrᵀ. It is exactly symmetric, since repeated scaling would amplify any asymmetry."""
+    if isinstance(matrix, np.ndarray):
+        return matrix + (rows.T * signs) @ rows
+    # XLA fuses outer products into the one pass over the matrix, but not a matrix product.
+    return matrix + sum(jax.numpy.outer(sign * row, row) for sign, row in zip(signs, rows, strict=True))

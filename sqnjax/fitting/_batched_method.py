@@ -1,0 +1,186 @@
+"""For many parameters: rounds of variance-reduced L-BFGS, each kept or rolled back."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax import _arrays, _programs
+from sqnjax._arrays import Array, choose, namespace, norm, update_if
+from sqnjax._types import PyTree
+from sqnjax.curvature import CurvatureModel, scaled_lbfgs
+from sqnjax.fitting import _hessian, _krylov, _stopping
+from sqnjax.fitting._descent import Region, search
+from sqnjax.fitting._endings import Ending
+from sqnjax.fitting._engine import Run
+from sqnjax.fitting._inner_loop import InnerLoop, run_inner_loop
+from sqnjax.fitting._objective import Objective, Point
+from sqnjax.fitting._rules import Rounds, Rules
+from sqnjax.fitting._stopping import Check
+from sqnjax.transforms._svrg import Snapshot
+
+_FAILURES_AT_ROUND_OFF, _MOST_FAILURES = 3, 25
+
+
+class BatchedState(NamedTuple):
+    curvature: PyTree
+    check: Check
+    failures: Array  # rounds in a row
+    due: Array  # whether the next step is a Newton step, which checks the answer
+
+
+Both = tuple[Run, BatchedState]
+
+
+class BatchedMethod(NamedTuple):
+    objective: Objective
+    rules: Rules
+    rounds: Rounds
+    key: jax.Array
+
+    def start(self, run: Run) -> Both:
+        xp, point = namespace(run.point.x), run.point
+        # A full step would move x by its own length, or by 1 if that is more.
+        gamma = norm(point.gradient) / xp.maximum(norm(point.x), 1)
+        state = BatchedState(
+            curvature=_programs.call(_start_curvature, self.rounds, point.x, xp.where(gamma > 0, gamma, 1)),
+            check=Check.none(point),
+            failures=xp.int32(0),
+            due=gamma == 0,
+        )
+        run = run._replace(learning_rate=xp.asarray(self.rounds.learning_rate, point.x.dtype))
+        return self.rules.apply_limits(run, self.objective.rows.total), state
+
+    def step(self, run: Run, state: BatchedState) -> Both:
+        checks = state.due & (self._affordable_products(run) >= _krylov.LEAST_PRODUCTS)
+        # With no way to check the answer, rounds that gain nothing would only use up the budget.
+        run = run.end_if(~checks & state.due & (state.failures >= _FAILURES_AT_ROUND_OFF), Ending.BUDGET)
+        both = update_if(checks, self._newton_step, (run, state))
+        run, state = update_if(~checks & run.going, self._round, both)
+        return self.rules.apply_limits(run, self.objective.rows.total), state
+
+    def _round(self, both: Both) -> Both:
+        run, state = both
+        xp, here, total = namespace(run.point.x), run.point, self.objective.rows.total
+        limits = _stopping.resolution(self.objective, run, here)
+        loop = _programs.call(_inner_loop, self, run, state.curvature, limits.round_off)
+        curvature, loop = loop.curvature, jax.tree.map(xp.asarray, loop._replace(curvature=None))
+        judged = ~loop.blown_up
+        unjudged = Point(loop.x, xp.full_like(here.value, xp.inf), loop.gradient)
+        end = update_if(judged, lambda end: self.objective.point(end.x, total), unjudged)
+
+        # Once the loss is too coarse to tell two points apart, the gradient still can.
+        tied = end.value <= xp.minimum(here.value + limits.round_off, run.first.value)
+        kept = (end.value < here.value) | (tied & (norm(end.gradient) < norm(here.gradient)))
+        kept &= xp.isfinite(end.value + norm(end.gradient))
+        point = choose(kept, end, here)
+        # Kept or not, the round gives one more pair for free.
+        pair = end.x - here.x, end.gradient - here.gradient, loop.bs
+        curvature, gain = _programs.call(_absorb, self.rounds, curvature, pair, point.gradient)
+        run = choose(judged, run.move_to(point), run).spend(loop.sfo_calls + judged * total)
+        run = run._replace(
+            steps=run.steps + loop.steps,
+            learning_rate=self.rounds.next_learning_rate(run.learning_rate, kept),
+        )
+
+        failures, gain = xp.where(kept, 0, state.failures + 1), xp.asarray(gain)
+        finished = (gain <= limits.target / 100) & (self.rules.tolerance is None)
+        rounded = (gain <= limits.negligible) | (gain <= self.objective.eps**1.5 * abs(run.first.value))
+        exhausted = (failures >= _FAILURES_AT_ROUND_OFF) & rounded
+        due = finished | exhausted | (failures >= _MOST_FAILURES)
+        return run, state._replace(curvature=curvature, failures=failures, due=due)
+
+    def _newton_step(self, both: Both) -> Both:
+        run, state = both
+        objective, xp, here = self.objective, namespace(run.point.x), run.point
+        total = objective.rows.total
+        lengths = _hessian.natural_lengths(here, run.diagonal, objective.eps)
+
+        def product(vector: Array) -> Array:
+            size = abs(vector / lengths).max()  # differences of gradients need a sensible length
+            return size * objective.products(here.x, (vector / size)[None], total)[0]
+
+        def learned(vector: Array) -> Array:
+            return xp.asarray(_programs.call(_precondition, self.rounds, state.curvature, vector))
+
+        # A gradient has the units of √diagonal.
+        guess = abs(run.first.gradient) / abs(run.first.value) ** 0.5
+        guess = xp.where(run.diagonal > 0, run.diagonal**0.5, _arrays.finite_or_zero(guess))
+        diagonal, probes = _krylov.estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
+        run = run._replace(diagonal=diagonal)
+        limits = _stopping.resolution(objective, run, here)
+        direction, findings, products = _krylov.newton_step(
+            product,
+            learned,
+            here,
+            diagonal,
+            limits.negligible,
+            objective.eps,
+            max_products=self._affordable_products(run) - probes,
+        )
+        run = run.spend((probes + products) * objective.loss.product_cost(1) * total)
+        move = search(
+            functools.partial(objective.point, size=total),
+            here,
+            direction,
+            round_off=limits.round_off,
+            max_evaluations=self.rules.affordable(run, total),
+        )
+        run = run.spend(move.evaluations * total)._replace(steps=run.steps + 1)
+        run = choose(move.end.value <= run.first.value, run.move_to(move.end), run)
+        run, check = _stopping.review(
+            objective, self.rules, self.rules.apply_tolerance(run), state.check, findings, move, Region.around(here.x)
+        )
+        # Rounds take over again only where the loss is still falling visibly.
+        due = here.value - run.point.value <= 1e3 * limits.round_off
+        rate = xp.maximum(run.learning_rate, self.rounds.learning_rate)
+        return run._replace(learning_rate=rate), BatchedState(state.curvature, check, xp.int32(0), due)
+
+    def _affordable_products(self, run: Run) -> Array:
+        """It leaves enough for the step that follows them."""
+        cost = self.objective.loss.product_cost(1) * self.objective.rows.total
+        return self.rules.affordable(run, cost) - 1
+
+
+def _model(rounds: Rounds, initial_curvature: Any = 1.0) -> CurvatureModel:
+    pairs_per_round = rounds.snapshot_every // rounds.pair_every + 1
+    return scaled_lbfgs(
+        memory_size=rounds.memory_size,
+        rescale_every=pairs_per_round,
+        initial_curvature=initial_curvature,
+    )
+
+
+def _start_curvature(rounds: Rounds, x: jax.Array, gamma: jax.Array) -> PyTree:
+    return _model(rounds, gamma).init(x)
+
+
+def _precondition(rounds: Rounds, curvature: PyTree, vector: jax.Array) -> jax.Array:
+    return _model(rounds).precondition(curvature, vector)
+
+
+def _absorb(
+    rounds: Rounds, curvature: PyTree, pair: tuple[jax.Array, ...], gradient: jax.Array
+) -> tuple[PyTree, jax.Array]:
+    """The model after the pair, and the gain that it then expects of a full step."""
+    curvature = _model(rounds).absorb(curvature, *pair)[0]
+    return curvature, gradient @ _precondition(rounds, curvature, gradient) / 2
+
+
+def _inner_loop(
+    method: BatchedMethod, run: Run, curvature: PyTree, round_off: jax.Array
+) -> InnerLoop:
+    objective = method.objective
+    return run_inner_loop(
+        functools.partial(_programs.call, type(objective.loss).value_and_gradient, objective.loss),
+        objective.rows,
+        method.rounds,
+        Snapshot(run.point.x, run.point.gradient),
+        _model(method.rounds),
+        curvature,
+        key=jax.random.fold_in(method.key, run.steps),
+        learning_rate=run.learning_rate,
+        budget=jnp.asarray(method.rules.max_sfo_calls - objective.rows.total - run.sfo_calls),
+        round_off=round_off,
+    )

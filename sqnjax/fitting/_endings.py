@@ -1,0 +1,102 @@
+"""Every way that a fit can end, with its status and its message."""
+
+import enum
+
+import numpy as np
+
+from sqnjax.runs._results import Status
+
+
+class Ending(enum.IntEnum):
+    """Saved fits hold these numbers, so they never change."""
+
+    NOT_YET = 0
+    MINIMUM = 1
+    TOLERANCE = 2
+    COLLINEAR = 3
+    ASYMPTOTE = 4
+    ROUNDED = 5
+    BUDGET = 6
+    DEFAULT_BUDGET = 7
+    NOT_FINITE = 8
+    NO_PROGRESS = 9
+    PRECISION = 10
+    PLATEAU = 11
+    NO_MINIMUM = 12
+    NOT_A_MEAN = 13
+    STRICT_TOLERANCE = 14
+
+
+_CONVERGED = "Converged: a Newton step would gain nothing"
+_ENDINGS = {
+    Ending.NOT_YET: (Status.OUT_OF_BUDGET, "Not finished: this is the fit so far."),
+    Ending.MINIMUM: (Status.CONVERGED, _CONVERGED + "."),
+    Ending.TOLERANCE: (Status.CONVERGED, "Converged: the gradient is within the tolerance."),
+    Ending.COLLINEAR: (
+        Status.CONVERGED,
+        _CONVERGED + ", but the data leaves a direction undetermined, so other parameters fit as "
+        "well. Look for unused parameters, or columns that are collinear in {dtype}.",
+    ),
+    Ending.ASYMPTOTE: (
+        Status.CONVERGED,
+        _CONVERGED + ", but the data leaves a direction undetermined: the loss levels off as some "
+        "parameters grow without limit, as under separation. Their values mean nothing; a penalty "
+        "would fix them.",
+    ),
+    Ending.ROUNDED: (Status.CONVERGED, _CONVERGED + " that {dtype} parameters can hold."),
+    Ending.BUDGET: (Status.OUT_OF_BUDGET, "Out of budget: raise max_epochs to go further."),
+    Ending.DEFAULT_BUDGET: (
+        Status.OUT_OF_BUDGET,
+        "Out of budget: the default limit came before convergence. Pass max_epochs to set your own.",
+    ),
+    Ending.NOT_FINITE: (
+        Status.DIVERGED,
+        "Failed: the loss or its gradient is not finite at the start.",
+    ),
+    Ending.NO_PROGRESS: (
+        Status.STALLED,
+        "Stalled: no step lowers the loss, though its derivatives say that one should. It is not "
+        "smooth here, is at the edge of its domain, or has too much round-off in {dtype}.",
+    ),
+    Ending.PRECISION: (
+        Status.STALLED,
+        "Stalled: {dtype} is too coarse for this problem, whose columns are nearly collinear. "
+        "Centre any that lie far from zero, such as dates{or_widen}.",
+    ),
+    Ending.PLATEAU: (
+        Status.STALLED,
+        "Stalled on a plateau, where the data leaves some parameters undetermined. Start elsewhere. "
+        "If the cause is separation of the classes, add a penalty.",
+    ),
+    Ending.NO_MINIMUM: (
+        Status.STALLED,
+        "Stalled: the loss has no minimum. It keeps falling as the parameters grow, as under "
+        "separation, so they are undetermined. Add a penalty, or check the sign of the loss.",
+    ),
+    Ending.NOT_A_MEAN: (
+        Status.STALLED,
+        "Stalled: the loss is not a mean over rows, so the chunks that were fitted do not add up to "
+        "it. Write it as a mean, or call minimize outside jit and with epochs to spare.",
+    ),
+    Ending.STRICT_TOLERANCE: (
+        Status.STALLED,
+        "Stalled at the minimum: {dtype} cannot bring the gradient within the tolerance. Raise the "
+        "tolerance, or leave it out.",
+    ),
+}
+STATUSES = np.array([_ENDINGS[ending][0] for ending in Ending], np.int32)
+# The others are a right answer, or the limit that the user set.
+WARNED = {
+    *(ending for ending in Ending if STATUSES[ending] == Status.STALLED),
+    Ending.ASYMPTOTE,
+    Ending.DEFAULT_BUDGET,
+}
+# For a fit that was saved with its status alone.
+BY_STATUS = Ending.TOLERANCE, Ending.BUDGET, Ending.NOT_FINITE, Ending.NO_PROGRESS
+
+
+def message(ending: int, dtype: np.dtype) -> str:
+    widen = ", or use float64: jax.config.update('jax_enable_x64', True)"
+    return _ENDINGS[Ending(ending)][1].format(
+        dtype=dtype, or_widen="" if dtype == np.float64 else widen
+    )

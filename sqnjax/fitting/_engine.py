@@ -1,0 +1,124 @@
+"""The loop behind every fit: a pure start and a pure step, driven by Python or by `lax`."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import numpy as np
+
+from sqnjax._arrays import Array, choose, namespace, norm, repeat_while, update_if
+from sqnjax._types import PyTree
+from sqnjax.fitting._endings import STATUSES, Ending
+from sqnjax.fitting._layout import Layout
+from sqnjax.fitting._objective import Point
+from sqnjax.fitting._results import Fit
+from sqnjax.runs._results import History
+
+
+class Run(NamedTuple):
+    """What every method keeps up to date."""
+
+    first: Point
+    point: Point  # the answer so far
+    diagonal: Array  # of the Hessian, when it was last measured; zeros before that
+    learning_rate: Array
+    steps: Array
+    sfo_calls: Array
+    answers: Array  # how often the answer has been judged
+    ending: Array
+
+    @classmethod
+    def at(cls, first: Point, sfo_calls: Array) -> "Run":
+        xp = namespace(first.x)
+        run = cls(
+            first=first,
+            point=first,
+            diagonal=xp.zeros_like(first.x),
+            learning_rate=xp.ones_like(first.value),
+            steps=xp.int32(0),
+            sfo_calls=xp.asarray(sfo_calls, int),
+            answers=xp.int32(0),
+            ending=xp.int32(Ending.NOT_YET),
+        )
+        finite = xp.isfinite(first.value) & xp.isfinite(first.gradient).all()
+        return run.end_if(~finite, Ending.NOT_FINITE)
+
+    @property
+    def going(self) -> Array:
+        return self.ending == Ending.NOT_YET
+
+    def spend(self, sfo_calls: Array) -> "Run":
+        return self._replace(sfo_calls=self.sfo_calls + sfo_calls)
+
+    def move_to(self, point: Point) -> "Run":
+        return self._replace(point=point, answers=self.answers + 1)
+
+    def end_if(self, condition: Array, ending: Array) -> "Run":
+        """The first ending stands."""
+        xp = namespace(self.point.x)
+        return self._replace(ending=xp.int32(xp.where(condition & self.going, ending, self.ending)))
+
+
+class Method(Protocol):
+    """A curvature model, a step rule and a sampling, put together. Both functions are pure."""
+
+    def start(self, run: Run) -> tuple[Run, Any]: ...
+
+    def step(self, run: Run, state: Any) -> tuple[Run, Any]: ...
+
+
+class State(NamedTuple):
+    run: Run
+    method: PyTree
+    history: History
+
+
+def drive(method: Method, run: Run, records: int, watch: Callable[[State, State], None]) -> State:
+    """Steps until the run ends. `watch` sees the states before and after each step."""
+    xp = namespace(run.point.x)
+
+    def advance(state: State) -> State:
+        run, inner = method.step(state.run, state.method)
+        history = update_if(
+            run.answers > state.run.answers,
+            lambda history: _write(history, run.answers, run),
+            state.history,
+        )
+        watch(state, moved := State(run, inner, history))
+        return moved
+
+    run, inner = method.start(run)
+    history = jax.tree.map(lambda entry: xp.full(records, entry), _record(run))
+    return repeat_while(lambda state: state.run.going, advance, State(run, inner, history))
+
+
+def as_fit(run: Run, history: History, layout: Layout) -> Fit:
+    xp = namespace(run.point.x)
+    return Fit(
+        params=layout.unflatten(run.point.x),
+        loss=run.point.value,
+        gradient_norm=norm(run.point.gradient),
+        steps=run.steps,
+        sfo_calls=run.sfo_calls,
+        status=xp.asarray(STATUSES)[run.ending],
+        history=_write(history, run.answers + (run.steps > 0), run),
+    )
+
+
+def _record(run: Run) -> History:
+    metrics = {
+        "loss": run.point.value,
+        "gradient_norm": norm(run.point.gradient),
+        "learning_rate": run.learning_rate,
+        "ending": run.ending,
+    }
+    return History(run.steps, run.sfo_calls, metrics)
+
+
+def _write(history: History, index: Array, run: Run) -> History:
+    """Sets this record and all later ones. When the room runs out, the last one is rewritten."""
+    xp, length = namespace(run.point.x), len(history.steps)
+    later = np.arange(length, dtype=np.int32) >= xp.minimum(index, length - 1)
+    return jax.tree.map(
+        lambda old, new: xp.where(later, xp.asarray(new, old.dtype), old), history, _record(run)
+    )

@@ -1,0 +1,61 @@
+"""What tracing the loss tells, before any of it is compiled."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from sqnjax import _programs
+from sqnjax._types import PyTree
+from sqnjax.fitting._objective import FlatLoss
+
+_PRODUCT_BYTES = 2**26
+
+
+def shapes(data: PyTree, rows: int) -> PyTree:
+    """Stands in for a batch of this many rows."""
+    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
+
+
+def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
+    """The dtype of the loss, and the bytes of the largest array that it makes."""
+    traced = _programs.trace(FlatLoss.value, loss, _vector(loss), batch)
+    value = traced.out_info
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"loss must return one real number, but gave {value}. Take the mean over the batch."
+        )
+    made = (variable.aval for step in _equations(traced.jaxpr.jaxpr) for variable in step.outvars)
+    arrays = [aval for aval in made if hasattr(aval, "shape")]
+    return value.dtype, max((math.prod(x.shape) * x.dtype.itemsize for x in arrays), default=1)
+
+
+def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
+    """Settles how the loss multiplies this many directions by its Hessian."""
+    largest = max(inspect_value(loss, batch)[1], 1)
+    loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
+    jaxpr = _programs.trace(FlatLoss.value, loss, _vector(loss), batch).jaxpr.jaxpr
+    if not any(step.primitive.name.startswith("custom_vjp") for step in _equations(jaxpr)):
+        if not any("callback" in step.primitive.name for step in _equations(jaxpr)):
+            return loss
+    try:
+        traced = _programs.trace(FlatLoss.products, loss, _vector(loss), _vector(loss, 1), batch)
+    except (TypeError, ValueError, NotImplementedError):
+        return loss._replace(by_differences=True)
+    # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
+    names = {step.primitive.name for step in _equations(traced.jaxpr.jaxpr)}
+    return loss._replace(by_differences="custom_lin" in names)
+
+
+def _vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*leading, loss.layout.size), loss.layout.dtype)
+
+
+def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from _equations(inner)

@@ -1,0 +1,134 @@
+"""The Newton step of a model too large for its Hessian, by conjugate gradients."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from sqnjax._arrays import Array, choose, divide, finite_or_zero, namespace, repeat_while
+from sqnjax.fitting._hessian import Findings
+from sqnjax.fitting._objective import Point
+
+Operator = Callable[[Array], Array]
+
+# Early guesses are far off, so they are replaced. Later ones are noisy, so they are averaged.
+_PROBE_WEIGHTS = np.array([1, 1, 1, 1 / 2, 1 / 3, 1 / 4])
+_SADDLE_ITERATIONS, _MOST_ITERATIONS = 6, 500
+LEAST_PRODUCTS = len(_PROBE_WEIGHTS) + _SADDLE_ITERATIONS + 1
+
+
+class _Solve(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    remainder: Array  # the residual's squared norm under the preconditioner
+    gain: Array
+    concave: Array
+    products: Array
+    broken: Array  # by a direction without positive curvature
+
+
+def estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
+    """The d for which diag(d)^-½ H diag(d)^-½ has rows of norm near 1, and the products used.
+
+    It is about as large as the diagonal of H or larger, and follows the units of each coordinate
+    as that does. `guess` is a positive guess at √d.
+    """
+    xp = namespace(guess)
+    vectors = xp.asarray(_random_vectors(len(_PROBE_WEIGHTS), len(guess)), guess.dtype)
+
+    def probe(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, roots, seen = carry
+        found = abs(finite_or_zero(product(vectors[index] / roots))) * roots
+        weight = xp.asarray(_PROBE_WEIGHTS, roots.dtype)[index]
+        roots = xp.where(found > 0, roots ** (1 - weight) * found ** (weight / 2), roots)
+        return index + 1, roots, seen | (found > 0)
+
+    first = xp.int32(0), guess, xp.zeros_like(guess, bool)
+    _, roots, seen = repeat_while(lambda carry: carry[0] < len(vectors), probe, first)
+    return seen * roots**2, len(vectors)
+
+
+def newton_step(
+    product: Operator,
+    learned: Operator,
+    point: Point,
+    diagonal: Array,
+    negligible: Array,
+    eps: float,
+    max_products: Array,
+) -> tuple[Array, Findings, Array]:
+    """The step, the findings, and the products used. `learned` is the model's B⁻¹."""
+    xp = namespace(point.x)
+
+    def precondition(vector: Array) -> Array:
+        # The measured diagonal covers the coordinates that the model has failed to learn.
+        return learned(vector) + divide(vector, diagonal)
+
+    def is_solved(solve: _Solve) -> Array:
+        # A small residual can hide a large gain along a direction of little curvature, so only a
+        # far smaller one shows that there is none.
+        least = max(eps / 16, 1e-9) * eps * xp.maximum(abs(point.value), negligible)
+        return solve.remainder <= xp.where(solve.gain <= negligible, least, 1e-5 * solve.gain)
+
+    limit = xp.minimum(max_products - _SADDLE_ITERATIONS, _MOST_ITERATIONS)
+    newton = _solve(product, precondition, -point.gradient, is_solved, limit)
+    # The gradient says nothing of a saddle that it sits on, so look from a random direction too.
+    noise = _random_vectors(1, len(point.x))[0] * diagonal**0.5
+    limit = xp.where(newton.gain <= negligible, min(_SADDLE_ITERATIONS, len(noise)), 0)
+    random = _solve(product, precondition, noise, lambda solve: solve.remainder <= eps, limit)
+
+    # How much larger the random solution is than its right side shows the least curvature.
+    blur = eps * divide(random.gain, noise @ precondition(noise)) ** 0.5
+    findings = Findings(
+        gain=newton.gain,
+        diagonal=diagonal,
+        concave=choose(newton.concave.any(), newton.concave, random.concave),
+        flat=(diagonal == 0).any(),
+        blur=blur,
+        exact=xp.bool_(False),
+        complete=is_solved(newton) & xp.isfinite(newton.gain),
+    )
+    return newton.solution, findings, newton.products + random.products
+
+
+def _solve(
+    product: Operator,
+    precondition: Operator,
+    right_side: Array,
+    is_solved: Callable[[_Solve], Array],
+    limit: Array,
+) -> _Solve:
+    xp = namespace(right_side)
+
+    def iterate(old: _Solve) -> _Solve:
+        image = product(old.direction)
+        curvature = old.direction @ image
+        step = divide(old.remainder, abs(curvature))
+        residual = old.residual - step * image
+        heading = precondition(residual)
+        remainder = xp.where(curvature > 0, residual @ heading, old.remainder)
+        return _Solve(
+            solution=old.solution + step * old.direction,
+            residual=residual,
+            direction=heading + remainder / old.remainder * old.direction,
+            remainder=remainder,
+            gain=old.gain + step * old.remainder / 2,
+            concave=divide(old.direction, xp.maximum(-curvature, 0) ** 0.5),
+            products=old.products + 1,
+            broken=~(curvature > 0),
+        )
+
+    heading, zeros = precondition(right_side), xp.zeros_like(right_side)
+    first = _Solve(
+        zeros, right_side, heading, right_side @ heading, zeros[0], zeros, xp.int32(0), xp.bool_(False)
+    )
+    return repeat_while(
+        lambda solve: ~solve.broken & ~is_solved(solve) & (solve.products < limit), iterate, first
+    )
+
+
+def _random_vectors(count: int, size: int) -> np.ndarray:
+    """Their entries are near ±1, but unequal, so that no symmetry of the loss can cancel them."""
+    entries = np.random.default_rng(count).uniform(-1, 1, (count, size)).astype(np.float32)
+    return entries + np.sign(entries) / 2

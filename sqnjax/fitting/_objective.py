@@ -1,0 +1,136 @@
+"""The user's loss as a function of one real vector, and its derivatives on a sample of rows."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sqnjax import _programs, _threads
+from sqnjax._arrays import Array
+from sqnjax._types import PyTree
+from sqnjax.fitting._layout import Layout
+from sqnjax.fitting._rows import Rows
+
+
+class Point(NamedTuple):
+    x: Array
+    value: Array
+    gradient: Array
+
+
+class FlatLoss(NamedTuple):
+    """The loss on one batch."""
+
+    function: Any
+    layout: Layout
+    directions_at_once: int = 1
+    by_differences: bool = False  # for a loss that JAX cannot differentiate twice
+
+    def value(self, x: jax.Array, batch: PyTree) -> jax.Array:
+        params = self.layout.unflatten(x)
+        return self.function(params) if batch is None else self.function(params, batch)
+
+    def value_and_gradient(self, x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]:
+        value, gradient = jax.value_and_grad(self.value)(x, batch)
+        return value.astype(x.dtype), gradient
+
+    def products(self, x: jax.Array, directions: jax.Array, batch: PyTree) -> jax.Array:
+        """The Hessian times each row of `directions`."""
+        gradient = functools.partial(jax.grad(self.value), batch=batch)
+        at_once = min(self.directions_at_once, len(directions))
+
+        def difference(direction: jax.Array) -> jax.Array:
+            step = float(jnp.finfo(self.layout.coarsest).eps) ** (1 / 3)
+            ends = lax.map(gradient, jnp.stack([x + step * direction, x - step * direction]))
+            return (ends[0] - ends[1]) / (2 * step)
+
+        if self.by_differences:
+            return lax.map(difference, directions)
+        if at_once == len(directions):
+            return jax.vmap(lambda direction: jax.jvp(gradient, (x,), (direction,))[1])(directions)
+        return lax.map(jax.linearize(gradient, x)[1], directions, batch_size=at_once)
+
+    def product_cost(self, directions: int) -> int:
+        """In gradients."""
+        return 2 * directions if self.by_differences else directions + 1
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The loss on the rows. It answers in NumPy if it is asked in NumPy.
+
+    Attributes:
+        loss: The loss on a batch.
+        rows: The data.
+        chunk: The rows in one call of the loss, or `None` for all of them at once.
+        dtype: The coarsest among the parameters and the loss.
+    """
+
+    loss: FlatLoss
+    rows: Rows
+    chunk: int | None
+    dtype: np.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def product_accuracy(self) -> float:
+        return self.eps ** (2 / 3) if self.loss.by_differences else self.eps
+
+    def value(self, x: Array) -> Array:
+        return self._mean(FlatLoss.value, self.rows.total, x)
+
+    def point(self, x: Array, size: Array) -> Point:
+        return Point(x, *self._mean(FlatLoss.value_and_gradient, size, x))
+
+    def products(self, x: Array, directions: Array, size: Array) -> Array:
+        return self._mean(FlatLoss.products, size, x, directions)
+
+    def _mean(self, function: Callable[..., PyTree], size: Array, *inputs: Array) -> Any:
+        inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
+        if not isinstance(inputs[0], np.ndarray):
+            return _programs.call(_part, self, function, inputs, jnp.int32(size), (0, 1))
+        if self.chunk is None or self.rows.mesh:
+            found = _programs.call(_part, self, function, inputs, np.int32(size), (0, 1))
+            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
+
+        threads = min(_threads.count_threads(), size // self.chunk)
+
+        def arguments(thread: int) -> tuple[Any, ...]:
+            return self, function, inputs, np.int32(size), (np.int32(thread), np.int32(threads))
+
+        if (kind := (function, inputs[-1].shape)) not in self._compiled:
+            self._compiled[kind] = _programs.compile_now(_part, *arguments(0))
+        parts = _threads.map_in_threads(
+            lambda thread: self._compiled[kind](*arguments(thread)),
+            threads,
+            threads=_threads.count_threads(),
+        )
+        return jax.tree.map(lambda *leaves: sum(map(np.asarray, leaves)), *parts)
+
+    @functools.cached_property
+    def _compiled(self) -> dict[Any, Callable[..., Any]]:
+        return {}
+
+
+def _part(
+    objective: Objective,
+    function: Callable[..., PyTree],
+    inputs: tuple[jax.Array, ...],
+    size: jax.Array,
+    part: tuple[Any, Any],
+) -> PyTree:
+    def on_batch(batch: PyTree) -> PyTree:
+        return _programs.call(function, objective.loss, *inputs, batch)  # traced once per shape
+
+    if objective.chunk is None:
+        return function(objective.loss, *inputs, objective.rows.whole())
+    return objective.rows.mean(on_batch, objective.chunk, size, part)

@@ -1,0 +1,120 @@
+"""Whether to pass over the rows in chunks, and the check that doing so changed nothing."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax import _devices, _programs, _trees
+from sqnjax._arrays import choose, divide, namespace, norm
+from sqnjax._types import Loss
+from sqnjax.fitting import _inspection
+from sqnjax.fitting._endings import Ending
+from sqnjax.fitting._engine import Run
+from sqnjax.fitting._layout import Layout
+from sqnjax.fitting._objective import FlatLoss, Objective, Point
+from sqnjax.fitting._stopping import resolution
+from sqnjax.fitting._rows import Rows
+
+_CHUNK_BYTES, _HEAVY_BYTES = 2**21, 2**26
+_LEAST_CHUNK, _MOST_CHUNK = 256, 4096
+_MUCH_WORK = 2**20  # rows times parameters
+_LIVE_ARRAYS = 6  # as large as the loss's largest, while its gradient is computed
+
+
+def whole_objective(function: Loss, layout: Layout, rows: Rows) -> Objective:
+    loss = FlatLoss(_programs.as_pytree(function), layout)
+    batch = _inspection.shapes(rows.own, rows.total)
+    try:
+        dtype = _inspection.inspect_value(loss, batch)[0]
+    except jax.errors.JAXTypeError:  # it may branch on a number that it carries as a pytree
+        loss = FlatLoss(functools.partial(function), layout)
+        dtype = _inspection.inspect_value(loss, batch)[0]
+    coarsest = max(layout.coarsest, dtype, key=lambda each: float(jnp.finfo(each).eps))
+    return Objective(loss, rows, None, coarsest)
+
+
+def takes_batches(whole: Objective, size: int) -> bool:
+    """False if there is no data, or the loss needs every row to so much as run."""
+    try:
+        _largest_array(whole, size)
+    except (TypeError, ValueError, IndexError, AssertionError):
+        return False
+    return whole.rows.own is not None
+
+
+def choose_chunk(whole: Objective, *, batched: bool, wanted: bool) -> int | None:
+    """The rows in a chunk, or `None` where splitting would gain nothing and is not `wanted`."""
+    total, largest = whole.rows.total, _largest_array(whole, whole.rows.total)
+    row_bytes = max(largest, _trees.nbytes(whole.rows.own)) / total
+    most = min(_MOST_CHUNK, total // max(whole.rows.devices, 2))
+    chunk = min(max(int(_CHUNK_BYTES / row_bytes), _LEAST_CHUNK), most)
+    much_work = total >= 2 * _MOST_CHUNK and (batched or total * whole.loss.layout.size >= _MUCH_WORK)
+    worthwhile = wanted or much_work or largest > _HEAVY_BYTES
+    return chunk if worthwhile and chunk and takes_batches(whole, chunk) else None
+
+
+def in_chunks(whole: Objective, chunk: int | None, directions: int) -> Objective:
+    """The objective, ready to multiply this many directions by its Hessian."""
+    batch = _inspection.shapes(whole.rows.own, chunk or whole.rows.total)
+    loss = _inspection.with_products(whole.loss, batch, directions)
+    return dataclasses.replace(whole, loss=loss, chunk=chunk)
+
+
+def fits_in_memory(whole: Objective, rows: int) -> bool:
+    return _needed_bytes(whole, rows) <= _devices.memory_bytes() * whole.rows.devices
+
+
+def require_memory(whole: Objective) -> None:
+    if not fits_in_memory(whole, whole.rows.total):
+        raise MemoryError(
+            "The loss is not a mean over rows, so it must see them all at once, and that needs "
+            f"about {_needed_bytes(whole, whole.rows.total) / 2**30:,.0f} GiB. Write it as a mean "
+            "over rows plus a penalty, with any weights normalized beforehand, or use fewer rows."
+        )
+
+
+def verify_start(split: Objective, run: Run) -> Run:
+    """Ends the run if the chunks do not add up to the loss. It saves fitting the wrong one."""
+    value = _unsplit(split).value(run.point.x).astype(run.point.x.dtype)
+    return _compare(split, run, run.point._replace(value=value))
+
+
+def verify_end(split: Objective, run: Run) -> Run:
+    """Overrules the ending if the chunks do not add up to the loss and its gradient."""
+    return _compare(split, run, _unsplit(split).point(run.point.x, split.rows.total))
+
+
+def _unsplit(split: Objective) -> Objective:
+    """Where all the rows would not fit in memory, the largest pieces that do stand in for them."""
+    assert split.chunk is not None
+    piece = split.rows.total
+    while piece >= 4 * split.chunk and not fits_in_memory(split, piece):
+        piece //= 2
+    chunk = None if piece == split.rows.total else piece // split.rows.devices
+    return dataclasses.replace(split, chunk=chunk)
+
+
+def _compare(split: Objective, run: Run, whole: Point) -> Run:
+    xp, total, eps = namespace(whole.x), split.rows.total, split.eps
+    summation = (32 + total**0.5 / 8) * eps * (abs(whole.value) + eps * abs(run.first.value))
+    allowed = 2 * resolution(split, run, run.point).round_off + summation
+    error = whole.gradient - run.point.gradient
+    noticeable = norm(run.point.gradient) + eps**0.75 * norm(run.first.gradient)
+    agree = (
+        (abs(whole.value - run.point.value) <= allowed)
+        & (error @ divide(error, abs(run.diagonal)) <= allowed)
+        & ((run.ending != Ending.TOLERANCE) | (norm(error) <= noticeable))
+    )
+    neither_finite = ~xp.isfinite(whole.value + whole.gradient.sum()) & (run.ending == Ending.NOT_FINITE)
+    wrong = run._replace(point=whole, ending=xp.int32(Ending.NOT_A_MEAN))
+    return choose(agree | neither_finite, run, wrong).spend(total)
+
+
+def _largest_array(whole: Objective, rows: int) -> int:
+    return _inspection.inspect_value(whole.loss, _inspection.shapes(whole.rows.own, rows))[1]
+
+
+def _needed_bytes(whole: Objective, rows: int) -> int:
+    return _LIVE_ARRAYS * _largest_array(whole, rows)

@@ -1,0 +1,47 @@
+"""The starting points of a fit, and the random stream of each."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax import _checks
+from sqnjax._types import PyTree
+from sqnjax.fitting._layout import Layout
+from sqnjax.problems._finite_sum import is_initializer
+
+T = TypeVar("T")
+
+
+class Starts(NamedTuple):
+    """Start i depends on the key and i alone. No key is made until one is needed."""
+
+    given: PyTree  # the parameters, or a function of a key
+    root_key: jax.Array | None
+    count: int | None  # `None` for one start, with no leading axis
+
+    @classmethod
+    def checked(cls, given: PyTree, key: Any, count: int | None) -> "Starts":
+        return cls(
+            given,
+            None if key is None else _checks.random_key(key),
+            None if count is None else _checks.whole("num_starts", count),
+        )
+
+    def layout(self) -> Layout:
+        drawn = is_initializer(self.given)
+        return Layout.of(jax.eval_shape(lambda: self.params(0)) if drawn else self.given)
+
+    def params(self, index: Any) -> PyTree:
+        return self.given(self._keys(index)[0]) if is_initializer(self.given) else self.given
+
+    def key(self, index: Any) -> jax.Array:
+        return self._keys(index)[1]
+
+    def map(self, fit_one: Callable[[Any], T]) -> T:
+        return fit_one(0) if self.count is None else jax.vmap(fit_one)(jnp.arange(self.count))
+
+    def _keys(self, index: Any) -> jax.Array:
+        root = jax.random.key(0) if self.root_key is None else self.root_key
+        return jax.random.split(jax.random.fold_in(root, index))

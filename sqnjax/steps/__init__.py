@@ -1,0 +1,1 @@
+"""Step rules: how far to go along the direction that a curvature model gives."""

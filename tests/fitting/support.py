@@ -1,0 +1,32 @@
+"""Losses and data that the tests of fitting share."""
+
+import jax.numpy as jnp
+import numpy as np
+
+
+def squares(w, batch):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2)
+
+
+def logit(w, batch):
+    return jnp.mean(jnp.logaddexp(0, (1 - 2 * batch[1]) * (batch[0] @ w)))
+
+
+def regression(rows, scales, seed=0):
+    rng = np.random.default_rng(seed)
+    x = rng.normal(size=(rows, len(scales))) * scales
+    return x, x @ (1 / np.asarray(scales)) + rng.normal(size=rows)
+
+
+def with_intercept(*columns):
+    return np.column_stack([np.ones(len(columns[0])), *columns])
+
+
+def least_loss(x, y):
+    """By QR in float64, on columns of equal length."""
+    x = x / np.linalg.norm(x, axis=0)
+    return np.mean((x @ np.linalg.lstsq(x, y, rcond=1e-14)[0] - y) ** 2)
+
+
+def true_loss(fit, x, y):
+    return np.mean((x @ np.asarray(fit.params, float) - y) ** 2)
