@@ -108,23 +108,27 @@ def _whiten(
     columns, sizes = spectrum.basis, abs(spectrum.curvatures)
     weights = xp.where(spectrum.diagonal == 0, height**0.5 / lengths, abs(spectrum.diagonal) ** 0.5)
     noise = accuracy * xp.linalg.norm(weights[:, None] * columns, axis=0)
-    flat = sizes**0.5 <= _FLAT * noise
     slopes = point.gradient @ columns
-    # A flat direction is left alone, unless the loss slopes along it. Then a step should take
-    # off about as much as there is.
     sloping = abs(slopes) > noise * (abs(point.value) ** 0.5 + norm(point.gradient / weights))
+    flat = sizes**0.5 <= _FLAT * noise
+    # Along a flat direction that slopes, a step should take off about as much as there is.
     roots = xp.where(flat, xp.maximum(_FLAT * noise, abs(slopes) / height**0.5), sizes**0.5)
-    factors = xp.where(flat & ~sloping, 0, divide(xp.ones_like(roots), roots))
+    gains = divide(slopes, roots) ** 2 / 2
+    # Where terms cancel inside the loss, as in softmax, the error in a curvature stays near ε.
+    faint = sizes <= 4 * noise**2 / accuracy
+    negligible = 16 * accuracy * (abs(point.value) + xp.where(faint, 0, gains).sum())
+    undetermined = ~sloping & (flat | (faint & (gains <= negligible)))
+    factors = divide(1 - undetermined.astype(roots.dtype), roots)
     basis = columns * factors * ~(spectrum.empty & (point.gradient == 0))[:, None]
 
-    concavity = xp.where(flat, 0, spectrum.curvatures)
+    concavity = xp.where(faint, 0, spectrum.curvatures)
     steepest = concavity.argmin()
     return basis, Findings(
-        gain=((slopes * factors) ** 2).sum() / 2,
+        gain=xp.where(undetermined, 0, gains).sum(),
         diagonal=spectrum.diagonal,
         concave=basis[:, steepest] * (concavity[steepest] < 0),
-        flat=flat.any() | spectrum.empty.any(),
-        blur=xp.where(flat, sloping, noise * factors).max(),
+        flat=undetermined.any() | spectrum.empty.any(),
+        blur=xp.where(flat, sloping, divide(noise, roots)).max(),
         exact=xp.bool_(True),
         complete=spectrum.finite,
     )

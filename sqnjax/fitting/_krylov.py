@@ -68,7 +68,7 @@ def newton_step(
     def is_solved(solve: _Solve) -> Array:
         # A small residual can hide a large gain along a direction of little curvature, so only a
         # far smaller one shows that there is none.
-        least = max(eps / 16, 1e-9) * eps * xp.maximum(abs(point.value), negligible)
+        least = max(eps**2 / 16, 1e-22) * xp.maximum(abs(point.value), negligible)
         return solve.remainder <= xp.where(solve.gain <= negligible, least, 1e-5 * solve.gain)
 
     limit = xp.minimum(max_products - _SADDLE_ITERATIONS, _MOST_ITERATIONS)

@@ -53,7 +53,7 @@ def minimize(
         key: A JAX random key, for `init` and for batches. The default is a fixed one.
         max_epochs: A cap on all work. An epoch is as many oracle calls as `data` has rows, and k
             Hessian-vector products on a batch count as k + 1 gradients. The default is 20,000, or
-            1,000 where the steps use batches.
+            2,000 where the steps use batches.
         tolerance: Stop once ‖∇f‖ is at most this. By default it stops once a Newton step would
             gain nothing that the dtype can resolve.
         num_starts: Fit this many starts in one batch. The result then has a leading axis.

@@ -12,7 +12,7 @@ from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 
 _MOST_DENSE = 1000
-_DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 1000
+_DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000
 _DEFAULT_RECORDS, _MOST_RECORDS = 1000, 10_000
 
 
@@ -88,7 +88,7 @@ def suits_dense(parameters: int, rows: int, max_epochs: float | None) -> bool:
     if parameters > _MOST_DENSE:
         return False
     # With many rows, every Hessian but the last comes from a sample.
-    hessians = 1.5 if rows >= 4096 * parameters else 5
+    hessians = 1.5 if rows >= 4096 * parameters else 2
     return _epochs(rows, max_epochs, batched=False) >= hessians * (parameters + 1) + 20
 
 

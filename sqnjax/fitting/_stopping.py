@@ -130,7 +130,8 @@ def _probe(
         trial, run = objective.point(here.x + offset, total), run.spend(total)
         change = trial.value - here.value
         reacted |= (index >= middle) & (change > 1e3 * expected)
-        lower = (change < -2 * limits.round_off) & xp.isfinite(change + trial.gradient.sum())
+        round_off = limits.round_off + resolution(objective, run, trial).round_off
+        lower = (change < -round_off) & xp.isfinite(change + trial.gradient.sum())
         return xp.where(lower, end, index + 1), choose(lower, run.move_to(trial), run), reacted
 
     index, run, reacted = repeat_while(
@@ -151,13 +152,15 @@ def _verdict(
     outward = (step * start.x > 1e-4 * start.x**2) & (abs(start.x) >= region.sizes / 2)
     tail = (0.2 < slope_left) & (slope_left < 0.7) & (findings.gain > 100 * limits.grid)
     tail &= outward.any()
-    without_curvature = _insensitive(start.x, findings, limits) & (findings.diagonal <= 0)
+    insensitive = _insensitive(start.x, findings, limits)
     # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
     concave = findings.concave.any() & (abs(findings.diagonal) @ findings.concave**2 < 1e3)
+    plateau = (insensitive.all() | reacted) & (concave | (insensitive & (findings.diagonal <= 0)).any())
+    saddle = concave & ~insensitive.any()  # whose way down the probes missed
     coarse = limits.grid > 1e-3 * size
     return first_true(
         [
-            (concave | without_curvature.all() | (reacted & without_curvature.any()), Ending.PLATEAU),
+            (plateau | saddle, Ending.PLATEAU),
             ((tail | reacted) & (findings.gain > 1e-3 * size), Ending.NO_MINIMUM),
             ((findings.blur > 1e-3) & (coarse | ~findings.exact), Ending.PRECISION),
             (tail | reacted, Ending.ASYMPTOTE),

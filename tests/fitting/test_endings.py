@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 import pytest
 
 from sqnjax import Status, minimize
@@ -22,6 +23,22 @@ def test_collinear_columns_converge_and_say_so(extra, x64):
     assert "undetermined" in fit.message
     assert fit.loss == pytest.approx(least_loss(X, Y), rel=1e-5)
     assert np.abs(fit.params).max() < 10
+
+
+@both_dtypes
+@pytest.mark.parametrize("seed", range(4))
+def test_softmax_intercepts_do_not_drift_together(seed, x64):
+    labels = np.random.default_rng(seed).integers(0, 4, 300)
+
+    def loss(w, batch):
+        losses = optax.softmax_cross_entropy_with_integer_labels(batch[0] @ w[1:] + w[0], batch[1])
+        return losses.mean() + 0.01 * jnp.sum(w[1:] ** 2)
+
+    with jax.enable_x64(x64):
+        fit = minimize(loss, np.zeros((4, 4)), (X, labels))
+    assert fit.status == Status.CONVERGED
+    assert "undetermined" in fit.message
+    assert np.abs(fit.params).max() < 1
 
 
 @both_dtypes

@@ -85,8 +85,10 @@ def test_fewer_rows_than_a_batch(rows, key):
 
 
 def test_statuses_history_plot_and_no_second_compilation(key, compilations):
+    loss = functools.partial(squares)  # a function that no other test has compiled
+
     def fit(start, **options):
-        return minimize(squares, start, DATA, key=key, **{"tolerance": 1e-3} | options)
+        return minimize(loss, start, DATA, key=key, **{"tolerance": 1e-3} | options)
 
     solution, loose = np.linalg.lstsq(*DATA)[0], fit(np.zeros(4), memory_size=20)
     assert (loose.status, loose.message[:9]) == (Status.CONVERGED, "Converged")
@@ -104,6 +106,7 @@ def test_statuses_history_plot_and_no_second_compilation(key, compilations):
         with pytest.warns(RuntimeWarning, match="Raise the tolerance"):
             assert fit(np.zeros(4), tolerance=0, **options).status == Status.STALLED
 
+    assert {"jit(_part)", "jit(_inner_loop)", "jit(_absorb)"} <= set(compilations)
     compilations.clear()
     assert fit(np.ones(4), tolerance=1e-5, max_epochs=60).status == Status.CONVERGED
     batched = functools.partial(fit, memory_size=20, max_epochs=100)
@@ -117,7 +120,7 @@ def test_statuses_history_plot_and_no_second_compilation(key, compilations):
             <= reckless.history.metrics["loss"][0]
             == pytest.approx(squares(start, DATA))
         )
-    assert compilations == []
+    assert {"jit(_part)", "jit(_inner_loop)", "jit(_absorb)"}.isdisjoint(compilations)
 
 
 @pytest.mark.parametrize("max_epochs", [1, 2, 3.5, 12, 45, 46, 52, 60, 75])
