@@ -12,7 +12,6 @@ from collections.abc import Callable
 import numpy as np
 import optax
 from jax.flatten_util import ravel_pytree
-from matplotlib.colors import TABLEAU_COLORS
 from matplotlib.figure import Figure
 
 import sqnjax
@@ -58,11 +57,10 @@ SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
     "SdLBFGS": lambda task: solvers.tuned(task, sqnjax.sdlbfgs, 0.1, 2),
     REFERENCE: reference,
 }
-COLOURS = dict(zip(SOLVERS, TABLEAU_COLORS, strict=True))
+PLOTTED = "minimize", "Adam", "SciPy L-BFGS", "SdLBFGS"
 CELLS: dict[str, Callable[[list[Trace]], str]] = {
     "fitting_gap": lambda traces: f"{final_loss(traces):.1e}",
     "fitting_accuracy": lambda traces: f"{100 * np.mean([trace.accuracy for trace in traces]):.1f}",
-    "fitting_seconds": lambda traces: f"{np.median([trace.seconds for trace in traces]):.3g}",
 }
 
 
@@ -94,42 +92,24 @@ def as_gaps(results: Results) -> Results:
     }
 
 
-def curve(traces: list[Trace], in_seconds: bool) -> Curve:
-    """Each seed's latest record, on a shared axis. Time is taken to be spread evenly over calls."""
-    axes = [np.multiply(t.epochs, t.seconds / t.epochs[-1] if in_seconds else 1) for t in traces]
-    grid = np.unique(np.concatenate(axes))
-    grid = grid[(grid > 0) | (not in_seconds)]
-    values = [
-        t.losses[np.maximum(np.searchsorted(axis, grid, "right") - 1, 0)]
-        for t, axis in zip(traces, axes, strict=True)
-    ]
+def curve(traces: list[Trace]) -> Curve:
+    """Each seed's latest record, on a shared axis."""
+    grid = np.unique(np.concatenate([trace.epochs for trace in traces]))
+    values = [t.losses[np.maximum(np.searchsorted(t.epochs, grid, "right") - 1, 0)] for t in traces]
     return Curve.over_runs(grid[None], values)
 
 
 def plot(gaps: dict[str, Results]) -> Figure:
-    figure = Figure(figsize=(9, 2.3 * len(gaps)), layout="constrained")
-    for (name, results), axes in zip(
-        gaps.items(), figure.subplots(len(gaps), 2, sharey="row"), strict=True
-    ):
-        for ax, in_seconds in zip(axes, (False, True), strict=True):
-            curves = {
-                solver: curve(traces, in_seconds) for solver, traces in results.items() if traces
-            }
-            ax.set_prop_cycle(color=[COLOURS[solver] for solver in curves])
-            draw_curves(
-                curves,
-                ax,
-                xlabel="seconds" if in_seconds else "oracle calls, in epochs",
-                ylabel="" if in_seconds else "loss − best",
-            )
-            for line, solver in zip(ax.lines, curves, strict=True):
-                line.set(
-                    linewidth=2.5 if solver == "minimize" else 1.2,
-                    marker="." if solver == "SAGA" else "",
-                )
-            ax.set(title=name, xscale="log" if in_seconds else "linear")
-            ax.get_legend().remove()
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=5)
+    figure = Figure(figsize=(9, 9), layout="constrained")
+    *axes, spare = figure.subplots(4, 3).flat
+    for ax, (name, results) in zip(axes, gaps.items(), strict=True):
+        curves = {solver: curve(results[solver]) for solver in PLOTTED}
+        draw_curves(curves, ax, xlabel="epochs", ylabel="").set_title(name, fontsize="medium")
+        ax.lines[0].set_linewidth(2.5)
+        ax.get_legend().remove()
+    spare.legend(*axes[0].get_legend_handles_labels(), loc="center")
+    spare.set_axis_off()
+    figure.supylabel("loss above the best known")
     return figure
 
 
@@ -146,7 +126,7 @@ def headline(gaps: dict[str, Results]) -> Figure:
     }
     figure = Figure(figsize=(8.5, 2.6), layout="constrained")
     for ax, (name, title) in zip(figure.subplots(1, 3), titles.items(), strict=True):
-        curves = {label: curve(gaps[name][solver], False) for solver, label in labels.items()}
+        curves = {label: curve(gaps[name][solver]) for solver, label in labels.items()}
         draw_curves(curves, ax, xlabel="epochs", ylabel="").set_title(title, fontsize="medium")
     figure.axes[0].set_ylabel("loss above the best known")
     figure.axes[2].legend(loc="lower right", fontsize="x-small")
@@ -166,7 +146,6 @@ def summary(name: str, gaps: Results) -> dict[str, str]:
     return {
         "Task": name,
         "Adam's gap over ours": f"{final_loss(gaps['Adam']) / final_loss(gaps['minimize']):.3g}",
-        "Our first call": gaps["minimize"][0].setting,
     }
 
 

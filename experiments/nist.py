@@ -29,11 +29,15 @@ def _rational(b: jax.Array, x: jax.Array) -> jax.Array:
 
 def _enso(b: jax.Array, x: jax.Array) -> jax.Array:
     waves = (12, b[1], b[2]), b[3:6], b[6:]
-    return b[0] + sum(c * jnp.cos(2 * pi * x / t) + s * jnp.sin(2 * pi * x / t) for t, c, s in waves)
+    return b[0] + sum(
+        c * jnp.cos(2 * pi * x / t) + s * jnp.sin(2 * pi * x / t) for t, c, s in waves
+    )
 
 
 def _gauss(b: jax.Array, x: jax.Array) -> jax.Array:
-    return b[0] * exp(-b[1] * x) + sum(a * exp(-(((x - m) / s) ** 2)) for a, m, s in (b[2:5], b[5:]))
+    return b[0] * exp(-b[1] * x) + sum(
+        a * exp(-(((x - m) / s) ** 2)) for a, m, s in (b[2:5], b[5:])
+    )
 
 
 # By the start of the file's name.
@@ -131,7 +135,9 @@ def main(folder: str) -> None:
                 "Right to four digits": f"{sum(right.values())} of {len(right)}",
                 "Of those, called a success": sum(right[fit] and claimed[fit] for fit in right),
                 "Missed": ", ".join(
-                    fit + " (called a success)" * bool(claimed[fit]) for fit in right if not right[fit]
+                    fit + " (called a success)" * bool(claimed[fit])
+                    for fit in right
+                    if not right[fit]
                 ),
             }
         )

@@ -66,10 +66,9 @@ def minimize(task: Task) -> list[Trace]:
         call = functools.partial(
             sqnjax.minimize, task.loss, task.start(key), task.train, key=key, max_epochs=EPOCHS
         )
-        fit, seconds, compiling = timed(call)
+        fit, seconds, _ = timed(call)
         epochs, losses = fit.history.sfo_calls / task.rows, fit.history.metrics["loss"]
-        setting = f"compile {compiling:.1f} s"
-        traces.append(_trace(task, epochs, losses, seconds, fit.params, setting))
+        traces.append(_trace(task, epochs, losses, seconds, fit.params))
     return traces
 
 

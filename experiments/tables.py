@@ -116,7 +116,7 @@ def frame(package: str, name: str) -> Any:
 
 
 def design(formula: str, table: Any) -> tuple[np.ndarray, np.ndarray]:
-    """Drops rows with a missing value, and levels that then have no rows. The first column is the intercept's."""
+    """Drops incomplete rows, and levels that then have no rows. The intercept comes first."""
     import patsy
 
     y, x = patsy.dmatrices(formula, table)

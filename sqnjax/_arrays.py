@@ -77,17 +77,17 @@ def norm(vector: Array) -> Array:
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
     """Eigenvalues in ascending order, and eigenvectors as columns. NaN counts as zero."""
-    matrix = finite_or_zero((matrix + matrix.T) / 2)
-    if namespace(matrix) is np:
-        return np.linalg.eigh(matrix)
-    return lane_by_lane(lambda matrix: tuple(jnp.linalg.eigh(matrix)), matrix)
+    return _factorize("eigh", (matrix + matrix.T) / 2)
 
 
 def singular_vectors(matrix: Array) -> tuple[Array, Array]:
     """Singular values, and right singular vectors as columns. NaN counts as zero."""
+    _, values, rows = _factorize("svd", matrix)
+    return values, rows.T
+
+
+def _factorize(name: str, matrix: Array) -> Any:
     matrix = finite_or_zero(matrix)
     if namespace(matrix) is np:
-        _, values, rows = np.linalg.svd(matrix)
-    else:
-        _, values, rows = lane_by_lane(lambda matrix: tuple(jnp.linalg.svd(matrix)), matrix)
-    return values, rows.T
+        return getattr(np.linalg, name)(matrix)
+    return lane_by_lane(lambda matrix: tuple(getattr(jnp.linalg, name)(matrix)), matrix)

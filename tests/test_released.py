@@ -172,7 +172,17 @@ print(before.items() <= jax.config.values.items(), loaded)
 
 
 def test_imports_point_one_way():
-    layers = ["curvature", "steps", "transforms", "runs", "problems", "fitting", "theory", "paper", "cli"]
+    layers = [
+        "curvature",
+        "steps",
+        "transforms",
+        "runs",
+        "problems",
+        "fitting",
+        "theory",
+        "paper",
+        "cli",
+    ]
     root = Path(sqnjax.__file__).parent
     for file in set(root.rglob("*.py")) - {root / "__init__.py", root / "__main__.py"}:
         layer = file.relative_to(root).parts[0].removesuffix(".py")

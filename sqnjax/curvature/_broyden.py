@@ -8,7 +8,6 @@ import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from sqnjax import _trees
 from sqnjax._arrays import Array, namespace
 from sqnjax._types import PyTree
 from sqnjax.curvature._model import CurvatureModel, PairInfo
@@ -65,8 +64,7 @@ def _precondition(state: BroydenState, gradient: PyTree) -> PyTree:
 
 
 def _absorb(
-    scaled: Array,
-    state: BroydenState, s: PyTree, y: PyTree, bs: PyTree | None = None
+    scaled: Array, state: BroydenState, s: PyTree, y: PyTree, bs: PyTree | None = None
 ) -> tuple[BroydenState, PairInfo]:
     s, y = _flatten(s)[0], _flatten(y)[0]
     xp, hy = namespace(s, state.inverse), state.inverse @ y
@@ -104,4 +102,6 @@ def _add_squares(matrix: Array, rows: Array, signs: Array) -> Array:
     if isinstance(matrix, np.ndarray):
         return matrix + (rows.T * signs) @ rows
     # XLA fuses outer products into the one pass over the matrix, but not a matrix product.
-    return matrix + sum(jax.numpy.outer(sign * row, row) for sign, row in zip(signs, rows, strict=True))
+    return matrix + sum(
+        jax.numpy.outer(sign * row, row) for sign, row in zip(signs, rows, strict=True)
+    )

@@ -44,7 +44,9 @@ class BatchedMethod(NamedTuple):
         # A full step would move x by its own length, or by 1 if that is more.
         gamma = norm(point.gradient) / xp.maximum(norm(point.x), 1)
         state = BatchedState(
-            curvature=_programs.call(_start_curvature, self.rounds, point.x, xp.where(gamma > 0, gamma, 1)),
+            curvature=_programs.call(
+                _start_curvature, self.rounds, point.x, xp.where(gamma > 0, gamma, 1)
+            ),
             check=Check.none(point),
             failures=xp.int32(0),
             due=gamma == 0,
@@ -55,7 +57,9 @@ class BatchedMethod(NamedTuple):
     def step(self, run: Run, state: BatchedState) -> Both:
         checks = state.due & (self._affordable_products(run) >= _krylov.LEAST_PRODUCTS)
         # With no way to check the answer, rounds that gain nothing would only use up the budget.
-        run = run.end_if(~checks & state.due & (state.failures >= _FAILURES_AT_ROUND_OFF), Ending.BUDGET)
+        run = run.end_if(
+            ~checks & state.due & (state.failures >= _FAILURES_AT_ROUND_OFF), Ending.BUDGET
+        )
         both = update_if(checks, self._newton_step, (run, state))
         run, state = update_if(~checks & run.going, self._round, both)
         return self.rules.apply_limits(run, self.objective.rows.total), state
@@ -86,7 +90,9 @@ class BatchedMethod(NamedTuple):
 
         failures, gain = xp.where(kept, 0, state.failures + 1), xp.asarray(gain)
         finished = (gain <= limits.target / 100) & (self.rules.tolerance is None)
-        rounded = (gain <= limits.negligible) | (gain <= self.objective.eps**1.5 * abs(run.first.value))
+        rounded = (gain <= limits.negligible) | (
+            gain <= self.objective.eps**1.5 * abs(run.first.value)
+        )
         exhausted = (failures >= _FAILURES_AT_ROUND_OFF) & rounded
         due = finished | exhausted | (failures >= _MOST_FAILURES)
         return run, state._replace(curvature=curvature, failures=failures, due=due)
@@ -107,7 +113,9 @@ class BatchedMethod(NamedTuple):
         # A gradient has the units of √diagonal.
         guess = abs(run.first.gradient) / abs(run.first.value) ** 0.5
         guess = xp.where(run.diagonal > 0, run.diagonal**0.5, _arrays.finite_or_zero(guess))
-        diagonal, probes = _krylov.estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
+        diagonal, probes = _krylov.estimate_diagonal(
+            product, xp.where(guess > 0, guess, 1 / lengths)
+        )
         run = run._replace(diagonal=diagonal)
         limits = _stopping.resolution(objective, run, here)
         direction, findings, products = _krylov.newton_step(
@@ -130,12 +138,20 @@ class BatchedMethod(NamedTuple):
         run = run.spend(move.evaluations * total)._replace(steps=run.steps + 1)
         run = choose(move.end.value <= run.first.value, run.move_to(move.end), run)
         run, check = _stopping.review(
-            objective, self.rules, self.rules.apply_tolerance(run), state.check, findings, move, Region.around(here.x)
+            objective,
+            self.rules,
+            self.rules.apply_tolerance(run),
+            state.check,
+            findings,
+            move,
+            Region.around(here.x),
         )
         # Rounds take over again only where the loss is still falling visibly.
         due = here.value - run.point.value <= 1e3 * limits.round_off
         rate = xp.maximum(run.learning_rate, self.rounds.learning_rate)
-        return run._replace(learning_rate=rate), BatchedState(state.curvature, check, xp.int32(0), due)
+        return run._replace(learning_rate=rate), BatchedState(
+            state.curvature, check, xp.int32(0), due
+        )
 
     def _affordable_products(self, run: Run) -> Array:
         """It leaves enough for the step that follows them."""

@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from sqnjax._arrays import Array, choose, divide, namespace, update_if
+from sqnjax._arrays import Array, choose, namespace, update_if
 from sqnjax.curvature import inverse_bfgs
 from sqnjax.curvature._broyden import broyden
 from sqnjax.fitting import _hessian, _stopping
@@ -42,7 +42,9 @@ class DenseMethod(NamedTuple):
         xp, point = namespace(run.point.x), run.point
         zero, zeros, no = xp.zeros_like(point.value), xp.zeros_like(point.x), xp.bool_(False)
         state = DenseState(
-            descent=Descent(point, xp.diag(zeros), inverse_bfgs().init(point.x), Region.around(point.x)),
+            descent=Descent(
+                point, xp.diag(zeros), inverse_bfgs().init(point.x), Region.around(point.x)
+            ),
             findings=Findings(zero, zeros, zeros, no, zero, no, no),
             check=Check.none(point),
             size=xp.asarray(self._sizes()[0], int),
@@ -66,7 +68,13 @@ class DenseMethod(NamedTuple):
         def review(both: Both) -> Both:
             run, state = both
             run, check = _stopping.review(
-                self.objective, self.rules, run, state.check, state.findings, move, state.descent.region
+                self.objective,
+                self.rules,
+                run,
+                state.check,
+                state.findings,
+                move,
+                state.descent.region,
             )
             jumped = run.point.value < move.end.value
             descent = state.descent._replace(point=choose(jumped, run.point, move.end))
@@ -74,7 +82,12 @@ class DenseMethod(NamedTuple):
 
         has_all = self._has_all(state)
         run = self.rules.apply_tolerance(run)
-        reviewed = measured & has_all & run.going & ((move.step > 0) | (self.rules.affordable(run, state.size) > 0))
+        reviewed = (
+            measured
+            & has_all
+            & run.going
+            & ((move.step > 0) | (self.rules.affordable(run, state.size) > 0))
+        )
         run, state = update_if(reviewed, review, (run, state))
         if len(self._sizes()) > 1:
             run, state = update_if(~has_all & self._outgrown(run, state), self._grow, (run, state))
@@ -97,7 +110,9 @@ class DenseMethod(NamedTuple):
             descent=descent, findings=findings, age=xp.int32(0), least_gain=findings.gain
         )
 
-    def _descend(self, run: Run, state: DenseState, measured: Array) -> tuple[Run, DenseState, Move]:
+    def _descend(
+        self, run: Run, state: DenseState, measured: Array
+    ) -> tuple[Run, DenseState, Move]:
         objective, xp, n = self.objective, namespace(run.point.x), len(run.point.x)
         limits = _stopping.resolution(objective, run, state.descent.point)
         concave = state.findings.concave.any()
@@ -105,7 +120,8 @@ class DenseMethod(NamedTuple):
         descent, move = state.descent.step(
             model,
             functools.partial(objective.point, size=state.size),
-            trusted=measured,concave=concave,
+            trusted=measured,
+            concave=concave,
             round_off=limits.round_off,
             max_evaluations=self.rules.affordable(run, state.size),
         )
@@ -116,7 +132,11 @@ class DenseMethod(NamedTuple):
 
         gain = descent.gain(model)
         fell = move.start.value - move.end.value > limits.round_off
-        idle = xp.where(fell | descent.region.explains(move) | (gain < 0.7 * state.least_gain), 0, state.idle + 1)
+        idle = xp.where(
+            fell | descent.region.explains(move) | (gain < 0.7 * state.least_gain),
+            0,
+            state.idle + 1,
+        )
         finished = (gain <= limits.target / 4) & (self.rules.tolerance is None)
         # The region held back a measured step, so the basis that was damped to fit it is outdated.
         released = measured & (descent.region.radius > state.descent.region.radius)

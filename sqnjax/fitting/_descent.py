@@ -103,7 +103,9 @@ class Descent(NamedTuple):
         gradient, region = self.point.gradient, self.region
         damped = region.longest_step(basis @ (gradient @ basis)) < 1
         basis = update_if(
-            damped, lambda basis: _hessian.damp(basis, gradient, region.weights, region.radius), basis
+            damped,
+            lambda basis: _hessian.damp(basis, gradient, region.weights, region.radius),
+            basis,
         )
         return self._replace(basis=basis, curvature=model.init(gradient))
 
@@ -128,4 +130,6 @@ class Descent(NamedTuple):
             return absorb_pair(model, curvature, move.step * heading, y, -move.step * gradient)[0]
 
         curvature = update_if(move.step > 0, absorb, self.curvature)
-        return Descent(move.end, self.basis, curvature, self.region.after(move, trusted, concave)), move
+        return Descent(
+            move.end, self.basis, curvature, self.region.after(move, trusted, concave)
+        ), move

@@ -47,7 +47,7 @@ _ENDINGS = {
     Ending.BUDGET: (Status.OUT_OF_BUDGET, "Out of budget: raise max_epochs to go further."),
     Ending.DEFAULT_BUDGET: (
         Status.OUT_OF_BUDGET,
-        "Out of budget: the default limit came before convergence. Pass max_epochs to set your own.",
+        "Out of budget: it reached the default limit. Pass max_epochs to set your own.",
     ),
     Ending.NOT_FINITE: (
         Status.DIVERGED,
@@ -65,8 +65,8 @@ _ENDINGS = {
     ),
     Ending.PLATEAU: (
         Status.STALLED,
-        "Stalled on a plateau, where the data leaves some parameters undetermined. Start elsewhere. "
-        "If the cause is separation of the classes, add a penalty.",
+        "Stalled on a plateau, where the data leaves some parameters undetermined. Start "
+        "elsewhere. If the cause is separation of the classes, add a penalty.",
     ),
     Ending.NO_MINIMUM: (
         Status.STALLED,
@@ -75,8 +75,8 @@ _ENDINGS = {
     ),
     Ending.NOT_A_MEAN: (
         Status.STALLED,
-        "Stalled: the loss is not a mean over rows, so the chunks that were fitted do not add up to "
-        "it. Write it as a mean, or call minimize outside jit and with epochs to spare.",
+        "Stalled: the loss is not a mean over rows, so the chunks that were fitted do not add up "
+        "to it. Write it as a mean, or call minimize outside jit and with epochs to spare.",
     ),
     Ending.STRICT_TOLERANCE: (
         Status.STALLED,

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import numpy as np
 
-from sqnjax._arrays import Array, choose, namespace, norm, repeat_while, update_if
+from sqnjax._arrays import Array, namespace, norm, repeat_while, update_if
 from sqnjax._types import PyTree
 from sqnjax.fitting._endings import STATUSES, Ending
 from sqnjax.fitting._layout import Layout

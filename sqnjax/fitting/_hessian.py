@@ -8,10 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sqnjax import _arrays
-from sqnjax._arrays import Array, divide, namespace, norm
+from sqnjax._arrays import Array, divide, finite_or_zero, namespace, norm
 from sqnjax.fitting._objective import Point
 
-_FLAT = 8.0  # a direction is flat if round-off, times this, could explain its curvature
+_FLAT = 16.0  # a direction is flat if round-off, times this, could explain its curvature
 
 
 class Findings(NamedTuple):
@@ -29,10 +29,16 @@ class Findings(NamedTuple):
 class _Spectrum(NamedTuple):
     basis: Array  # as columns
     curvatures: Array  # along each column
+    noise: Array  # the round-off in the root of each curvature
     diagonal: Array
+    weights: Array  # the root of the diagonal, with no zeros
     empty: Array  # the coordinates whose row of H is zero
     passes: Array
     finite: Array
+
+    @property
+    def flat(self) -> Array:
+        return abs(self.curvatures) ** 0.5 <= _FLAT * self.noise
 
 
 def measure(
@@ -51,42 +57,58 @@ def measure(
         accuracy: The relative error of a product.
         max_passes: The calls of `products` that the budget allows, 1 or more.
     """
-    xp, floor = namespace(point.x), accuracy * len(point.x) ** 0.5
-    height = _height(point)
-
-    def is_resolved(spectrum: _Spectrum) -> Array:
-        sizes = abs(spectrum.curvatures)
-        return (spectrum.passes > 1) | (sizes.min() > 300 * floor * sizes.max())
-
+    xp, height = namespace(point.x), _height(point)
+    floor = accuracy * len(point.x) ** 0.5
     # A coordinate with no second derivatives at all gets the curvature at which its step would
     # take off the whole loss. If it has no slope either, any curvature will do.
     stand_in = xp.where(point.gradient == 0, height**0.5 / lengths, point.gradient / height**0.5)
 
-    # One pass finds curvatures down to ε of the largest. A second, along the directions that the
-    # first one found, has no large terms left to cancel, and finds them down to ε².
+    def is_resolved(spectrum: _Spectrum) -> Array:
+        sizes, passes = abs(spectrum.curvatures), spectrum.passes
+        after_one = sizes.min() > 300 * floor * sizes.max()
+        after_two = (spectrum.flat | (sizes > 1e-3)).all()
+        return xp.where(passes == 1, after_one, xp.where(passes == 2, after_two, passes > 2))
+
+    # One pass finds curvatures down to ε of the largest. Another, along the directions that the
+    # last one found, has no large terms left to cancel, and finds them down to ε².
     def refine(old: _Spectrum) -> _Spectrum:
         first = old.passes == 0
-        sizes = xp.maximum(abs(old.curvatures), floor * abs(old.curvatures).max())
-        basis = old.basis * xp.where(first, 1, divide(height**0.5, sizes**0.5))
+        roots = xp.maximum(abs(old.curvatures) ** 0.5, old.noise * floor**0.5 / accuracy)
+        basis = old.basis * xp.where(first, 1, divide(height**0.5, roots))
         images = products(basis.T)
         empty = xp.where(first, ~images.any(axis=0), old.empty)
         filled = (empty * stand_in)[:, None] * basis
         matrix = images @ basis + filled.T @ filled
-        finite, matrix = xp.isfinite(matrix).all(), _arrays.finite_or_zero(matrix)
+        finite, matrix = xp.isfinite(matrix).all(), finite_or_zero(matrix)
+
         entries = matrix.diagonal()
         units = xp.where(entries == 0, abs(matrix).max(axis=1), abs(entries))
         units = xp.where(first & (units > 0), units, height) ** -0.5
         curvatures, vectors = _arrays.eigh(units[:, None] * matrix * units)
-        diagonal = xp.where(first, _arrays.finite_or_zero(images.diagonal() / lengths), old.diagonal)
-        return _Spectrum((basis * units) @ vectors, curvatures, diagonal, empty, old.passes + 1, finite)
+        basis = (basis * units) @ vectors
+        weights = xp.where(first, 1 / units / lengths, old.weights)
+        return _Spectrum(
+            basis=basis,
+            curvatures=curvatures,
+            noise=accuracy * xp.linalg.norm(weights[:, None] * basis, axis=0),
+            diagonal=xp.where(first, finite_or_zero(images.diagonal() / lengths), old.diagonal),
+            weights=weights,
+            empty=empty,
+            passes=old.passes + 1,
+            finite=finite,
+        )
 
-    def is_wanted(spectrum: _Spectrum) -> Array:
-        return (spectrum.passes == 0) | (~is_resolved(spectrum) & (spectrum.passes < max_passes))
-
-    unmeasured = _Spectrum(xp.diag(lengths), lengths, lengths, lengths < 0, xp.int32(0), xp.bool_(True))
-    spectrum = _arrays.repeat_while(is_wanted, refine, unmeasured)
-    basis, findings = _whiten(spectrum, point, lengths, accuracy)
-    return basis, findings._replace(complete=spectrum.finite & is_resolved(spectrum)), spectrum.passes
+    unknown, no = xp.zeros_like(lengths), xp.bool_(False)
+    spectrum = _arrays.repeat_while(
+        lambda spectrum: ~is_resolved(spectrum) & (spectrum.passes < max_passes),
+        refine,
+        _Spectrum(
+            xp.diag(lengths), unknown, unknown, unknown, unknown, unknown > 0, xp.int32(0), no
+        ),
+    )
+    basis, findings = _whiten(spectrum, point, accuracy)
+    complete = spectrum.finite & is_resolved(spectrum)
+    return basis, findings._replace(complete=complete), spectrum.passes
 
 
 def natural_lengths(point: Point, diagonal: Array, eps: float) -> Array:
@@ -101,23 +123,22 @@ def _height(point: Point) -> Array:
     return namespace(point.x).where(point.value == 0, 1, abs(point.value))
 
 
-def _whiten(
-    spectrum: _Spectrum, point: Point, lengths: Array, accuracy: float
-) -> tuple[Array, Findings]:
-    xp, height = namespace(point.x), _height(point)
+def _whiten(spectrum: _Spectrum, point: Point, accuracy: float) -> tuple[Array, Findings]:
+    xp, size, noise, flat = namespace(point.x), abs(point.value), spectrum.noise, spectrum.flat
     columns, sizes = spectrum.basis, abs(spectrum.curvatures)
-    weights = xp.where(spectrum.diagonal == 0, height**0.5 / lengths, abs(spectrum.diagonal) ** 0.5)
-    noise = accuracy * xp.linalg.norm(weights[:, None] * columns, axis=0)
     slopes = point.gradient @ columns
-    sloping = abs(slopes) > noise * (abs(point.value) ** 0.5 + norm(point.gradient / weights))
-    flat = sizes**0.5 <= _FLAT * noise
-    # Along a flat direction that slopes, a step should take off about as much as there is.
-    roots = xp.where(flat, xp.maximum(_FLAT * noise, abs(slopes) / height**0.5), sizes**0.5)
-    gains = divide(slopes, roots) ** 2 / 2
     # Where terms cancel inside the loss, as in softmax, the error in a curvature stays near ε.
-    faint = sizes <= 4 * noise**2 / accuracy
-    negligible = 16 * accuracy * (abs(point.value) + xp.where(faint, 0, gains).sum())
-    undetermined = ~sloping & (flat | (faint & (gains <= negligible)))
+    faint = flat | (sizes <= 4 * noise**2 / accuracy)
+    # A large gradient has large round-off, so faint directions wait until the others are done.
+    done = 16 * accuracy * size + 4 * norm(accuracy * spectrum.weights * point.x) ** 2
+    margin = xp.where(xp.where(faint, 0, divide(slopes**2, sizes)).sum() > done, 1e3, 10)
+    waiting = faint & (abs(slopes) <= margin * noise * norm(point.gradient / spectrum.weights))
+    sloping = ~waiting & (abs(slopes) > noise * size**0.5)
+    # Along a flat direction that slopes, a step should take off about as much as there is.
+    bold = xp.maximum(_FLAT * noise, abs(slopes) / _height(point) ** 0.5)
+    roots = xp.where(flat, bold, sizes**0.5)
+    gains = divide(slopes, roots) ** 2 / 2
+    undetermined = waiting | (~sloping & (flat | (faint & (gains <= 16 * accuracy * size))))
     factors = divide(1 - undetermined.astype(roots.dtype), roots)
     basis = columns * factors * ~(spectrum.empty & (point.gradient == 0))[:, None]
 

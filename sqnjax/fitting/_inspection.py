@@ -29,7 +29,7 @@ def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
             f"loss must return one real number, but gave {value}. Take the mean over the batch."
         )
     made = (variable.aval for step in _equations(traced.jaxpr.jaxpr) for variable in step.outvars)
-    arrays = [aval for aval in made if hasattr(aval, "shape")]
+    arrays: list[Any] = [aval for aval in made if hasattr(aval, "shape")]
     return value.dtype, max((math.prod(x.shape) * x.dtype.itemsize for x in arrays), default=1)
 
 
@@ -38,15 +38,15 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
     jaxpr = _programs.trace(FlatLoss.value, loss, _vector(loss), batch).jaxpr.jaxpr
-    if not any(step.primitive.name.startswith("custom_vjp") for step in _equations(jaxpr)):
-        if not any("callback" in step.primitive.name for step in _equations(jaxpr)):
-            return loss
+    names = [step.primitive.name for step in _equations(jaxpr)]
+    if not any("custom_vjp" in name or "callback" in name for name in names):
+        return loss
     try:
         traced = _programs.trace(FlatLoss.products, loss, _vector(loss), _vector(loss, 1), batch)
     except (TypeError, ValueError, NotImplementedError):
         return loss._replace(by_differences=True)
     # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
-    names = {step.primitive.name for step in _equations(traced.jaxpr.jaxpr)}
+    names = [step.primitive.name for step in _equations(traced.jaxpr.jaxpr)]
     return loss._replace(by_differences="custom_lin" in names)
 
 

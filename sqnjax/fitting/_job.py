@@ -9,7 +9,6 @@ import numpy as np
 from sqnjax import _programs, _progress, _threads
 from sqnjax._arrays import Array, choose
 from sqnjax._control import max_over_lanes
-from sqnjax._types import PyTree
 from sqnjax.fitting import _engine, _rules, _splitting
 from sqnjax.fitting._batched_method import BatchedMethod
 from sqnjax.fitting._dense_method import DenseMethod
@@ -59,7 +58,7 @@ def solve(
             budget_ending=Ending.DEFAULT_BUDGET if max_epochs is None else Ending.BUDGET,
             ticket=ticket,
         )
-        if traced or starts.count is not None:
+        if traced or starts.number is not None:
             return _programs.call(_fit_all, job)
         with _threads.single_threaded_blas(), np.errstate(all="ignore"):
             return jax.device_put(_fit_one(job, 0, np))

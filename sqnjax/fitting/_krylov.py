@@ -121,7 +121,14 @@ def _solve(
 
     heading, zeros = precondition(right_side), xp.zeros_like(right_side)
     first = _Solve(
-        zeros, right_side, heading, right_side @ heading, zeros[0], zeros, xp.int32(0), xp.bool_(False)
+        zeros,
+        right_side,
+        heading,
+        right_side @ heading,
+        zeros[0],
+        zeros,
+        xp.int32(0),
+        xp.bool_(False),
     )
     return repeat_while(
         lambda solve: ~solve.broken & ~is_solved(solve) & (solve.products < limit), iterate, first

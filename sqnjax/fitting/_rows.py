@@ -59,7 +59,9 @@ class Rows(NamedTuple):
         count, everything = _data.count_rows(self.own) // self.devices, size == self.total
         chunks = jnp.where(everything, count // chunk, size // (chunk * self.devices))
         begin, end = (chunks * (part[0] + i) // part[1] for i in (0, 1))
-        offsets = jnp.where(everything, np.arange(chunk + 1, dtype=np.int32) - count, _strides(count, chunk))
+        offsets = jnp.where(
+            everything, np.arange(chunk + 1, dtype=np.int32) - count, _strides(count, chunk)
+        )
 
         def share(batch: PyTree) -> PyTree:
             rows = _data.count_rows(batch)
@@ -69,7 +71,9 @@ class Rows(NamedTuple):
             if batch is None or not _data.count_rows(batch):
                 return total
             wanted = everything & (part[0] == 0)
-            return lax.cond(wanted, lambda: _trees.add_scaled(total, 1, share(batch)), lambda: total)
+            return lax.cond(
+                wanted, lambda: _trees.add_scaled(total, 1, share(batch)), lambda: total
+            )
 
         def on_device(own: PyTree) -> PyTree:
             def add_chunk(_: jax.Array, carry: Any) -> Any:
@@ -132,5 +136,7 @@ def _to_device(leaf: Any) -> jax.Array:
     room = np.empty(leaf.size * dtype.itemsize + _ALIGNMENT, np.uint8)
     aligned = np.ndarray(leaf.shape, dtype, room, offset=-room.ctypes.data % _ALIGNMENT)
     sources, targets = np.array_split(leaf, threads), np.array_split(aligned, threads)
-    _threads.map_in_threads(lambda i: np.copyto(targets[i], sources[i], "unsafe"), threads, threads=threads)
+    _threads.map_in_threads(
+        lambda i: np.copyto(targets[i], sources[i], "unsafe"), threads, threads=threads
+    )
     return jax.device_put(aligned)

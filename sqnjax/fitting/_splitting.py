@@ -14,8 +14,8 @@ from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._objective import FlatLoss, Objective, Point
-from sqnjax.fitting._stopping import resolution
 from sqnjax.fitting._rows import Rows
+from sqnjax.fitting._stopping import resolution
 
 _CHUNK_BYTES, _HEAVY_BYTES = 2**21, 2**26
 _LEAST_CHUNK, _MOST_CHUNK = 256, 4096
@@ -50,7 +50,9 @@ def choose_chunk(whole: Objective, *, batched: bool, wanted: bool) -> int | None
     row_bytes = max(largest, _trees.nbytes(whole.rows.own)) / total
     most = min(_MOST_CHUNK, total // max(whole.rows.devices, 2))
     chunk = min(max(int(_CHUNK_BYTES / row_bytes), _LEAST_CHUNK), most)
-    much_work = total >= 2 * _MOST_CHUNK and (batched or total * whole.loss.layout.size >= _MUCH_WORK)
+    much_work = total >= 2 * _MOST_CHUNK and (
+        batched or total * whole.loss.layout.size >= _MUCH_WORK
+    )
     worthwhile = wanted or much_work or largest > _HEAVY_BYTES
     return chunk if worthwhile and chunk and takes_batches(whole, chunk) else None
 
@@ -107,7 +109,9 @@ def _compare(split: Objective, run: Run, whole: Point) -> Run:
         & (error @ divide(error, abs(run.diagonal)) <= allowed)
         & ((run.ending != Ending.TOLERANCE) | (norm(error) <= noticeable))
     )
-    neither_finite = ~xp.isfinite(whole.value + whole.gradient.sum()) & (run.ending == Ending.NOT_FINITE)
+    neither_finite = ~xp.isfinite(whole.value + whole.gradient.sum()) & (
+        run.ending == Ending.NOT_FINITE
+    )
     wrong = run._replace(point=whole, ending=xp.int32(Ending.NOT_A_MEAN))
     return choose(agree | neither_finite, run, wrong).spend(total)
 

@@ -19,7 +19,7 @@ class Starts(NamedTuple):
 
     given: PyTree  # the parameters, or a function of a key
     root_key: jax.Array | None
-    count: int | None  # `None` for one start, with no leading axis
+    number: int | None  # `None` for one start, with no leading axis
 
     @classmethod
     def checked(cls, given: PyTree, key: Any, count: int | None) -> "Starts":
@@ -40,7 +40,7 @@ class Starts(NamedTuple):
         return self._keys(index)[1]
 
     def map(self, fit_one: Callable[[Any], T]) -> T:
-        return fit_one(0) if self.count is None else jax.vmap(fit_one)(jnp.arange(self.count))
+        return fit_one(0) if self.number is None else jax.vmap(fit_one)(jnp.arange(self.number))
 
     def _keys(self, index: Any) -> jax.Array:
         root = jax.random.key(0) if self.root_key is None else self.root_key

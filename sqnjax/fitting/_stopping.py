@@ -23,6 +23,7 @@ class Resolution(NamedTuple):
     """What the dtype can tell apart, in units of the loss."""
 
     grid: Array  # the cost of rounding the parameters
+    least_error: Array  # in a computed loss, if no terms cancel
     round_off: Array  # the error in a computed loss
     negligible: Array  # a gain that the dtype cannot resolve
     target: Array  # the gain to aim for: less, so that a constant in the loss costs no digits
@@ -36,6 +37,7 @@ def resolution(objective: Objective, run: Run, point: Point) -> Resolution:
     least = xp.finfo(point.x.dtype).tiny ** 0.5 * xp.minimum(abs(first.value), 1)
     return Resolution(
         grid=grid,
+        least_error=_ULPS * eps * (size + _ULPS * eps * abs(first.value)),
         round_off=_ULPS * eps * size + 4 * (size**0.5 * grid**0.5 + grid) + least,
         negligible=_ULPS * eps * size + 4 * grid + least,
         target=_ULPS * eps * xp.minimum(size, abs(first.value - point.value)) + grid + least,
@@ -150,19 +152,24 @@ def _verdict(
     # At a minimum a Newton step levels the slope. On an exponential tail it leaves 1/e of it.
     slope_left = (end.gradient @ step) / (start.gradient @ step)
     outward = (step * start.x > 1e-4 * start.x**2) & (abs(start.x) >= region.sizes / 2)
-    tail = (0.2 < slope_left) & (slope_left < 0.7) & (findings.gain > 100 * limits.grid)
+    tail = (slope_left > 0.2) & (slope_left < 0.7) & (findings.gain > 100 * limits.grid)
     tail &= outward.any()
     insensitive = _insensitive(start.x, findings, limits)
     # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
     concave = findings.concave.any() & (abs(findings.diagonal) @ findings.concave**2 < 1e3)
-    plateau = (insensitive.all() | reacted) & (concave | (insensitive & (findings.diagonal <= 0)).any())
+    plateau = (insensitive.all() | reacted) & (
+        concave | (insensitive & (findings.diagonal <= 0)).any()
+    )
     saddle = concave & ~insensitive.any()  # whose way down the probes missed
-    coarse = limits.grid > 1e-3 * size
+    # Columns that nearly cancel make rounding the parameters cost more than it should.
+    costly, coarse = limits.grid > 64 * limits.least_error, limits.grid > 1e-3 * size
+    blurred = (findings.blur > 1e-3) & costly
+    blurred |= ~findings.exact & ((findings.blur > 1e-3) | (costly & coarse))
     return first_true(
         [
             (plateau | saddle, Ending.PLATEAU),
             ((tail | reacted) & (findings.gain > 1e-3 * size), Ending.NO_MINIMUM),
-            ((findings.blur > 1e-3) & (coarse | ~findings.exact), Ending.PRECISION),
+            (blurred, Ending.PRECISION),
             (tail | reacted, Ending.ASYMPTOTE),
             (findings.flat | findings.concave.any(), Ending.COLLINEAR),
             (coarse, Ending.ROUNDED),

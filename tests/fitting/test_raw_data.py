@@ -152,7 +152,9 @@ def _times(w, batch, loss, factor):
     loss_power=st.floats(-12, 12),
     mixed=st.booleans(),
 )
-def test_units_mixing_and_order_change_neither_loss_nor_status(loss, seed, powers, loss_power, mixed):
+def test_units_mixing_and_order_change_neither_loss_nor_status(
+    loss, seed, powers, loss_power, mixed
+):
     x, y = regression(200, np.ones(5), seed)
     y = y if loss is squares else 1.0 * (y > 0)
     plain, rng = minimize(loss, np.zeros(5), (x, y)), np.random.default_rng(seed)
