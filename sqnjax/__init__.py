@@ -1,6 +1,7 @@
 """Stochastic quasi-Newton optimizers for JAX."""
 
 from sqnjax import curvature, problems, theory
+from sqnjax.fitting._expectation import minimize_expectation
 from sqnjax.fitting._minimize import minimize
 from sqnjax.fitting._results import Fit
 from sqnjax.runs._certificate import Certificate, certify
@@ -12,6 +13,7 @@ from sqnjax.runs._selection import RandomIterate
 from sqnjax.transforms._adapters import apply_gradients, multi_steps, with_full_params
 from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlbfgs
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
+from sqnjax.transforms._line_search import ssbroyden, with_line_search
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import quasi_newton, scale_by_quasi_newton
 from sqnjax.transforms._scale_by import (
@@ -45,6 +47,7 @@ __all__ = [
     "diagnostics",
     "harmonic_schedule",
     "minimize",
+    "minimize_expectation",
     "multi_steps",
     "olbfgs",
     "problems",
@@ -59,7 +62,9 @@ __all__ = [
     "scbb",
     "sdbfgs",
     "sdlbfgs",
+    "ssbroyden",
     "svrg",
     "theory",
     "with_full_params",
+    "with_line_search",
 ]

@@ -65,3 +65,13 @@ def random_key(key: Any) -> jax.Array:
     if dtype == np.uint32 and len(shape) == 1:
         return jax.random.wrap_key_data(key)
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), got {key!r}.")
+
+
+def sfo_calls(value: Any, *, least: int) -> int:
+    budget, dtype = whole("max_sfo_calls", value, least=least), jax.numpy.result_type(int)
+    if budget > np.iinfo(dtype).max:
+        raise ValueError(
+            f"max_sfo_calls is {budget:,}, too large for JAX's {dtype} counters. "
+            "Lower it, or set jax.config.update('jax_enable_x64', True)."
+        )
+    return budget

@@ -8,12 +8,13 @@ import dataclasses
 import functools
 import types
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
+T = TypeVar("T")
 _KEPT_PROGRAMS = 48
 
 
@@ -24,8 +25,19 @@ def is_tracing() -> bool:
     return get_opaque_trace_state() != untransformed
 
 
-def as_pytree(function: Any) -> Any:
-    """Exposes the arrays of a bound method's owner, if that is a pytree."""
+def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
+    """`build(prepare)`, where `prepare` readies a user's function to be an argument of `call`.
+
+    The numbers of a function that is a pytree, or a method of one, are traced. If `build` then
+    finds that it branches on one, they are compiled in.
+    """
+    try:
+        return build(_as_pytree)
+    except jax.errors.JAXTypeError:
+        return build(functools.partial)
+
+
+def _as_pytree(function: Any) -> Any:
     if isinstance(function, types.MethodType) and not jax.tree_util.all_leaves([function.__self__]):
         return jax.tree_util.Partial(function.__func__, function.__self__)
     return function

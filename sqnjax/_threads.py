@@ -9,13 +9,13 @@ import functools
 import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import jax
+import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sqnjax import _devices
-from sqnjax._programs import is_tracing
+from sqnjax import _devices, _programs
 
 T = TypeVar("T")
 _limiting_blas = threading.Lock()
@@ -23,7 +23,11 @@ _limiting_blas = threading.Lock()
 
 def count_threads() -> int:
     """One per core, or just one on an accelerator or inside `jit`, `vmap` and the like."""
-    return _devices.count_cores() if jax.default_backend() == "cpu" and not is_tracing() else 1
+    return (
+        _devices.count_cores()
+        if jax.default_backend() == "cpu" and not _programs.is_tracing()
+        else 1
+    )
 
 
 def map_in_threads(
@@ -43,6 +47,29 @@ def map_in_threads(
     except BaseException:
         _pool.cache_clear()  # the next call must not queue behind abandoned work
         raise
+
+
+class Parts:
+    """Sums that are computed in parts, one to a thread. It keeps the programs that do so."""
+
+    def __init__(self) -> None:
+        self._programs: dict[Any, Callable[..., Any]] = {}
+
+    def sum(self, function: Callable[..., Any], arguments: Any, *, kind: Any, most: int) -> Any:
+        """The sum over i of `function(*arguments, (i, k))` in NumPy, for some k up to `most`.
+
+        Calls of one `kind` differ only in the values of their arrays.
+        """
+        cores = count_threads()
+        parts = max(min(cores, int(most)), 1)
+
+        def with_part(index: int) -> tuple[Any, ...]:
+            return *arguments, (np.int32(index), np.int32(parts))
+
+        if kind not in self._programs:
+            self._programs[kind] = _programs.compile_now(function, *with_part(0))
+        found = map_in_threads(lambda i: self._programs[kind](*with_part(i)), parts, threads=cores)
+        return jax.tree.map(lambda *leaves: sum(map(np.asarray, leaves)), *found)
 
 
 @functools.lru_cache(maxsize=2)

@@ -107,3 +107,14 @@ def require_inexact(params: PyTree) -> None:
 def as_params(params: PyTree) -> PyTree:
     require_inexact(params)
     return strongly_typed(params)
+
+
+def is_finite(tree: PyTree) -> jax.Array:
+    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
+
+
+def as_values(tree: PyTree) -> PyTree:
+    """Turns abstract leaves into zeros."""
+    return jax.tree.map(
+        lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x, tree
+    )

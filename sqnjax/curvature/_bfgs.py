@@ -11,9 +11,8 @@ from sqnjax import _checks, _trees
 from sqnjax._types import PyTree, Scalar
 from sqnjax.curvature import _dense
 from sqnjax.curvature._damping import powell_weight
+from sqnjax.curvature._limits import require_room, state_limit_bytes
 from sqnjax.curvature._model import Bounds, CurvatureModel, PairInfo
-
-_DEFAULT_STATE_LIMIT_GIB = 1.0
 
 
 def damped_bfgs(
@@ -49,21 +48,11 @@ def regularized_bfgs(
 def _shifted_bfgs(delta: Scalar, first: Any, limit: float | None, damped: bool) -> CurvatureModel:
     delta = _checks.positive("delta", delta)
     first, least_eigenvalue = _dense.check_initial_curvature(first)
-    limit = _checks.positive(
-        "state_limit_gib", _DEFAULT_STATE_LIMIT_GIB if limit is None else limit
-    )
-    limit_bytes = None if _checks.is_traced(limit) else int(limit * 2**30)
+    limit_bytes = state_limit_bytes(limit)
 
     def init(params: PyTree) -> _dense.Matrix:
-        size, dtype = _trees.size(params), _trees.real_dtype(params)
-        needed = size**2 * dtype.itemsize
-        if limit_bytes is not None and needed > limit_bytes:
-            raise ValueError(
-                f"Dense BFGS needs {needed / 2**30:,.2f} GiB for {size:,} parameters, above the "
-                f"limit of {limit_bytes / 2**30:.3g} GiB. Use sqnjax.sdlbfgs, whose memory grows "
-                "linearly, or raise state_limit_gib."
-            )
-        return _dense.start(jnp.asarray(first, dtype), size)
+        require_room(params, limit_bytes, instead="sdlbfgs")
+        return _dense.start(jnp.asarray(first, _trees.real_dtype(params)), _trees.size(params))
 
     def precondition(matrix: _dense.Matrix, gradient: PyTree) -> PyTree:
         flat, unravel = ravel_pytree(gradient)

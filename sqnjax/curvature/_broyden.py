@@ -10,31 +10,43 @@ from jax.flatten_util import ravel_pytree
 
 from sqnjax._arrays import Array, namespace
 from sqnjax._types import PyTree
+from sqnjax.curvature._limits import require_room, state_limit_bytes
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 
 
 class BroydenState(NamedTuple):
     inverse: Array  # H
+    unscaled: Array  # whether H is still a guess, to be scaled by the first pair
 
 
-def self_scaled_broyden() -> CurvatureModel:
-    """The model behind [`ssbroyden`][sqnjax.ssbroyden]. It stores n² numbers, and starts at H = I.
+def self_scaled_broyden(*, state_limit_gib: float | None = None) -> CurvatureModel:
+    """The model behind [`ssbroyden`][sqnjax.ssbroyden]. It stores H = B⁻¹, as n² numbers.
 
     With v = s / sᵀy − Hy / yᵀHy,
 
         H ← (H − Hy yᵀH / yᵀHy + φ (yᵀHy) vvᵀ) / τ + ssᵀ / sᵀy
 
-    where each pair sets the scale τ and the member φ of Broyden's family. It suits a step from a
-    line search, and skips a pair with sᵀy ≤ 0. Without Bs it falls back to self-scaled BFGS.
+    where each pair sets the scale τ and the member φ of Broyden's family. H starts at I, and the
+    first pair takes τ = yᵀy / sᵀy and φ = 1. It suits steps from a line search, and skips a pair
+    with sᵀy ≤ 0. Without Bs it falls back to self-scaled BFGS.
+
+    Args:
+        state_limit_gib: `init` refuses a matrix that would take more GiB. The default is 1.
 
     References:
-        Al-Baali, 1998, in the form of Urbán, Stefanou and Pons, 2025.
+        Al-Baali's update, as Urbán, Stefanou and Pons use it for physics-informed networks.
     """
-    return broyden(scaled=True)
+    limit = state_limit_bytes(state_limit_gib)
+
+    def init(params: PyTree) -> BroydenState:
+        require_room(params, limit, instead="ssbroyden(memory_size=...)")
+        return _init(params, unscaled=True)
+
+    return broyden(scaled=True)._replace(init=init)
 
 
 def inverse_bfgs() -> CurvatureModel:
-    """Plain BFGS on H = B⁻¹: `self_scaled_broyden` with τ = φ = 1.
+    """Plain BFGS on H = B⁻¹: `self_scaled_broyden` with τ = φ = 1 throughout.
 
     [`minimize`][sqnjax.minimize] uses it after measuring a convex Hessian, whose scale is right.
     """
@@ -42,46 +54,64 @@ def inverse_bfgs() -> CurvatureModel:
 
 
 def broyden(*, scaled: Array) -> CurvatureModel:
-    """Either model, by a flag that may be traced."""
+    """Either update, by a flag that may be traced, from H = I."""
     return CurvatureModel(_init, _precondition, functools.partial(_absorb, scaled))
 
 
-def _flatten(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
+def flatten(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
     """A NumPy vector stays one, so that a fit driven from Python compiles nothing here."""
     if isinstance(tree, np.ndarray) and tree.ndim == 1:
         return tree, lambda vector: vector
     return ravel_pytree(tree)
 
 
-def _init(params: PyTree) -> BroydenState:
-    flat = _flatten(params)[0]
-    return BroydenState(namespace(flat).eye(len(flat), dtype=flat.dtype))
+def _init(params: PyTree, unscaled: bool = False) -> BroydenState:
+    flat = flatten(params)[0]
+    xp = namespace(flat)
+    return BroydenState(xp.eye(len(flat), dtype=flat.dtype), xp.bool_(unscaled))
 
 
 def _precondition(state: BroydenState, gradient: PyTree) -> PyTree:
-    flat, unravel = _flatten(gradient)
+    flat, unravel = flatten(gradient)
     return unravel(state.inverse @ flat)
 
 
 def _absorb(
     scaled: Array, state: BroydenState, s: PyTree, y: PyTree, bs: PyTree | None = None
 ) -> tuple[BroydenState, PairInfo]:
-    s, y = _flatten(s)[0], _flatten(y)[0]
-    xp, hy = namespace(s, state.inverse), state.inverse @ y
-    sy, yhy = s @ y, y @ hy
-    h = yhy / sy
-    b = 1 / h if bs is None else s @ _flatten(bs)[0] / sy
-    tau, phi = (xp.where(scaled, each, 1) for each in _scale_and_mix(b, h, len(s)))
-    v = s / sy - hy / yhy
-    rows = xp.stack([s / sy**0.5, hy / (yhy * tau) ** 0.5, v * abs(phi * yhy / tau) ** 0.5])
-    signs = xp.stack([xp.ones_like(phi), -xp.ones_like(phi), xp.sign(phi)])
-    usable = (sy > 0) & (b > 0) & xp.isfinite((rows**2).sum() + 1 / tau)
-    inverse = _add_squares(
-        state.inverse * xp.where(usable, 1 / tau, 1),
-        xp.where(usable, rows, 0),
-        xp.where(usable, signs, 0),
-    )
-    return BroydenState(inverse), PairInfo(skipped=~usable)
+    y = flatten(y)[0]
+    change = Change.of(flatten(s)[0], y, state.inverse @ y, bs, scaled, state.unscaled)
+    inverse = _add_squares(change.factor * state.inverse, change.rows, change.signs)
+    return BroydenState(inverse, state.unscaled & change.skipped), PairInfo(change.skipped)
+
+
+class Change(NamedTuple):
+    """H ← factor · H + rowsᵀ diag(signs) rows."""
+
+    factor: Array
+    rows: Array
+    signs: Array
+    skipped: Array
+
+    @classmethod
+    def of(
+        cls, s: Array, y: Array, hy: Array, bs: PyTree | None, scaled: Array, first: Array
+    ) -> "Change":
+        xp, sy, yhy = namespace(s, hy), s @ y, y @ hy
+        h = yhy / sy
+        b = 1 / h if bs is None else s @ flatten(bs)[0] / sy
+        tau, phi = (xp.where(scaled, each, 1) for each in _scale_and_mix(b, h, len(s)))
+        tau, phi = xp.where(first, h, tau), xp.where(first, 1, phi)
+        v = s / sy - hy / yhy
+        rows = xp.stack([s / sy**0.5, hy / (yhy * tau) ** 0.5, v * abs(phi * yhy / tau) ** 0.5])
+        signs = xp.stack([xp.ones_like(phi), -xp.ones_like(phi), xp.sign(phi)])
+        usable = (sy > 0) & (b > 0) & xp.isfinite((rows**2).sum() + 1 / tau)
+        return cls(
+            xp.where(usable, 1 / tau, 1),
+            xp.where(usable, rows, 0),
+            xp.where(usable, signs, 0),
+            ~usable,
+        )
 
 
 def _scale_and_mix(b: Array, h: Array, size: int) -> tuple[Array, Array]:

@@ -63,3 +63,8 @@ def absorb_pair(
     if bs is not None and "bs" in inspect.signature(model.absorb).parameters:
         return model.absorb(state, s, y, bs=bs)
     return model.absorb(state, s, y)
+
+
+def require_model(model: object) -> None:
+    if not isinstance(model, CurvatureModel):
+        raise TypeError(f"model must be a sqnjax.curvature.CurvatureModel, got {model!r}.")

@@ -6,16 +6,17 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _arrays, _programs
+from sqnjax import _programs
 from sqnjax._arrays import Array, choose, namespace, norm, update_if
 from sqnjax._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
-from sqnjax.fitting import _hessian, _krylov, _stopping
-from sqnjax.fitting._descent import Region, search
+from sqnjax.fitting import _krylov, _stopping
+from sqnjax.fitting._descent import search
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 from sqnjax.fitting._inner_loop import InnerLoop, run_inner_loop
 from sqnjax.fitting._objective import Objective, Point
+from sqnjax.fitting._region import Region
 from sqnjax.fitting._rules import Rounds, Rules
 from sqnjax.fitting._stopping import Check
 from sqnjax.transforms._svrg import Snapshot
@@ -100,34 +101,25 @@ class BatchedMethod(NamedTuple):
     def _newton_step(self, both: Both) -> Both:
         run, state = both
         objective, xp, here = self.objective, namespace(run.point.x), run.point
-        total = objective.rows.total
-        lengths = _hessian.natural_lengths(here, run.diagonal, objective.eps)
-
-        def product(vector: Array) -> Array:
-            size = abs(vector / lengths).max()  # differences of gradients need a sensible length
-            return size * objective.products(here.x, (vector / size)[None], total)[0]
+        total, eps = objective.rows.total, objective.eps
 
         def learned(vector: Array) -> Array:
             return xp.asarray(_programs.call(_precondition, self.rounds, state.curvature, vector))
 
-        # A gradient has the units of √diagonal.
-        guess = abs(run.first.gradient) / abs(run.first.value) ** 0.5
-        guess = xp.where(run.diagonal > 0, run.diagonal**0.5, _arrays.finite_or_zero(guess))
-        diagonal, probes = _krylov.estimate_diagonal(
-            product, xp.where(guess > 0, guess, 1 / lengths)
-        )
-        run = run._replace(diagonal=diagonal)
-        limits = _stopping.resolution(objective, run, here)
-        direction, findings, products = _krylov.newton_step(
-            product,
+        def aims(run: Run) -> tuple[Array, Array]:
+            negligible = _stopping.resolution(objective, run, here).negligible
+            return negligible, max(eps**2 / 16, 1e-22) * xp.maximum(abs(here.value), negligible)
+
+        run, direction, findings, products = _krylov.newton_step(
+            functools.partial(objective.products, here.x, size=total),
             learned,
-            here,
-            diagonal,
-            limits.negligible,
-            objective.eps,
-            max_products=self._affordable_products(run) - probes,
+            run,
+            aims,
+            eps,
+            max_products=self._affordable_products(run),
         )
-        run = run.spend((probes + products) * objective.loss.product_cost(1) * total)
+        run = run.spend(products * objective.loss.product_cost(1) * total)
+        limits = _stopping.resolution(objective, run, here)
         move = search(
             functools.partial(objective.point, size=total),
             here,

@@ -7,11 +7,12 @@ from sqnjax._arrays import Array, choose, namespace, update_if
 from sqnjax.curvature import inverse_bfgs
 from sqnjax.curvature._broyden import broyden
 from sqnjax.fitting import _hessian, _stopping
-from sqnjax.fitting._descent import Descent, Move, Region
+from sqnjax.fitting._descent import Descent, Move
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 from sqnjax.fitting._hessian import Findings
 from sqnjax.fitting._objective import Objective
+from sqnjax.fitting._region import Region
 from sqnjax.fitting._rules import Rules
 from sqnjax.fitting._stopping import Check
 
@@ -21,6 +22,7 @@ _MOST_IDLE_STEPS, _MOST_SAMPLE_STEPS = 3, 30
 
 class DenseState(NamedTuple):
     descent: Descent
+    region: Region
     findings: Findings
     check: Check
     size: Array  # of the sample
@@ -42,9 +44,8 @@ class DenseMethod(NamedTuple):
         xp, point = namespace(run.point.x), run.point
         zero, zeros, no = xp.zeros_like(point.value), xp.zeros_like(point.x), xp.bool_(False)
         state = DenseState(
-            descent=Descent(
-                point, xp.diag(zeros), inverse_bfgs().init(point.x), Region.around(point.x)
-            ),
+            descent=Descent(point, xp.diag(zeros), inverse_bfgs().init(point.x)),
+            region=Region.around(point.x),
             findings=Findings(zero, zeros, zeros, no, zero, no, no),
             check=Check.none(point),
             size=xp.asarray(self._sizes()[0], int),
@@ -65,33 +66,22 @@ class DenseMethod(NamedTuple):
         run, state = update_if(measured, self._measure, (run, state))
         run, state, move = self._descend(run, state, measured)
 
-        def review(both: Both) -> Both:
-            run, state = both
-            run, check = _stopping.review(
-                self.objective,
-                self.rules,
-                run,
-                state.check,
-                state.findings,
-                move,
-                state.descent.region,
-            )
-            jumped = run.point.value < move.end.value
-            descent = state.descent._replace(point=choose(jumped, run.point, move.end))
-            return run, state._replace(descent=descent, check=check, due=state.due | jumped)
-
-        has_all = self._has_all(state)
-        run = self.rules.apply_tolerance(run)
-        reviewed = (
-            measured
-            & has_all
-            & run.going
-            & ((move.step > 0) | (self.rules.affordable(run, state.size) > 0))
-        )
-        run, state = update_if(reviewed, review, (run, state))
+        has_all, run = self._has_all(state), self.rules.apply_tolerance(run)
+        searched = (move.step > 0) | (self.rules.affordable(run, state.size) > 0)
+        reviewed = measured & has_all & searched & run.going
+        run, state = update_if(reviewed, functools.partial(self._review, move), (run, state))
         if len(self._sizes()) > 1:
             run, state = update_if(~has_all & self._outgrown(run, state), self._grow, (run, state))
         return self.rules.apply_limits(run, self.objective.rows.total), state
+
+    def _review(self, move: Move, both: Both) -> Both:
+        run, state = both
+        run, check = _stopping.review(
+            self.objective, self.rules, run, state.check, state.findings, move, state.region
+        )
+        jumped = run.point.value < move.end.value
+        descent = state.descent._replace(point=choose(jumped, run.point, move.end))
+        return run, state._replace(descent=descent, check=check, due=state.due | jumped)
 
     def _measure(self, both: Both) -> Both:
         run, state = both
@@ -104,7 +94,9 @@ class DenseMethod(NamedTuple):
             objective.product_accuracy,
             max_passes=self.rules.affordable(run, cost),
         )
-        descent = state.descent.restart(inverse_bfgs(), basis)
+        descent = Descent(
+            point, state.region.confine(basis, point.gradient), inverse_bfgs().init(point.x)
+        )
         run = run.spend(passes * cost)._replace(diagonal=findings.diagonal)
         return run, state._replace(
             descent=descent, findings=findings, age=xp.int32(0), least_gain=findings.gain
@@ -120,8 +112,7 @@ class DenseMethod(NamedTuple):
         descent, move = state.descent.step(
             model,
             functools.partial(objective.point, size=state.size),
-            trusted=measured,
-            concave=concave,
+            state.region.longest_step,
             round_off=limits.round_off,
             max_evaluations=self.rules.affordable(run, state.size),
         )
@@ -130,21 +121,22 @@ class DenseMethod(NamedTuple):
         is_answer = self._has_all(state) & (move.step > 0) & (move.end.value <= run.first.value)
         run = choose(is_answer, run.move_to(move.end), run)
 
-        gain = descent.gain(model)
-        fell = move.start.value - move.end.value > limits.round_off
-        idle = xp.where(
-            fell | descent.region.explains(move) | (gain < 0.7 * state.least_gain),
-            0,
-            state.idle + 1,
+        gain, region = (
+            descent.gain(model, move.end.gradient),
+            state.region.after(move, measured, concave),
         )
+        fell = move.start.value - move.end.value > limits.round_off
+        progress = fell | region.explains(move) | (gain < 0.7 * state.least_gain)
+        idle = xp.where(progress, 0, state.idle + 1)
         finished = (gain <= limits.target / 4) & (self.rules.tolerance is None)
         # The region held back a measured step, so the basis that was damped to fit it is outdated.
-        released = measured & (descent.region.radius > state.descent.region.radius)
+        released = measured & (region.radius > state.region.radius)
         spare = self.rules.affordable(run, objective.loss.product_cost(n) * state.size) > 3
         slow = (state.age + 1 >= n) & (gain > state.least_gain / 30)
         outdated = spare & (released | slow | (measured & (move.step < 0.3)))
         state = state._replace(
             descent=descent,
+            region=region,
             sample_steps=state.sample_steps + 1,
             age=state.age + 1,
             idle=idle,

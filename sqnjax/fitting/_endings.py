@@ -25,9 +25,14 @@ class Ending(enum.IntEnum):
     NO_MINIMUM = 12
     NOT_A_MEAN = 13
     STRICT_TOLERANCE = 14
+    CALLBACK = 15
+    ESTIMATE = 16
+    ESTIMATE_OF_FINITE = 17
+    NAN_DRAWS = 18
 
 
 _CONVERGED = "Converged: a Newton step would gain nothing"
+_ESTIMATED = "Converged: on fresh samples, the estimated excess loss is within the tolerance"
 _ENDINGS = {
     Ending.NOT_YET: (Status.OUT_OF_BUDGET, "Not finished: this is the fit so far."),
     Ending.MINIMUM: (Status.CONVERGED, _CONVERGED + "."),
@@ -44,10 +49,10 @@ _ENDINGS = {
         "would fix them.",
     ),
     Ending.ROUNDED: (Status.CONVERGED, _CONVERGED + " that {dtype} parameters can hold."),
-    Ending.BUDGET: (Status.OUT_OF_BUDGET, "Out of budget: raise max_epochs to go further."),
+    Ending.BUDGET: (Status.OUT_OF_BUDGET, "Out of budget: raise {limit} to go further."),
     Ending.DEFAULT_BUDGET: (
         Status.OUT_OF_BUDGET,
-        "Out of budget: it reached the default limit. Pass max_epochs to set your own.",
+        "Out of budget: it reached the default limit. Pass {limit} to set your own.",
     ),
     Ending.NOT_FINITE: (
         Status.DIVERGED,
@@ -83,6 +88,17 @@ _ENDINGS = {
         "Stalled at the minimum: {dtype} cannot bring the gradient within the tolerance. Raise the "
         "tolerance, or leave it out.",
     ),
+    Ending.CALLBACK: (Status.OUT_OF_BUDGET, "Stopped by the callback."),
+    Ending.ESTIMATE: (Status.CONVERGED, _ESTIMATED + "."),
+    Ending.ESTIMATE_OF_FINITE: (
+        Status.CONVERGED,
+        _ESTIMATED
+        + ", but only for the finite draws. Some gave NaN or infinity, and were left out.",
+    ),
+    Ending.NAN_DRAWS: (
+        Status.STALLED,
+        "Stalled: too many draws give NaN or infinity. Mend the sampler, or guard the loss.",
+    ),
 }
 STATUSES = np.array([_ENDINGS[ending][0] for ending in Ending], np.int32)
 # The others are a right answer, or the limit that the user set.
@@ -90,13 +106,14 @@ WARNED = {
     *(ending for ending in Ending if STATUSES[ending] == Status.STALLED),
     Ending.ASYMPTOTE,
     Ending.DEFAULT_BUDGET,
+    Ending.ESTIMATE_OF_FINITE,
 }
 # For a fit that was saved with its status alone.
 BY_STATUS = Ending.TOLERANCE, Ending.BUDGET, Ending.NOT_FINITE, Ending.NO_PROGRESS
 
 
-def message(ending: int, dtype: np.dtype) -> str:
+def message(ending: int, dtype: np.dtype, limit: str) -> str:
     widen = ", or use float64: jax.config.update('jax_enable_x64', True)"
     return _ENDINGS[Ending(ending)][1].format(
-        dtype=dtype, or_widen="" if dtype == np.float64 else widen
+        dtype=dtype, limit=limit, or_widen="" if dtype == np.float64 else widen
     )

@@ -4,9 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
+from sqnjax import _programs, _progress, _threads
 from sqnjax._arrays import Array, namespace, norm, repeat_while, update_if
+from sqnjax._control import max_over_lanes
 from sqnjax._types import PyTree
 from sqnjax.fitting._endings import STATUSES, Ending
 from sqnjax.fitting._layout import Layout
@@ -26,6 +29,7 @@ class Run(NamedTuple):
     sfo_calls: Array
     answers: Array  # how often the answer has been judged
     ending: Array
+    metrics: dict[str, Array]  # for the history, beyond those that every method has
 
     @classmethod
     def at(cls, first: Point, sfo_calls: Array) -> "Run":
@@ -39,6 +43,7 @@ class Run(NamedTuple):
             sfo_calls=xp.asarray(sfo_calls, int),
             answers=xp.int32(0),
             ending=xp.int32(Ending.NOT_YET),
+            metrics={},
         )
         finite = xp.isfinite(first.value) & xp.isfinite(first.gradient).all()
         return run.end_if(~finite, Ending.NOT_FINITE)
@@ -62,47 +67,82 @@ class Run(NamedTuple):
 class Method(Protocol):
     """A curvature model, a step rule and a sampling, put together. Both functions are pure."""
 
+    @property
+    def rules(self) -> Any: ...
+
     def start(self, run: Run) -> tuple[Run, Any]: ...
 
     def step(self, run: Run, state: Any) -> tuple[Run, Any]: ...
 
 
-class State(NamedTuple):
+class Watch(NamedTuple):
+    """What the user sees of a fit."""
+
+    ticket: Any  # of the progress bar
+    callback: Callable[[Fit], Any] | None
+    default_budget: bool
+
+    def as_fit(self, run: Run, history: History, layout: Layout) -> Fit:
+        xp = namespace(run.point.x)
+        unasked = self.default_budget & (run.ending == Ending.BUDGET)
+        run = run._replace(ending=xp.int32(xp.where(unasked, Ending.DEFAULT_BUDGET, run.ending)))
+        return Fit(
+            params=layout.unflatten(run.point.x),
+            loss=run.point.value,
+            gradient_norm=norm(run.point.gradient),
+            steps=run.steps,
+            sfo_calls=run.sfo_calls,
+            status=xp.asarray(STATUSES)[run.ending],
+            history=_write(history, run.answers + (run.steps > 0), run),
+        )
+
+
+def fit_every_start(job: Any) -> Fit:
+    """`job.fit(index, xp)` for each of `job.starts`: from Python where it can, else compiled."""
+    if job.starts.number is None and not _programs.is_tracing():
+        with _threads.single_threaded_blas(), np.errstate(all="ignore"):
+            return jax.device_put(job.fit(0, np))
+    if job.watch.callback is not None:
+        raise ValueError("callback needs Python to drive the fit. Leave out num_starts, and jit.")
+    return _programs.call(_fit_compiled, job)
+
+
+def _fit_compiled(job: Any) -> Fit:
+    return job.starts.map(lambda index: job.fit(index, jnp))
+
+
+class _State(NamedTuple):
     run: Run
     method: PyTree
     history: History
 
 
-def drive(method: Method, run: Run, records: int, watch: Callable[[State, State], None]) -> State:
-    """Steps until the run ends. `watch` sees the states before and after each step."""
+def drive(
+    method: Method, run: Run, records: int, watch: Watch, as_fit: Callable[[Run, History], Fit]
+) -> tuple[Run, History]:
+    """Steps until the run ends. `as_fit` makes what the callback sees."""
     xp = namespace(run.point.x)
 
-    def advance(state: State) -> State:
+    def advance(state: _State) -> _State:
         run, inner = method.step(state.run, state.method)
         history = update_if(
             run.answers > state.run.answers,
             lambda history: _write(history, run.answers, run),
             state.history,
         )
-        watch(state, moved := State(run, inner, history))
-        return moved
+        if watch.ticket is not None:
+            share = (run.sfo_calls - state.run.sfo_calls) / method.rules.max_sfo_calls
+            _progress.advance(watch.ticket, share if xp is np else max_over_lanes(share))
+        if watch.callback is not None:
+            run = run.end_if(
+                bool(watch.callback(jax.device_put(as_fit(run, history)))), Ending.CALLBACK
+            )
+        return _State(run, inner, history)
 
     run, inner = method.start(run)
     history = jax.tree.map(lambda entry: xp.full(records, entry), _record(run))
-    return repeat_while(lambda state: state.run.going, advance, State(run, inner, history))
-
-
-def as_fit(run: Run, history: History, layout: Layout) -> Fit:
-    xp = namespace(run.point.x)
-    return Fit(
-        params=layout.unflatten(run.point.x),
-        loss=run.point.value,
-        gradient_norm=norm(run.point.gradient),
-        steps=run.steps,
-        sfo_calls=run.sfo_calls,
-        status=xp.asarray(STATUSES)[run.ending],
-        history=_write(history, run.answers + (run.steps > 0), run),
-    )
+    state = repeat_while(lambda state: state.run.going, advance, _State(run, inner, history))
+    return state.run, state.history
 
 
 def _record(run: Run) -> History:
@@ -112,7 +152,7 @@ def _record(run: Run) -> History:
         "learning_rate": run.learning_rate,
         "ending": run.ending,
     }
-    return History(run.steps, run.sfo_calls, metrics)
+    return History(run.steps, run.sfo_calls, metrics | run.metrics)
 
 
 def _write(history: History, index: Array, run: Run) -> History:

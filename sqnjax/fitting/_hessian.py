@@ -153,22 +153,3 @@ def _whiten(spectrum: _Spectrum, point: Point, accuracy: float) -> tuple[Array, 
         exact=xp.bool_(True),
         complete=spectrum.finite,
     )
-
-
-def damp(basis: Array, gradient: Array, weights: Array, radius: Array) -> Array:
-    """The basis of H + λ diag(weights)², with the least λ that keeps ‖weights · step‖ ≤ radius."""
-    xp = namespace(basis)
-    stretches, rotation = _arrays.singular_vectors(weights[:, None] * basis)
-    basis = basis @ rotation
-    slopes = gradient @ basis
-
-    def is_short(shift: Array) -> Array:
-        return norm(stretches * slopes / (1 + shift * stretches**2)) <= radius
-
-    def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
-        middle = (bracket[0] + bracket[1]) / 2
-        return _arrays.choose(is_short(xp.exp(middle)), (bracket[0], middle), (middle, bracket[1]))
-
-    widest = xp.log(xp.asarray(xp.finfo(basis.dtype).max))
-    _, log_shift = _arrays.repeat_while(lambda b: b[1] - b[0] > 0.02, bisect, (-widest, widest))
-    return basis / (1 + xp.exp(log_shift) * stretches**2) ** 0.5

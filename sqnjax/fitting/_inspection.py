@@ -28,7 +28,7 @@ def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
         raise TypeError(
             f"loss must return one real number, but gave {value}. Take the mean over the batch."
         )
-    made = (variable.aval for step in _equations(traced.jaxpr.jaxpr) for variable in step.outvars)
+    made = (variable.aval for step in _own_equations(loss, batch) for variable in step.outvars)
     arrays: list[Any] = [aval for aval in made if hasattr(aval, "shape")]
     return value.dtype, max((math.prod(x.shape) * x.dtype.itemsize for x in arrays), default=1)
 
@@ -37,8 +37,7 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     """Settles how the loss multiplies this many directions by its Hessian."""
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
-    jaxpr = _programs.trace(FlatLoss.value, loss, _vector(loss), batch).jaxpr.jaxpr
-    names = [step.primitive.name for step in _equations(jaxpr)]
+    names = [step.primitive.name for step in _own_equations(loss, batch)]
     if not any("custom_vjp" in name or "callback" in name for name in names):
         return loss
     try:
@@ -48,6 +47,12 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
     names = [step.primitive.name for step in _equations(traced.jaxpr.jaxpr)]
     return loss._replace(by_differences="custom_lin" in names)
+
+
+def _own_equations(loss: FlatLoss, batch: PyTree) -> Iterator[core.JaxprEqn]:
+    """Of what the user wrote."""
+    function = FlatLoss.value if loss.given_gradient is None else FlatLoss.value_and_gradient
+    return _equations(_programs.trace(function, loss, _vector(loss), batch).jaxpr.jaxpr)
 
 
 def _vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:

@@ -1,19 +1,18 @@
 """One call of `minimize`: picks the method, and fits every start."""
 
+import functools
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _programs, _progress, _threads
+from sqnjax import _programs
 from sqnjax._arrays import Array, choose
-from sqnjax._control import max_over_lanes
 from sqnjax.fitting import _engine, _rules, _splitting
 from sqnjax.fitting._batched_method import BatchedMethod
 from sqnjax.fitting._dense_method import DenseMethod
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run, State
+from sqnjax.fitting._engine import Run, Watch
 from sqnjax.fitting._objective import Objective
 from sqnjax.fitting._results import Fit
 from sqnjax.fitting._rules import Rounds, Rules
@@ -27,8 +26,34 @@ class Job(NamedTuple):
     starts: Starts
     records: int
     spent: Array  # on an earlier attempt
-    budget_ending: Ending
-    ticket: Any  # of the progress bar
+    watch: Watch
+
+    def fit(self, index: Array, xp: Any) -> Fit:
+        objective, rules = self.objective, self.rules
+        total, layout = objective.rows.total, objective.loss.layout
+        x = layout.flatten(self.starts.params(index), xp)
+        run = Run.at(objective.point(x, total), self.spent + total)
+        if objective.chunk is not None:
+            rules = rules._replace(max_sfo_calls=rules.max_sfo_calls - total)  # for the last check
+            if xp is np and rules.affordable(run, total) > 0:
+                run = _splitting.verify_start(objective, run)
+
+        method: _engine.Method = DenseMethod(objective, rules)
+        if self.rounds is not None:
+            method = BatchedMethod(objective, rules, self.rounds, self.starts.key(index))
+        as_fit = functools.partial(self.watch.as_fit, layout=layout)
+        run, history = _engine.drive(method, run, self.records, self.watch, as_fit)
+        if objective.chunk is not None and (xp is jnp or run.ending != Ending.NOT_A_MEAN):
+            run = self._verified(run, xp)
+        return as_fit(run, history)
+
+    def _verified(self, run: Run, xp: Any) -> Run:
+        """A fit in chunks that cannot pay for the check of them claims nothing."""
+        paid = self.rules.affordable(run, self.objective.rows.total) > 0
+        unchecked = run._replace(ending=xp.int32(Ending.BUDGET))
+        if xp is np and not paid:
+            return unchecked
+        return choose(paid, _splitting.verify_end(self.objective, run), unchecked)
 
 
 def solve(
@@ -37,7 +62,7 @@ def solve(
     rounds: Rounds,
     max_epochs: float | None,
     tolerance: Any,
-    ticket: Any,
+    watch: Watch,
 ) -> Fit:
     """Fits in chunks if that helps. If the chunks do not add up, fits again on all the rows."""
     total, size = whole.rows.total, whole.loss.layout.size
@@ -55,13 +80,9 @@ def solve(
             starts=starts,
             records=_rules.count_records(max_epochs),
             spent=np.int64(spent),
-            budget_ending=Ending.DEFAULT_BUDGET if max_epochs is None else Ending.BUDGET,
-            ticket=ticket,
+            watch=watch,
         )
-        if traced or starts.number is not None:
-            return _programs.call(_fit_all, job)
-        with _threads.single_threaded_blas(), np.errstate(all="ignore"):
-            return jax.device_put(_fit_one(job, 0, np))
+        return _engine.fit_every_start(job)
 
     batched = not dense and _splitting.takes_batches(whole, sized.batch_size)
     # Batches split the rows too. Chunks bring the check of that, unless the user asked for batches.
@@ -76,37 +97,3 @@ def solve(
     if max_epochs is not None and spent + total > max_epochs * total:
         return fit
     return attempt(None, False, spent)
-
-
-def _fit_all(job: Job) -> Fit:
-    return job.starts.map(lambda index: _fit_one(job, index, jnp))
-
-
-def _fit_one(job: Job, index: Array, xp: Any) -> Fit:
-    objective, rules = job.objective, job.rules
-    total, layout = objective.rows.total, objective.loss.layout
-    x = layout.flatten(job.starts.params(index), xp)
-    run = Run.at(objective.point(x, total), job.spent + total)
-    split = objective.chunk is not None
-    if split:
-        rules = rules._replace(max_sfo_calls=rules.max_sfo_calls - total)  # for the last check
-        if xp is np and rules.affordable(run, total) > 0:
-            run = _splitting.verify_start(objective, run)
-
-    def report(before: State, after: State) -> None:
-        if job.ticket is not None:
-            share = (after.run.sfo_calls - before.run.sfo_calls) / rules.max_sfo_calls
-            _progress.advance(job.ticket, share if xp is np else max_over_lanes(share))
-
-    method: _engine.Method = DenseMethod(objective, rules)
-    if job.rounds is not None:
-        method = BatchedMethod(objective, rules, job.rounds, job.starts.key(index))
-    run, _, history = _engine.drive(method, run, job.records, report)
-    if split:
-        checks = (run.ending != Ending.NOT_A_MEAN) & (rules.affordable(run, total) >= 0)
-        unchecked = run._replace(ending=xp.int32(Ending.BUDGET))
-        run = choose(rules.affordable(run, total) >= 0, run, unchecked)
-        if xp is jnp or checks:
-            run = choose(checks, _splitting.verify_end(objective, run), run)
-    ending = xp.where(run.ending == Ending.BUDGET, job.budget_ending, run.ending)
-    return _engine.as_fit(run._replace(ending=xp.int32(ending)), history, layout)

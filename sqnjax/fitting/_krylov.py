@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sqnjax._arrays import Array, choose, divide, finite_or_zero, namespace, repeat_while
-from sqnjax.fitting._hessian import Findings
-from sqnjax.fitting._objective import Point
+from sqnjax.fitting._engine import Run
+from sqnjax.fitting._hessian import Findings, natural_lengths
 
 Operator = Callable[[Array], Array]
 
@@ -28,7 +28,68 @@ class _Solve(NamedTuple):
     broken: Array  # by a direction without positive curvature
 
 
-def estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
+def newton_step(
+    products: Operator,
+    learned: Operator,
+    run: Run,
+    aims: Callable[[Run], tuple[Array, Array]],
+    eps: float,
+    max_products: Array,
+) -> tuple[Run, Array, Findings, Array]:
+    """The run with a new diagonal, the step from its point, the findings and the products used.
+
+    Args:
+        products: Multiplies each row of a matrix by the Hessian.
+        learned: Multiplies a vector by the model's B⁻¹.
+        run: The run.
+        aims: Gives a gain that is negligible, and a squared residual that hides no such gain.
+        eps: The precision of the loss.
+        max_products: The budget, at least `LEAST_PRODUCTS`.
+    """
+    xp, point = namespace(run.point.x), run.point
+    lengths = natural_lengths(point, run.diagonal, eps)
+
+    def product(vector: Array) -> Array:
+        size = abs(vector / lengths).max()  # differences of gradients need a sensible length
+        return size * products((vector / size)[None])[0]
+
+    guess = abs(run.first.gradient) / abs(run.first.value) ** 0.5  # it has the units of √diagonal
+    guess = xp.where(run.diagonal > 0, run.diagonal**0.5, finite_or_zero(guess))
+    diagonal, probes = _estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
+    run = run._replace(diagonal=diagonal)
+    negligible, least = aims(run)
+
+    def precondition(vector: Array) -> Array:
+        # The measured diagonal covers the coordinates that the model has failed to learn.
+        return learned(vector) + divide(vector, diagonal)
+
+    def is_solved(solve: _Solve) -> Array:
+        # A small residual can hide a large gain along a direction of little curvature, so only a
+        # far smaller one shows that there is none.
+        return solve.remainder <= xp.where(solve.gain <= negligible, least, 1e-5 * solve.gain)
+
+    limit = xp.minimum(max_products - probes - _SADDLE_ITERATIONS, _MOST_ITERATIONS)
+    newton = _solve(product, precondition, -point.gradient, is_solved, limit)
+    # The gradient says nothing of a saddle that it sits on, so look from a random direction too.
+    noise = _random_vectors(1, len(point.x))[0] * diagonal**0.5
+    limit = xp.where(newton.gain <= negligible, min(_SADDLE_ITERATIONS, len(noise)), 0)
+    random = _solve(product, precondition, noise, lambda solve: solve.remainder <= eps, limit)
+
+    # How much larger the random solution is than its right side shows the least curvature.
+    blur = eps * divide(random.gain, noise @ precondition(noise)) ** 0.5
+    findings = Findings(
+        gain=newton.gain,
+        diagonal=diagonal,
+        concave=choose(newton.concave.any(), newton.concave, random.concave),
+        flat=(diagonal == 0).any(),
+        blur=blur,
+        exact=xp.bool_(False),
+        complete=is_solved(newton) & xp.isfinite(newton.gain),
+    )
+    return run, newton.solution, findings, probes + newton.products + random.products
+
+
+def _estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
     """The d for which diag(d)^-½ H diag(d)^-½ has rows of norm near 1, and the products used.
 
     It is about as large as the diagonal of H or larger, and follows the units of each coordinate
@@ -47,49 +108,6 @@ def estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
     first = xp.int32(0), guess, xp.zeros_like(guess, bool)
     _, roots, seen = repeat_while(lambda carry: carry[0] < len(vectors), probe, first)
     return seen * roots**2, len(vectors)
-
-
-def newton_step(
-    product: Operator,
-    learned: Operator,
-    point: Point,
-    diagonal: Array,
-    negligible: Array,
-    eps: float,
-    max_products: Array,
-) -> tuple[Array, Findings, Array]:
-    """The step, the findings, and the products used. `learned` is the model's B⁻¹."""
-    xp = namespace(point.x)
-
-    def precondition(vector: Array) -> Array:
-        # The measured diagonal covers the coordinates that the model has failed to learn.
-        return learned(vector) + divide(vector, diagonal)
-
-    def is_solved(solve: _Solve) -> Array:
-        # A small residual can hide a large gain along a direction of little curvature, so only a
-        # far smaller one shows that there is none.
-        least = max(eps**2 / 16, 1e-22) * xp.maximum(abs(point.value), negligible)
-        return solve.remainder <= xp.where(solve.gain <= negligible, least, 1e-5 * solve.gain)
-
-    limit = xp.minimum(max_products - _SADDLE_ITERATIONS, _MOST_ITERATIONS)
-    newton = _solve(product, precondition, -point.gradient, is_solved, limit)
-    # The gradient says nothing of a saddle that it sits on, so look from a random direction too.
-    noise = _random_vectors(1, len(point.x))[0] * diagonal**0.5
-    limit = xp.where(newton.gain <= negligible, min(_SADDLE_ITERATIONS, len(noise)), 0)
-    random = _solve(product, precondition, noise, lambda solve: solve.remainder <= eps, limit)
-
-    # How much larger the random solution is than its right side shows the least curvature.
-    blur = eps * divide(random.gain, noise @ precondition(noise)) ** 0.5
-    findings = Findings(
-        gain=newton.gain,
-        diagonal=diagonal,
-        concave=choose(newton.concave.any(), newton.concave, random.concave),
-        flat=(diagonal == 0).any(),
-        blur=blur,
-        exact=xp.bool_(False),
-        complete=is_solved(newton) & xp.isfinite(newton.gain),
-    )
-    return newton.solution, findings, newton.products + random.products
 
 
 def _solve(

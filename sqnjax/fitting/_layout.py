@@ -50,6 +50,9 @@ class Layout:
         """The dtype of the leaf with the fewest digits."""
         return max((jnp.finfo(d).dtype for d in self.dtypes), key=lambda d: float(jnp.finfo(d).eps))
 
+    def coarsest_with(self, dtype: np.dtype) -> np.dtype:
+        return max(self.coarsest, dtype, key=lambda each: float(jnp.finfo(each).eps))
+
     def flatten(self, params: PyTree, xp: Any) -> Array:
         def entries(leaf: Any, dtype: np.dtype) -> Array:
             leaf = xp.asarray(leaf)

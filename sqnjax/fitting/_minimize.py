@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from typing import Any
 
 import jax
 from jax.sharding import Mesh
@@ -9,10 +10,12 @@ from jax.sharding import Mesh
 from sqnjax import _checks, _data, _devices, _progress
 from sqnjax._types import PyTree
 from sqnjax.fitting import _job, _splitting
+from sqnjax.fitting._engine import Watch
 from sqnjax.fitting._results import Fit, announce
 from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._rules import Rounds
 from sqnjax.fitting._starts import Starts
+from sqnjax.problems._finite_sum import is_initializer
 
 
 def minimize(
@@ -26,6 +29,7 @@ def minimize(
     num_starts: int | None = None,
     progress: bool = False,
     mesh: Mesh | None = None,
+    callback: Callable[[Fit], Any] | None = None,
     batch_size: int | None = None,
     snapshot_every: int | None = None,
     pair_every: int = 5,
@@ -40,7 +44,7 @@ def minimize(
 
     Up to 1,000 parameters it uses dense curvature, started from the Hessian of a sample. Beyond
     that, or when `max_epochs` is too small to pay for Hessians, it uses variance-reduced L-BFGS.
-    The arguments after `mesh` are that method's settings, and changing one selects it.
+    The arguments after `callback` are that method's settings, and changing one selects it.
 
     It never returns a point worse than its start. It warns if it stalls, or reaches a limit that
     you did not set.
@@ -59,6 +63,8 @@ def minimize(
         num_starts: Fit this many starts in one batch. The result then has a leading axis.
         progress: Show a progress bar.
         mesh: The devices to share the rows among.
+        callback: Gets the `Fit` so far after each step or round, and stops the fit by returning
+            true. It works neither under `jit` nor with `num_starts`.
         batch_size: The rows in a step. The default is 2√rows, and at least 32.
         snapshot_every: The steps between passes over all the data. The default covers 70% of the
             rows, and is at most 140.
@@ -92,7 +98,8 @@ def minimize(
     ).checked()
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    starts, mesh = Starts.checked(params, key, num_starts), _devices.flat_mesh(mesh)
+    starts = Starts.checked(params, key, num_starts, drawn=is_initializer(params))
+    mesh = _devices.flat_mesh(mesh)
     if data is None:
         _require_one_argument(loss)
     else:
@@ -102,7 +109,14 @@ def minimize(
 
     whole = _splitting.whole_objective(loss, starts.layout(), Rows.place(data, mesh))
     with _progress.progress_bar("Fitting", progress) as ticket:
-        fit = _job.solve(whole, starts, rounds, max_epochs, tolerance, ticket)
+        fit = _job.solve(
+            whole,
+            starts,
+            rounds,
+            max_epochs,
+            tolerance,
+            Watch(ticket, callback, max_epochs is None),
+        )
         if not _checks.is_traced(fit):
             announce(fit)
     return fit

@@ -26,23 +26,33 @@ class Point(NamedTuple):
 class FlatLoss(NamedTuple):
     """The loss on one batch."""
 
-    function: Any
+    function: Any  # `None` if there is only a gradient, and the loss then counts as zero
     layout: Layout
+    given_gradient: Any = None
     directions_at_once: int = 1
     by_differences: bool = False  # for a loss that JAX cannot differentiate twice
 
     def value(self, x: jax.Array, batch: PyTree) -> jax.Array:
+        if self.function is None:
+            return jnp.zeros((), x.dtype)
         params = self.layout.unflatten(x)
         return self.function(params) if batch is None else self.function(params, batch)
 
     def value_and_gradient(self, x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]:
-        value, gradient = jax.value_and_grad(self.value)(x, batch)
-        return value.astype(x.dtype), gradient
+        if self.given_gradient is None:
+            value, gradient = jax.value_and_grad(self.value)(x, batch)
+            return value.astype(x.dtype), gradient
+        gradient = self.given_gradient(self.layout.unflatten(x), batch)
+        if Layout.of(gradient).shapes != self.layout.shapes:
+            raise TypeError(f"gradient must return a pytree shaped like params, not {gradient}.")
+        return self.value(x, batch).astype(x.dtype), self.layout.flatten(gradient, jnp)
 
     def products(self, x: jax.Array, directions: jax.Array, batch: PyTree) -> jax.Array:
         """The Hessian times each row of `directions`."""
-        gradient = functools.partial(jax.grad(self.value), batch=batch)
         at_once = min(self.directions_at_once, len(directions))
+
+        def gradient(x: jax.Array) -> jax.Array:
+            return self.value_and_gradient(x, batch)[1]
 
         def difference(direction: jax.Array) -> jax.Array:
             step = float(jnp.finfo(self.layout.coarsest).eps) ** (1 / 3)
@@ -60,9 +70,24 @@ class FlatLoss(NamedTuple):
         return 2 * directions if self.by_differences else directions + 1
 
 
+class Precision:
+    """For an objective whose `dtype` is the coarsest among its parameters and its loss."""
+
+    loss: FlatLoss
+    dtype: np.dtype
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def product_accuracy(self) -> float:
+        return self.eps ** (2 / 3) if self.loss.by_differences else self.eps
+
+
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Objective:
+class Objective(Precision):
     """The loss on the rows. It answers in NumPy if it is asked in NumPy.
 
     Attributes:
@@ -77,14 +102,6 @@ class Objective:
     chunk: int | None
     dtype: np.dtype
 
-    @property
-    def eps(self) -> float:
-        return float(jnp.finfo(self.dtype).eps)
-
-    @property
-    def product_accuracy(self) -> float:
-        return self.eps ** (2 / 3) if self.loss.by_differences else self.eps
-
     def value(self, x: Array) -> Array:
         return self._mean(FlatLoss.value, self.rows.total, x)
 
@@ -98,27 +115,13 @@ class Objective:
         inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
         if not isinstance(inputs[0], np.ndarray):
             return _programs.call(_part, self, function, inputs, jnp.int32(size), (0, 1))
-        if self.chunk is None or self.rows.mesh:
-            found = _programs.call(_part, self, function, inputs, np.int32(size), (0, 1))
-            return jax.tree.map(lambda leaf: np.asarray(leaf)[()], found)
-
-        threads = min(_threads.count_threads(), size // self.chunk)
-
-        def arguments(thread: int) -> tuple[Any, ...]:
-            return self, function, inputs, np.int32(size), (np.int32(thread), np.int32(threads))
-
-        if (kind := (function, inputs[-1].shape)) not in self._compiled:
-            self._compiled[kind] = _programs.compile_now(_part, *arguments(0))
-        parts = _threads.map_in_threads(
-            lambda thread: self._compiled[kind](*arguments(thread)),
-            threads,
-            threads=_threads.count_threads(),
-        )
-        return jax.tree.map(lambda *leaves: sum(map(np.asarray, leaves)), *parts)
+        most = 1 if self.chunk is None or self.rows.mesh else size // self.chunk
+        arguments = self, function, inputs, np.int32(size)
+        return self._parts.sum(_part, arguments, kind=(function, inputs[-1].shape), most=most)
 
     @functools.cached_property
-    def _compiled(self) -> dict[Any, Callable[..., Any]]:
-        return {}
+    def _parts(self) -> _threads.Parts:
+        return _threads.Parts()
 
 
 def _part(

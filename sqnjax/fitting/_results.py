@@ -4,6 +4,7 @@ import warnings
 from typing import Any, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 from sqnjax._plotting import Curve, draw_curves
@@ -13,17 +14,18 @@ from sqnjax.runs._results import History, Status
 
 
 class Fit(NamedTuple):
-    """The outcome of `minimize`. With `num_starts`, the leading axis of every array is the start.
+    """What `minimize` and `minimize_expectation` return. `num_starts` adds a leading axis.
 
     Attributes:
         params: The best parameters found.
-        loss: Their loss on all the data.
-        gradient_norm: The norm of their gradient on all the data.
+        loss: Their loss, on all the data or on a fresh sample.
+        gradient_norm: The norm of their gradient, likewise.
         steps: The steps taken, those rolled back included.
         sfo_calls: The per-sample gradients evaluated, for every purpose.
         status: A [`Status`][sqnjax.Status].
-        history: One record each time that a point is judged on all the data. Its metrics are
+        history: One record each time that a point is judged on those. Its metrics are
             `"loss"`, `"gradient_norm"`, `"learning_rate"`, and `"ending"`, the code of `message`.
+            An expectation also has `"excess_loss"` and `"sample_size"`.
     """
 
     params: PyTree
@@ -35,16 +37,26 @@ class Fit(NamedTuple):
     history: History
 
     def best(self) -> "Fit":
-        """The start that reached the lowest loss."""
+        """The start that reached the lowest loss, or if there is no loss, the smallest gradient."""
         if not self.loss.ndim:
             return self
-        index = jax.numpy.nanargmin(self.loss)
+        index = jnp.where(
+            jnp.isnan(self.loss).all(), self.gradient_norm.argmin(), jnp.nanargmin(self.loss)
+        )
         return jax.tree.map(lambda leaf: leaf[index], self)
 
     @property
     def message(self) -> str:
         """Why the best start stopped, in words."""
-        return _endings.message(self._ending, self.loss.dtype)
+        limit = "max_sfo_calls" if "excess_loss" in self.history.metrics else "max_epochs"
+        return _endings.message(self._ending, self.loss.dtype, limit)
+
+    @property
+    def excess_loss(self) -> jax.Array:
+        """The estimate of f(params) − min f by `minimize_expectation`. It tends to be too high."""
+        if "excess_loss" not in self.history.metrics:
+            raise AttributeError("Only minimize_expectation estimates the excess loss.")
+        return self.history.metrics["excess_loss"][..., -1]
 
     @property
     def _ending(self) -> int:
@@ -65,6 +77,7 @@ def announce(fit: Fit) -> None:
     """Raises if the fit could not start, and warns of an ending that the user may not expect."""
     if (np.asarray(fit.status) == Status.DIVERGED).any():
         culprit = "gradient" if np.isfinite(fit.loss).all() else "loss"
+        culprit = "loss or gradient" if "excess_loss" in fit.history.metrics else culprit
         raise ValueError(
             f"The {culprit} is NaN or overflows at the start. Look for a log, root or norm of "
             "zero, or an exp of a large value, and start where loss and gradient are finite."

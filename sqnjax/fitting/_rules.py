@@ -11,7 +11,7 @@ from sqnjax._arrays import Array, namespace, norm
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 
-_MOST_DENSE = 1000
+MOST_DENSE = 1000
 _DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000
 _DEFAULT_RECORDS, _MOST_RECORDS = 1000, 10_000
 
@@ -85,7 +85,7 @@ class Rounds(NamedTuple):
 
 def suits_dense(parameters: int, rows: int, max_epochs: float | None) -> bool:
     """Whether the parameters are few, and the budget pays for the Hessians that they need."""
-    if parameters > _MOST_DENSE:
+    if parameters > MOST_DENSE:
         return False
     # With many rows, every Hessian but the last comes from a sample.
     hessians = 1.5 if rows >= 4096 * parameters else 2

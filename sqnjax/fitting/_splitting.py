@@ -1,10 +1,7 @@
 """Whether to pass over the rows in chunks, and the check that doing so changed nothing."""
 
 import dataclasses
-import functools
-
-import jax
-import jax.numpy as jnp
+from collections.abc import Callable
 
 from sqnjax import _devices, _programs, _trees
 from sqnjax._arrays import choose, divide, namespace, norm
@@ -24,15 +21,12 @@ _LIVE_ARRAYS = 6  # as large as the loss's largest, while its gradient is comput
 
 
 def whole_objective(function: Loss, layout: Layout, rows: Rows) -> Objective:
-    loss = FlatLoss(_programs.as_pytree(function), layout)
-    batch = _inspection.shapes(rows.own, rows.total)
-    try:
-        dtype = _inspection.inspect_value(loss, batch)[0]
-    except jax.errors.JAXTypeError:  # it may branch on a number that it carries as a pytree
-        loss = FlatLoss(functools.partial(function), layout)
-        dtype = _inspection.inspect_value(loss, batch)[0]
-    coarsest = max(layout.coarsest, dtype, key=lambda each: float(jnp.finfo(each).eps))
-    return Objective(loss, rows, None, coarsest)
+    def build(prepare: Callable[[Loss], Loss]) -> Objective:
+        loss = FlatLoss(prepare(function), layout)
+        dtype = _inspection.inspect_value(loss, _inspection.shapes(rows.own, rows.total))[0]
+        return Objective(loss, rows, None, layout.coarsest_with(dtype))
+
+    return _programs.with_numbers_traced(build)
 
 
 def takes_batches(whole: Objective, size: int) -> bool:

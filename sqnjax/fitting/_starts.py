@@ -9,7 +9,6 @@ import jax.numpy as jnp
 from sqnjax import _checks
 from sqnjax._types import PyTree
 from sqnjax.fitting._layout import Layout
-from sqnjax.problems._finite_sum import is_initializer
 
 T = TypeVar("T")
 
@@ -18,23 +17,24 @@ class Starts(NamedTuple):
     """Start i depends on the key and i alone. No key is made until one is needed."""
 
     given: PyTree  # the parameters, or a function of a key
+    drawn: bool  # whether it is that function
     root_key: jax.Array | None
     number: int | None  # `None` for one start, with no leading axis
 
     @classmethod
-    def checked(cls, given: PyTree, key: Any, count: int | None) -> "Starts":
+    def checked(cls, given: PyTree, key: Any, count: int | None, *, drawn: bool) -> "Starts":
         return cls(
             given,
+            drawn,
             None if key is None else _checks.random_key(key),
             None if count is None else _checks.whole("num_starts", count),
         )
 
     def layout(self) -> Layout:
-        drawn = is_initializer(self.given)
-        return Layout.of(jax.eval_shape(lambda: self.params(0)) if drawn else self.given)
+        return Layout.of(jax.eval_shape(lambda: self.params(0)) if self.drawn else self.given)
 
     def params(self, index: Any) -> PyTree:
-        return self.given(self._keys(index)[0]) if is_initializer(self.given) else self.given
+        return self.given(self._keys(index)[0]) if self.drawn else self.given
 
     def key(self, index: Any) -> jax.Array:
         return self._keys(index)[1]

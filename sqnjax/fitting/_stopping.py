@@ -6,11 +6,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax._arrays import Array, choose, first_true, namespace, repeat_while, update_if
-from sqnjax.fitting._descent import Move, Region
+from sqnjax.fitting._descent import Move
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 from sqnjax.fitting._hessian import Findings
-from sqnjax.fitting._objective import Objective, Point
+from sqnjax.fitting._objective import Objective, Point, Precision
+from sqnjax.fitting._region import Region
 from sqnjax.fitting._rules import Rules
 
 _ULPS = 16  # of error in a computed loss
@@ -23,13 +24,14 @@ class Resolution(NamedTuple):
     """What the dtype can tell apart, in units of the loss."""
 
     grid: Array  # the cost of rounding the parameters
+    finest: Array  # a gain that the parameters are too coarse to take
     least_error: Array  # in a computed loss, if no terms cancel
     round_off: Array  # the error in a computed loss
     negligible: Array  # a gain that the dtype cannot resolve
     target: Array  # the gain to aim for: less, so that a constant in the loss costs no digits
 
 
-def resolution(objective: Objective, run: Run, point: Point) -> Resolution:
+def resolution(objective: Precision, run: Run, point: Point) -> Resolution:
     xp, eps, size, first = namespace(point.x), objective.eps, abs(point.value), run.first
     x_eps = float(jnp.finfo(objective.loss.layout.coarsest).eps)
     spacing = x_eps * xp.maximum(abs(point.x), x_eps * abs(first.x))
@@ -37,6 +39,7 @@ def resolution(objective: Objective, run: Run, point: Point) -> Resolution:
     least = xp.finfo(point.x.dtype).tiny ** 0.5 * xp.minimum(abs(first.value), 1)
     return Resolution(
         grid=grid,
+        finest=4 * grid + least,
         least_error=_ULPS * eps * (size + _ULPS * eps * abs(first.value)),
         round_off=_ULPS * eps * size + 4 * (size**0.5 * grid**0.5 + grid) + least,
         negligible=_ULPS * eps * size + 4 * grid + least,

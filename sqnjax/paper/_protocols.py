@@ -12,7 +12,7 @@ from jax.sharding import Mesh
 
 from sqnjax._plotting import Curve
 from sqnjax.paper._tables import SPECTRA, Cell
-from sqnjax.problems import SigmoidSvm, SvmConstants, noisy_quadratic, sigmoid_svm
+from sqnjax.problems import NoisyQuadratic, SigmoidSvm, SvmConstants, noisy_quadratic, sigmoid_svm
 from sqnjax.problems._svm import SparseBatch
 from sqnjax.runs._compare import compare
 from sqnjax.runs._results import Status
@@ -70,12 +70,15 @@ def _keys(seed: int, *instance: int) -> jax.Array:
     return jax.random.split(functools.reduce(jax.random.fold_in, instance, jax.random.key(seed)), 4)
 
 
+def quadratic_instance(n: int, spectrum: str, settings: Settings) -> tuple[NoisyQuadratic, jax.Array]:
+    """Also gives the key of its runs."""
+    instance_key, runs_key, *_ = _keys(settings.seed, 1, n, SPECTRA.index(spectrum))
+    return noisy_quadratic(instance_key, n, spectrum=list(map(float, spectrum.split()))), runs_key
+
+
 def _run_quadratic(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[dict, Curve]:
     assert cell.spectrum
-    instance_key, runs_key, *_ = _keys(settings.seed, 1, cell.n, SPECTRA.index(cell.spectrum))
-    problem = noisy_quadratic(
-        instance_key, cell.n, spectrum=list(map(float, cell.spectrum.split()))
-    )
+    problem, runs_key = quadratic_instance(cell.n, cell.spectrum, settings)
     steps = harmonic_schedule(*((1e4, 1e4) if cell.method == "sgd-large-step" else (1e2, 1e3)))
     comparison = compare(
         problem,

@@ -19,7 +19,7 @@ class Status(enum.IntEnum):
         CONVERGED: The stopping rule was met.
         OUT_OF_BUDGET: It used up its steps or oracle calls, or reached its random iterate.
         DIVERGED: The loss or the iterate overflowed or became NaN.
-        STALLED: No step lowers the loss any more. Only `minimize` reports this.
+        STALLED: No step lowers the loss any more. Only a fit reports this.
     """
 
     CONVERGED = 0

@@ -127,12 +127,7 @@ def _training_budget(max_sfo_calls: int | None, output: RandomIterate | None) ->
     """The calls that one attempt may spend on steps."""
     if max_sfo_calls is None:
         return math.inf
-    budget = _checks.whole("max_sfo_calls", max_sfo_calls, least=0)
-    if budget > np.iinfo(jnp.result_type(int)).max:
-        raise ValueError(
-            f"max_sfo_calls is {budget:,}, too large for JAX's {jnp.result_type(int)} counters. "
-            "Lower it, or set jax.config.update('jax_enable_x64', True)."
-        )
+    budget = _checks.sfo_calls(max_sfo_calls, least=0)
     if output is None:
         return budget
     selection = output.num_candidates * output.num_samples

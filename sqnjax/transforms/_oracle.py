@@ -1,6 +1,7 @@
 """Turns the extras of an `update` call into gradients at points of our choosing."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -19,7 +20,8 @@ _HOW_TO_CALL = """Write
 
 or pass gradient_fn=... in place of value_fn if there is no loss. If you did pass it, something on
 the way dropped it. In place of optax.MultiSteps, use sqnjax.multi_steps. In place of Flax's
-TrainState.apply_gradients, use sqnjax.apply_gradients."""
+TrainState.apply_gradients, use sqnjax.apply_gradients. NumPyro's optax_to_numpyro never passes it:
+wrap the ELBO in a sqnjax.Problem and call sqnjax.minimize_expectation."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,11 +53,25 @@ class Oracle:
         return None if grad is None else self._ours(grad)
 
     def gradient(self, point: PyTree) -> PyTree:
-        function = self._function
-        named = {name: self.extras[name] for name in _keywords(function) if name in self.extras}
         if self.extras.get("gradient_fn"):
-            return self._ours(function(self._filled(point), **named))
-        return _trees.conjugate(jax.grad(lambda p: function(self._filled(p), **named))(point))
+            return self._ours(self._call("gradient_fn", point))
+        return _trees.conjugate(jax.grad(functools.partial(self._call, "value_fn"))(point))
+
+    @property
+    def has_value(self) -> bool:
+        return callable(self.extras.get("value_fn"))
+
+    def value_and_gradient(self, point: PyTree) -> tuple[Any, PyTree]:
+        """The value is zero if there is no loss."""
+        if self.extras.get("gradient_fn"):
+            return self._call("value_fn", point) if self.has_value else 0.0, self.gradient(point)
+        value, gradient = jax.value_and_grad(functools.partial(self._call, "value_fn"))(point)
+        return value, _trees.conjugate(gradient)
+
+    def _call(self, name: str, point: PyTree) -> Any:
+        function = self.extras[name]
+        named = {each: self.extras[each] for each in _keywords(function) if each in self.extras}
+        return function(self._filled(point), **named)
 
     def on_new_batch(self, size: int) -> "Oracle":
         """The same objective on a fresh batch of this size."""

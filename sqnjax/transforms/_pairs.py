@@ -1,7 +1,7 @@
 """Secant pairs: which segment s spans, and how the change y in the gradient is measured on it."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -80,11 +80,11 @@ def measure(pairs: Pairs, segment: Segment, oracle: Oracle) -> tuple[PyTree, PyT
             real_gradient(segment.end, segment.end_gradient),
             real_gradient(segment.start, segment.start_gradient),
         )
-    return s, y, _is_informative(s, y, end, jnp.finfo(dtype))
+    return s, y, is_informative(s, y, end)
 
 
-def _is_informative(s: PyTree, y: PyTree, end: PyTree, limits: Any) -> jax.Array:
+def is_informative(s: PyTree, y: PyTree, end: PyTree) -> jax.Array:
     """False if s drowns in the round-off of x, or if products of s and y underflow or overflow."""
-    ss = _trees.dot(s, s)
+    ss, limits = _trees.dot(s, s), jnp.finfo(_trees.real_dtype(end))
     round_off = jnp.maximum(limits.eps**2 * _trees.dot(end, end), limits.tiny / limits.eps)
     return (ss > round_off) & jnp.isfinite(ss + _trees.dot(y, y))

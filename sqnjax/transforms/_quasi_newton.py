@@ -10,6 +10,7 @@ from sqnjax import _checks, _trees
 from sqnjax._control import max_over_lanes, when
 from sqnjax._types import PyTree, ScalarOrSchedule
 from sqnjax.curvature import CurvatureModel, PairInfo
+from sqnjax.curvature._model import absorb_pair, require_model
 from sqnjax.transforms import _diagnostics, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
@@ -91,17 +92,18 @@ def _build(
     options: Pairs | None,
 ) -> optax.GradientTransformationExtraArgs:
     pairs = Pairs() if options is None else options
-    if not isinstance(model, CurvatureModel):
-        raise TypeError(f"model must be a sqnjax.curvature.CurvatureModel, got {model!r}.")
+    require_model(model)
     if not isinstance(pairs, Pairs):
         raise TypeError(f"pairs must be a sqnjax.Pairs, such as Pairs(every=5), got {pairs!r}.")
     zeta = _checks.rate("zeta", zeta)
     period = _checks.period("cycle_length", pairs.every or cycle_length)
     knows_step = learning_rate is not None
+    # Bs = −αG, unless ζ adds to the step or the pair spans other steps too.
+    knows_bs = isinstance(zeta, float) and zeta == 0 and not _pairs.spans_several_steps(pairs)
 
     def init(params: PyTree) -> QuasiNewtonState:
         _trees.require_inexact(params)
-        real = _trees.to_real(jax.tree.map(_as_value, params))
+        real = _trees.to_real(_trees.as_values(params))
         keeps_anchor = _pairs.spans_several_steps(pairs) or not knows_step
         return QuasiNewtonState(
             count=jnp.zeros((), jnp.int32),
@@ -129,17 +131,20 @@ def _build(
         if learning_rate is None:
             updates = _trees.from_real(direction, updates)
             segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
-            outcome, solved = direction, _is_finite(direction)
+            outcome, solved, bs = direction, _trees.is_finite(direction), None
         else:
             updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
             end = optax.apply_updates(params, updates)
             segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
             outcome, solved = end, jnp.isfinite(_trees.squared_norm(end))  # `run` needs this too
+            bs = _trees.scale(-_at(learning_rate, count), gradient) if knows_bs else None
         suspect = max_over_lanes(~solved)
-        failed = when(suspect, lambda _: _is_finite(gradient) & ~_is_finite(outcome), ~solved)
+        failed = when(
+            suspect, lambda _: _trees.is_finite(gradient) & ~_trees.is_finite(outcome), ~solved
+        )
         counts = _diagnostics.add(state.diagnostics, failed_solves=failed)
         state = state._replace(diagnostics=counts)
-        state = _learn(model, pairs, period, steps, segment, oracle, state, solved)
+        state = _learn(model, pairs, period, steps, segment, bs, oracle, state, solved)
         return updates, state._replace(count=optax.safe_increment(count))
 
     return optax.GradientTransformationExtraArgs(init, update)
@@ -151,6 +156,7 @@ def _learn(
     period: jax.Array,
     steps: jax.Array,
     segment: Segment,
+    bs: PyTree | None,
     oracle: Oracle,
     state: QuasiNewtonState,
     solved: jax.Array,
@@ -178,7 +184,7 @@ def _learn(
 
         def absorb(learned: Learned) -> Learned:
             with jax.default_matmul_precision("highest"):
-                curvature, info = model.absorb(learned[0], s, y)
+                curvature, info = absorb_pair(model, learned[0], s, y, bs)
             return curvature, PairInfo(*map(jnp.asarray, info))
 
         return when(informative, absorb, learned)
@@ -202,11 +208,3 @@ def _learn(
 
 def _at(value: ScalarOrSchedule, count: jax.Array) -> Any:
     return value(count) if callable(value) else value
-
-
-def _is_finite(tree: PyTree) -> jax.Array:
-    return jnp.isfinite(sum(jnp.sum(leaf) for leaf in jax.tree.leaves(tree)))
-
-
-def _as_value(leaf: Any) -> Any:
-    return jnp.zeros_like(leaf) if isinstance(leaf, jax.ShapeDtypeStruct) else leaf

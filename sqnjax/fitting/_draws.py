@@ -1,0 +1,143 @@
+"""An expectation's sample objective. Its draws are made chunk by chunk, and never stored."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+from jax.sharding import Mesh
+
+from sqnjax import _programs, _threads, _trees
+from sqnjax._arrays import Array
+from sqnjax._devices import AXIS, SHARED
+from sqnjax._types import PyTree
+from sqnjax.fitting import _inspection
+from sqnjax.fitting._layout import Layout
+from sqnjax.fitting._objective import FlatLoss, Point, Precision
+from sqnjax.runs._problem import Problem
+
+SMALLEST = 8  # every sample's size is a multiple of this
+_LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21
+_THREAD_BYTES = 2**16  # of the loss's largest array: less work is not worth a thread
+
+
+class Sample(NamedTuple):
+    """Samples with different numbers are independent."""
+
+    number: Array
+    size: Array
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Draws(Precision):
+    """It answers in NumPy if it is asked in NumPy. Chunks that are not finite are left out."""
+
+    loss: FlatLoss
+    dtype: np.dtype
+    draw: Any
+    key: jax.Array
+    chunk: int
+    bytes_per_draw: int
+    mesh: Mesh | None
+
+    @classmethod
+    def of(cls, problem: Problem, layout: Layout, key: jax.Array, mesh: Mesh | None) -> "Draws":
+        def build(prepare: Callable[[Any], Any]) -> Draws:
+            value, gradient, draw = (
+                function and prepare(function)
+                for function in (problem.loss, problem.gradient, problem.sample)
+            )
+            loss = FlatLoss(value, layout, gradient)
+
+            def shapes(size: int) -> PyTree:
+                return _programs.trace(_draw, draw, key, size).out_info
+
+            dtype, largest = _inspection.inspect_value(loss, shapes(_LARGEST_CHUNK))
+            per_draw = max(largest, _trees.nbytes(shapes(_LARGEST_CHUNK))) // _LARGEST_CHUNK + 1
+            chunk = _LARGEST_CHUNK
+            while chunk > SMALLEST and chunk * per_draw > _CHUNK_BYTES:
+                chunk //= 2
+            loss = _inspection.with_products(loss, shapes(chunk), layout.size)
+            return cls(loss, layout.coarsest_with(dtype), draw, key, chunk, per_draw, mesh)
+
+        return _programs.with_numbers_traced(build)
+
+    def point(self, x: Array, sample: Sample) -> tuple[Point, Array]:
+        """Also counts the draws that were left out."""
+        (value, gradient), kept = self._mean(FlatLoss.value_and_gradient, sample, x)
+        return Point(x, value, gradient), sample.size - kept
+
+    def products(self, x: Array, directions: Array, sample: Sample) -> Array:
+        return self._mean(FlatLoss.products, sample, x, directions)[0]
+
+    def _mean(self, function: Callable[..., PyTree], sample: Sample, *inputs: Array) -> Any:
+        inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
+        if isinstance(inputs[0], np.ndarray):
+            useful = min(
+                sample.size // self.chunk, sample.size * self.bytes_per_draw // _THREAD_BYTES
+            )
+            arguments = self, function, inputs, Sample(*map(np.int32, sample))
+            total, kept = self._parts.sum(
+                _part, arguments, kind=(function, inputs[-1].shape), most=1 if self.mesh else useful
+            )
+        else:
+            total, kept = _programs.call(
+                _part, self, function, inputs, Sample(*map(jnp.int32, sample)), (0, 1)
+            )
+        return jax.tree.map(lambda leaf: leaf / kept.astype(leaf.dtype), total), kept
+
+    @functools.cached_property
+    def _parts(self) -> _threads.Parts:
+        return _threads.Parts()
+
+
+def _draw(draw: Callable[..., PyTree], key: jax.Array, size: int) -> PyTree:
+    return draw(key, size)
+
+
+def _part(
+    draws: Draws,
+    function: Callable[..., PyTree],
+    inputs: tuple[jax.Array, ...],
+    sample: Sample,
+    part: tuple[Any, Any],
+) -> tuple[PyTree, jax.Array]:
+    """Part i of k of the sum over the draws that are kept, and their number."""
+
+    def chunk_sum(key: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
+        mean = _programs.call(function, draws.loss, *inputs, draws.draw(key, size))
+        finite = _trees.is_finite(mean)
+        total = _trees.where(finite, _trees.scale(size, mean), _trees.zeros_like(mean))
+        return total, jnp.int32(size) * finite
+
+    def add_chunks(carry: Any, size: int, count: jax.Array, part: tuple[Any, Any]) -> Any:
+        key = jax.random.fold_in(jax.random.fold_in(draws.key, sample.number), size)
+
+        def add(index: jax.Array, carry: Any) -> Any:
+            term = chunk_sum(jax.random.fold_in(key, index), size)
+            return _trees.add_compensated(*carry, term)
+
+        begin, end = (count * (part[0] + i) // part[1] for i in (0, 1))
+        return lax.fori_loop(begin, end, add, carry)
+
+    def own_part(part: tuple[Any, Any]) -> Any:
+        zero = _trees.zeros_like(jax.eval_shape(lambda: chunk_sum(draws.key, draws.chunk)))
+        carry = add_chunks((zero, zero), draws.chunk, sample.size // draws.chunk, part)
+        if draws.chunk > SMALLEST:
+            carry = add_chunks(carry, SMALLEST, sample.size % draws.chunk // SMALLEST, part)
+        return carry[0]
+
+    if (mesh := draws.mesh) is None:
+        return own_part(part)
+    return jax.shard_map(
+        lambda: lax.psum(own_part((lax.axis_index(AXIS), mesh.size)), AXIS),
+        mesh=mesh,
+        in_specs=(),
+        out_specs=SHARED,
+        check_vma=False,
+    )()

@@ -1,0 +1,88 @@
+"""How many draws the next sample gets.
+
+Where the noise stays, accuracy needs a larger sample, and it is due when fresh draws disagree with
+the steps. Where the noise vanishes with the loss, fresh draws always disagree, and yet many small
+samples do best. There the sample grows only if the loss has stopped falling.
+"""
+
+from typing import NamedTuple
+
+from sqnjax._arrays import Array, choose, namespace
+from sqnjax.fitting._draws import SMALLEST
+
+_PATIENCE = 3  # rounds of disagreement
+_LEAST_WINDOW = 8  # rounds
+_ROUNDS_LEFT = 8  # gradients of the larger sample that the budget must still pay for
+_LARGEST_FLOOR = 1024
+FINAL_SHARE = 0.3  # of the budget, in which even vanishing noise is averaged out
+
+
+class Round(NamedTuple):
+    """How the steps on one sample fared on the next."""
+
+    fitted_loss: Array  # on the sample that they were taken on
+    fitted_drop: Array
+    fresh_drop: Array
+    fresh_loss: Array
+
+
+class _Trend(NamedTuple):
+    """The mean log of the fitted loss over windows of rounds, since the size last changed."""
+
+    rounds: Array
+    count: Array  # type: ignore[assignment]
+    total: Array
+    previous: Array
+
+
+class Sizing(NamedTuple):
+    size: Array
+    disagreement: Array
+    overfitting: Array  # the recent share of rounds whose overfit was much of the loss itself
+    trend: _Trend
+
+    @classmethod
+    def first(cls, like: Array) -> "Sizing":
+        xp = namespace(like)
+        return cls(xp.asarray(SMALLEST, int), xp.int32(0), xp.zeros_like(like), _no_trend(like))
+
+    @property
+    def noise_vanishes(self) -> Array:
+        return self.overfitting > 0.5
+
+    def after(self, round: Round, parameters: int, left: Array, budget: Array) -> "Sizing":
+        xp = namespace(round.fitted_loss)
+        overfit = round.fitted_drop - round.fresh_drop
+        overfits = (
+            (round.fitted_loss > 0) & (round.fresh_loss > 0) & ~(overfit < round.fresh_loss / 4)
+        )
+        overfitting = self.overfitting + (overfits - self.overfitting) / 5
+        disagreement = xp.maximum(self.disagreement + xp.where(round.fresh_drop > 0, -1, 1), 0)
+        trend, change = _follow(self.trend, round.fitted_loss)
+
+        # A draw may pin down as little as one direction, and the budget must pay for many steps.
+        floor = xp.minimum(min(parameters // 4, _LARGEST_FLOOR), budget // 1000)
+        floor = floor * xp.clip(2 * FINAL_SHARE * budget / left, 1, 16)
+        vanishes, disagrees = overfitting > 0.5, disagreement >= _PATIENCE
+        grows = xp.where(vanishes, (self.size < floor) | (change > -0.02), disagrees)
+        grows &= self.size <= left // (2 * _ROUNDS_LEFT)
+        shrinks = vanishes & (change < -0.3) & (self.size >= 2 * xp.maximum(floor, SMALLEST))
+        size = xp.where(grows, 2 * self.size, xp.where(shrinks, self.size // 2, self.size))
+        afresh = xp.int32(0), _no_trend(round.fitted_loss)
+        disagreement, trend = choose(grows | shrinks, afresh, (disagreement, trend))
+        return Sizing(size, disagreement, overfitting, trend)
+
+
+def _no_trend(like: Array) -> _Trend:
+    xp = namespace(like)
+    return _Trend(xp.int32(0), xp.int32(0), xp.zeros_like(like), xp.full_like(like, xp.inf))
+
+
+def _follow(trend: _Trend, loss: Array) -> tuple[_Trend, Array]:
+    """Also gives the change from the last window if one has just ended, or else −0.1."""
+    xp, rounds, count = namespace(loss), trend.rounds + 1, trend.count + 1
+    total = trend.total + xp.log(xp.where(loss > 0, loss, 1))
+    ended, mean = count >= xp.maximum(_LEAST_WINDOW, rounds // 3), total / count.astype(loss.dtype)
+    change = xp.where(ended & xp.isfinite(trend.previous), mean - trend.previous, -0.1)
+    going_on = _Trend(rounds, count, total, trend.previous)
+    return choose(ended, _Trend(rounds, 0 * count, 0 * total, mean), going_on), change

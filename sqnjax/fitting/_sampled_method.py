@@ -1,0 +1,237 @@
+"""For an expectation: rounds of a few steps on one sample, each judged on the next."""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+from sqnjax._arrays import Array, choose, first_true, namespace, norm, repeat_while, update_if
+from sqnjax.curvature import CurvatureModel, inverse_bfgs
+from sqnjax.fitting import _hessian
+from sqnjax.fitting._descent import Descent
+from sqnjax.fitting._draws import SMALLEST, Draws, Sample
+from sqnjax.fitting._endings import Ending
+from sqnjax.fitting._engine import Run
+from sqnjax.fitting._excess import Excess, confirm
+from sqnjax.fitting._objective import Point
+from sqnjax.fitting._rules import MOST_DENSE, Rules
+from sqnjax.fitting._sample_size import FINAL_SHARE, Round, Sizing
+
+_MOST_STEPS = 5  # on one sample
+_JUDGING = 3  # gradients of the next sample, at most
+_LONGEST_STEP = 1e4
+_MOST_FAILURES = 12
+_HESSIAN_SHARE, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
+_RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
+
+
+class SampledState(NamedTuple):
+    descent: Descent
+    sample: Sample
+    left_out: Array  # the draws of that sample that were not finite where it was judged
+    ever_left_out: Array
+    sizing: Sizing
+    excess: Excess
+    hessian_size: Array  # of the last sample whose Hessian was measured
+    hessian_calls: Array  # spent by then
+    failures: Array  # rounds in a row that went nowhere
+
+
+Both = tuple[Run, SampledState]
+
+
+@dataclasses.dataclass(frozen=True)
+class SampledMethod:
+    draws: Draws
+    rules: Rules
+    model: CurvatureModel
+
+    def start(self, run: Run) -> Both:
+        xp, point = namespace(run.point.x), run.point
+        measurable = len(point.x) <= MOST_DENSE
+        basis = xp.eye(len(point.x), dtype=point.x.dtype) if measurable else None
+        sizing = Sizing.first(point.value)
+        state = SampledState(
+            descent=Descent(point, basis, self.model.init(point.x)),
+            sample=Sample(run.sfo_calls // SMALLEST - 1, sizing.size),
+            left_out=0 * sizing.size,
+            ever_left_out=run.sfo_calls > SMALLEST,
+            sizing=sizing,
+            excess=Excess.unknown(point.value),
+            hessian_size=sizing.size,
+            hessian_calls=0 * sizing.size,
+            failures=xp.int32(0),
+        )
+        return self._report(run, state), state
+
+    def step(self, run: Run, state: SampledState) -> Both:
+        xp, calls = namespace(run.point.x), run.sfo_calls
+        if state.descent.basis is not None:
+            size = self._hessian_size(run, state)
+            due = (size >= 2 * state.hessian_size) & ~state.sizing.noise_vanishes
+            run, state = update_if(due, functools.partial(self._measure, size), (run, state))
+        start = state.descent.point
+        run, state, drop = self._fit(run, state)
+        run, state = self._judge(run, state, start, drop)
+
+        def check(both: Both) -> Both:
+            run, state = both
+            run, excess = confirm(
+                self.draws, self.rules, self.model, run, state.descent, state.sample, state.excess
+            )
+            return run, state._replace(excess=excess)
+
+        stuck = state.failures >= _MOST_FAILURES
+        within = state.excess.is_within(self.rules)
+        # A loss that vanishes bounds its own excess, whatever its curvature.
+        bounded = within & state.sizing.noise_vanishes
+        run, state = update_if((within | stuck) & ~bounded, check, (run, state))
+        unbounded = run.point.value < -abs(run.first.value) / self.draws.eps
+        cause = first_true(
+            [(unbounded, Ending.NO_MINIMUM), (state.ever_left_out, Ending.NAN_DRAWS)],
+            Ending.NO_PROGRESS,
+        )
+        run = run.end_if(bounded, Ending.ESTIMATE).end_if(stuck, cause)
+        left_out = (run.ending == Ending.ESTIMATE) & state.ever_left_out
+        before, after = (
+            xp.floor(_RECORDS_PER_LOG * xp.log(1.0 * c)) for c in (calls, run.sfo_calls)
+        )
+        run = run._replace(
+            ending=xp.int32(xp.where(left_out, Ending.ESTIMATE_OF_FINITE, run.ending)),
+            answers=run.answers + (after > before),
+        )
+        return self._report(run, state), state
+
+    def _report(self, run: Run, state: SampledState) -> Run:
+        metrics = {"excess_loss": state.excess.estimate, "sample_size": state.sample.size}
+        cost = state.sample.size + _JUDGING * state.sizing.size
+        return run._replace(metrics=metrics).end_if(
+            self.rules.affordable(run, cost) < 1, Ending.BUDGET
+        )
+
+    def _point(self, x: Array, sample: Sample, left_out: Array) -> Point:
+        """A point where more draws fail than at the start is outside the loss's domain."""
+        point, failed = self.draws.point(x, sample)
+        return point._replace(
+            value=namespace(x).where(failed > left_out, float("nan"), point.value)
+        )
+
+    def _round_off(self, point: Point) -> Array:
+        has_loss = self.draws.loss.function is not None
+        return 16 * self.draws.eps * abs(point.value) if has_loss else float("inf")
+
+    def _drop(self, start: Point, end: Point) -> Array:
+        """The fall in the loss, from the slopes where the values cannot show it."""
+        drop = start.value - end.value
+        by_slopes = (start.gradient + end.gradient) @ (start.x - end.x) / 2
+        return namespace(drop).where(abs(drop) <= self._round_off(start), by_slopes, drop)
+
+    def _fit(self, run: Run, state: SampledState) -> tuple[Run, SampledState, Array]:
+        """Steps on the sample until one adds little. Also gives the drop in its loss."""
+        xp, sample = namespace(run.point.x), state.sample
+        evaluate = functools.partial(self._point, sample=sample, left_out=state.left_out)
+        last_step = run.steps + _MOST_STEPS
+        Carry = tuple[Run, Descent, Array, Array]
+
+        def step(carry: Carry) -> Carry:
+            run, descent, total, _ = carry
+            x, gradient = descent.point.x, descent.point.gradient
+            # The model has no scale yet, so the first trial moves x by at most its own length.
+            first = xp.where(run.steps == 0, xp.maximum(norm(x), 1) / norm(gradient), 1)
+            descent, move = descent.step(
+                self.model,
+                evaluate,
+                lambda _: _LONGEST_STEP,
+                first=xp.minimum(first, 1),
+                round_off=self._round_off(descent.point),
+                max_evaluations=self.rules.affordable(
+                    run.spend(_JUDGING * state.sizing.size), sample.size
+                ),
+            )
+            run = run.spend(move.evaluations * sample.size)
+            run = run._replace(steps=run.steps + 1, learning_rate=move.step)
+            drop = self._drop(move.start, move.end)
+            return (
+                run,
+                descent,
+                total + drop,
+                (drop > (total + drop) / 10) & (run.steps < last_step),
+            )
+
+        first = run, state.descent, xp.zeros_like(run.point.value), xp.bool_(True)
+        run, descent, drop, _ = repeat_while(lambda carry: carry[3], step, first)
+        return run, state._replace(descent=descent), drop
+
+    def _judge(self, run: Run, state: SampledState, start: Point, fitted_drop: Array) -> Both:
+        """Draws afresh, and keeps as much of the round's move as the new sample supports."""
+        xp, end, budget = namespace(start.x), state.descent.point, self.rules.max_sfo_calls
+        sample = Sample(state.sample.number + 1, state.sizing.size)
+        old, left_out = self.draws.point(start.x, sample)
+        new = self._point(end.x, sample, left_out)
+        run, move = run.spend(2 * sample.size), end.x - start.x
+        fresh_drop = xp.nan_to_num(self._drop(old, new), nan=-xp.inf)
+
+        # Both ends have sampling errors. The least of the fresh loss between them averages those.
+        slopes = old.gradient @ move, new.gradient @ move
+        share = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
+        early = run.sfo_calls < (1 - FINAL_SHARE) * budget
+        trusted = state.sizing.noise_vanishes & early & (fresh_drop > -1e3 * old.value)
+        best = choose(trusted | (fresh_drop > 0), new, old)
+
+        def try_between(both: tuple[Run, Point]) -> tuple[Run, Point]:
+            run, best = both
+            between = self._point(start.x + share * move, sample, left_out)
+            return run.spend(sample.size), choose(self._drop(best, between) > 0, between, best)
+
+        run, best = update_if(~trusted & (share > 0) & (share < 0.8), try_between, (run, best))
+
+        usable = left_out < sample.size
+        descent = state.descent._replace(point=best)
+        round = Round(end.value, fitted_drop, fresh_drop, old.value)
+        sizing = state.sizing.after(round, len(move), budget - run.sfo_calls, budget)
+        # The two samples' gradients at one point differ by their noise alone.
+        noise = descent.gain(self.model, old.gradient - start.gradient)
+        noise = noise / (1 / sample.size + 1 / state.sample.size)
+        gain = descent.gain(self.model, best.gradient)
+        excess = state.excess.after(gain, noise, sample.size, best.value * sizing.noise_vanishes)
+        judged = state._replace(
+            descent=descent, sample=sample, left_out=left_out, sizing=sizing, excess=excess
+        )
+        # With no finite draw, the next round carries on with the old sample's point and no steps.
+        redrawn = state._replace(
+            descent=descent._replace(point=start._replace(gradient=0 * start.gradient)),
+            sample=sample,
+        )
+        state = choose(usable, judged, redrawn)._replace(
+            ever_left_out=state.ever_left_out | (left_out > 0),
+            failures=xp.where(usable & (fitted_drop > 0), 0, state.failures + 1),
+        )
+        return choose(usable, run._replace(point=best), run), state
+
+    def _hessian_size(self, run: Run, state: SampledState) -> Array:
+        """A Hessian may cost as much as the steps since the last one, and a share of the budget."""
+        xp, budget = namespace(run.point.x), self.rules.max_sfo_calls
+        calls = xp.minimum(run.sfo_calls - state.hessian_calls, _HESSIAN_SHARE * budget)
+        calls = xp.minimum(calls, (budget - run.sfo_calls) / 3 - 4 * state.sizing.size)
+        size = calls / self.draws.loss.product_cost(len(run.point.x))
+        size = xp.minimum(size, xp.minimum(4 * state.sample.size, _LARGEST_HESSIAN_SAMPLE))
+        return (size // SMALLEST * SMALLEST).astype(state.sample.size.dtype)
+
+    def _measure(self, size: Array, both: Both) -> Both:
+        """Restarts the model from the Hessian of a sample, unless that is too small to have one."""
+        run, state = both
+        draws, point, xp = self.draws, state.descent.point, namespace(run.point.x)
+        basis, findings, passes = _hessian.measure(
+            functools.partial(draws.products, point.x, sample=state.sample._replace(size=size)),
+            point,
+            _hessian.natural_lengths(point, run.diagonal, draws.eps),
+            draws.product_accuracy,
+            max_passes=2,
+        )
+        run = run.spend(passes * draws.loss.product_cost(len(point.x)) * size)
+        usable = findings.complete & ~findings.flat & (findings.blur < 0.01)
+        restarted = Descent(point, basis, inverse_bfgs().init(xp.zeros_like(point.x)))
+        return run._replace(diagonal=findings.diagonal), state._replace(
+            descent=choose(usable, restarted, state.descent),
+            hessian_size=size,
+            hessian_calls=run.sfo_calls,
+        )
