@@ -85,7 +85,9 @@ def quadratic(n: int) -> Known:
 def cases() -> dict[str, Known]:
     return {
         "A mean, n = 1": mean_of(1, jax.random.normal),
-        "A mean of Student's t with 3 degrees, n = 3": mean_of(3, jax.tree_util.Partial(jax.random.t, df=3)),
+        "A mean of Student's t with 3 degrees, n = 3": mean_of(
+            3, jax.tree_util.Partial(jax.random.t, df=3)
+        ),
         "Raw regression, n = 20": raw_regression(20, with_loss=True),
         "The same, from its gradient alone": raw_regression(20, with_loss=False),
         "A Gaussian posterior, n = 40": gaussian_posterior(20),

@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -55,3 +56,22 @@ def publish(name: str, rows: list[dict[str, Any]], *, with_machine: bool = True)
 
 def save_plot(name: str, figure: Figure) -> None:
     figure.savefig(DOCS / "plots" / f"{name}.png", dpi=110)
+
+
+def remembered(folder: str, name: str, measure: Callable[[], Any]) -> Any:
+    """Keeps each finished measurement in results/, so that a long experiment can resume."""
+    file = RESULTS / folder / f"{name}.json"
+    if not file.exists():
+        file.parent.mkdir(exist_ok=True)
+        file.with_suffix(".tmp").write_text(json.dumps(measure()))
+        file.with_suffix(".tmp").replace(file)
+        print(name, file.read_text()[:80], flush=True)
+    return json.loads(file.read_text())
+
+
+def best_power(badness: Callable[[int], float]) -> int:
+    """The best of −1, 0 and 1, on a grid that is extended until the best is inside it."""
+    powers = [-1, 0, 1]
+    while (best := min(powers, key=badness)) in (powers[0], powers[-1]) and len(powers) < 16:
+        powers = [best - 1, *powers] if best == powers[0] else [*powers, best + 1]
+    return best

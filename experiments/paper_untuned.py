@@ -45,7 +45,10 @@ def svm_row(n: int, budget: int) -> dict[str, Any]:
         sqnjax.minimize_expectation(instance.problem, key=key, max_sfo_calls=budget).params
         for key in jax.random.split(instance.runs_key, SEEDS)
     ]
-    norm, error = jax.jit(type(instance).squared_gradient_norm), jax.jit(type(instance.problem).error)
+    norm, error = (
+        jax.jit(type(instance).squared_gradient_norm),
+        jax.jit(type(instance.problem).error),
+    )
     rows = saved("table2", n=n, budget=budget)
 
     def best(column: str) -> str:

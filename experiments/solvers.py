@@ -15,6 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 import sqnjax
+from experiments.common import best_power
 from experiments.tasks import Task
 from sqnjax._data import mean_over_rows
 from sqnjax._timing import timed
@@ -103,9 +104,7 @@ def tuned(task: Task, factory: Callable[..., Any], first_rate: float, cost: floa
         losses = [compare(power, seed)[0]["mean"] for seed in range(seeds)]
         return np.nan_to_num(np.mean(losses), nan=np.inf)
 
-    powers = [-1, 0, 1]
-    while (best := min(powers, key=badness)) in (powers[0], powers[-1]) and len(powers) < 16:
-        powers = [best - 1, *powers] if best == powers[0] else [*powers, best + 1]
+    best = best_power(badness)
     if not task.convex:  # where seeds differ most
         neighbour = min(best - 1, best + 1, key=badness)
         best = min(best, neighbour, key=lambda power: badness(power, SEEDS))

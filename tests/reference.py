@@ -64,3 +64,19 @@ def lbfgs_inverse(pairs, gamma, n):
         left = np.eye(n) - np.outer(s, y) / (s @ y)
         h = left @ h @ left.T + np.outer(s, s) / (s @ y)
     return h
+
+
+def self_scaled_broyden(inverse, s, y, *, first):
+    """H⁺, as Urbán, Stefanou and Pons give it, after a first pair that only scales and adds BFGS."""
+    hy, sy = inverse @ y, s @ y
+    b, h = s @ np.linalg.solve(inverse, s) / sy, y @ hy / sy
+    a = b * h - 1
+    rho = min(1, h * (1 - np.sqrt(a / (1 + a))))
+    theta = max((rho - 1) / a, min(1 / rho, (1 - b) / b))
+    sigma = 1 + a * theta
+    t, q = min(1, 1 / b), sigma ** (-1 / (len(s) - 1))
+    tau, phi = t * min(q, 1 / theta) if theta > 0 else min(t * q, sigma), (1 - theta) / sigma
+    tau, phi = (h, 1) if first else (tau, phi)
+    v = s / sy - hy / (y @ hy)
+    unscaled = inverse - np.outer(hy, hy) / (y @ hy) + phi * (y @ hy) * np.outer(v, v)
+    return unscaled / tau + np.outer(s, s) / sy

@@ -34,6 +34,14 @@ OPTIMIZERS = ALIASES | {
 }
 
 
+# These take no learning rate. Their factories ignore it, so that they fit the same suites.
+SEARCHES = {
+    "ssbroyden": lambda rate: sqnjax.ssbroyden(),
+    "ssbroyden_limited": lambda rate: sqnjax.ssbroyden(memory_size=3),
+}
+EVERY_OPTIMIZER = OPTIMIZERS | SEARCHES
+
+
 def bowl(params):
     """A strongly convex loss on any pytree, with its minimum at 1."""
     errors = [jnp.abs(leaf.ravel() - 1) ** 2 for leaf in jax.tree.leaves(params)]

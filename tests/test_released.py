@@ -15,7 +15,7 @@ import optax
 import pytest
 
 import sqnjax
-from tests.support import OPTIMIZERS, STRUCTURED, bowl, descend
+from tests.support import EVERY_OPTIMIZER, STRUCTURED, bowl, descend
 
 RELEASED = Path(__file__).parent / "released"
 INTERFACE = (RELEASED / "interface.txt").read_text().splitlines()
@@ -28,7 +28,8 @@ def with_svrg(rate):
     )
 
 
-CHECKPOINTS = {name: (factory, 3) for name, factory in OPTIMIZERS.items()} | {
+CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} | {
+    "scaled_lbfgs": (lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(memory_size=3), rate), 3),
     "sdbfgs_structured": (sqnjax.sdbfgs, STRUCTURED),
     "sdbfgs_structured_diagonal": (
         lambda rate: sqnjax.sdbfgs(rate, initial_curvature=np.full(STRUCTURED, 2)),
@@ -55,11 +56,11 @@ def by_path(name, tree):
 @pytest.mark.parametrize("name", CHECKPOINTS)
 def test_a_released_checkpoint_opens_whole_and_resumes(name):
     tx, template = fresh(name)
-    with np.load(RELEASED / "checkpoints-1.npz") as file:
-        saved, expected = (
-            {path: file[path] for path in file if path.startswith(name + "[")},
-            file[name],
-        )
+    stored = {}
+    for path in RELEASED.glob("checkpoints-1*.npz"):
+        with np.load(path) as file:
+            stored |= {key: file[key] for key in file if key.partition("[")[0] == name}
+    expected, saved = stored.pop(name), stored
     wanted = by_path(name, template)
     assert {path: (x.shape, x.dtype) for path, x in saved.items()} == {
         path: (x.shape, x.dtype) for path, x in wanted.items()

@@ -46,7 +46,7 @@ class DenseMethod(NamedTuple):
         state = DenseState(
             descent=Descent(point, xp.diag(zeros), inverse_bfgs().init(point.x)),
             region=Region.around(point.x),
-            findings=Findings(zero, zeros, zeros, no, zero, no, no),
+            findings=Findings(zero, zeros, zeros, zero, no, zero, no, no),
             check=Check.none(point),
             size=xp.asarray(self._sizes()[0], int),
             sample_steps=xp.int32(0),

@@ -20,7 +20,7 @@ from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._objective import FlatLoss, Point, Precision
 from sqnjax.runs._problem import Problem
 
-SMALLEST = 8  # every sample's size is a multiple of this
+SMALLEST = 8  # sample
 _LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21
 _THREAD_BYTES = 2**16  # of the loss's largest array: less work is not worth a thread
 
@@ -41,12 +41,15 @@ class Draws(Precision):
     dtype: np.dtype
     draw: Any
     key: jax.Array
+    unit: int  # of which every sample is a multiple
     chunk: int
     bytes_per_draw: int
     mesh: Mesh | None
 
     @classmethod
-    def of(cls, problem: Problem, layout: Layout, key: jax.Array, mesh: Mesh | None) -> "Draws":
+    def of(
+        cls, problem: Problem, layout: Layout, key: jax.Array, mesh: Mesh | None, least: int
+    ) -> "Draws":
         def build(prepare: Callable[[Any], Any]) -> Draws:
             value, gradient, draw = (
                 function and prepare(function)
@@ -63,7 +66,16 @@ class Draws(Precision):
             while chunk > SMALLEST and chunk * per_draw > _CHUNK_BYTES:
                 chunk //= 2
             loss = _inspection.with_products(loss, shapes(chunk), layout.size)
-            return cls(loss, layout.coarsest_with(dtype), draw, key, chunk, per_draw, mesh)
+            return cls(
+                loss,
+                layout.coarsest_with(dtype),
+                draw,
+                key,
+                min(least, chunk),
+                chunk,
+                per_draw,
+                mesh,
+            )
 
         return _programs.with_numbers_traced(build)
 
@@ -128,8 +140,8 @@ def _part(
     def own_part(part: tuple[Any, Any]) -> Any:
         zero = _trees.zeros_like(jax.eval_shape(lambda: chunk_sum(draws.key, draws.chunk)))
         carry = add_chunks((zero, zero), draws.chunk, sample.size // draws.chunk, part)
-        if draws.chunk > SMALLEST:
-            carry = add_chunks(carry, SMALLEST, sample.size % draws.chunk // SMALLEST, part)
+        if draws.chunk > draws.unit:
+            carry = add_chunks(carry, draws.unit, sample.size % draws.chunk // draws.unit, part)
         return carry[0]
 
     if (mesh := draws.mesh) is None:

@@ -6,7 +6,7 @@ from sqnjax._arrays import Array, choose, namespace, update_if
 from sqnjax.curvature import CurvatureModel
 from sqnjax.fitting import _krylov, _stopping
 from sqnjax.fitting._descent import Descent
-from sqnjax.fitting._draws import SMALLEST, Draws, Sample
+from sqnjax.fitting._draws import Draws, Sample
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 from sqnjax.fitting._rules import Rules
@@ -46,7 +46,7 @@ class Excess(NamedTuple):
         return default if rules.tolerance is None else rules.tolerance
 
     def is_within(self, rules: Rules) -> Array:
-        return self.gains.mean() <= self.tolerance(rules)
+        return self.gains.max() <= self.tolerance(rules)
 
 
 def confirm(
@@ -60,8 +60,8 @@ def confirm(
 ) -> tuple[Run, Excess]:
     """Ends the run if the excess is within the tolerance on measured curvature too."""
     xp, point = namespace(run.point.x), descent.point
-    least = min(max(2 * len(point.x), _LEAST_CHECK), _MOST_CHECK) // SMALLEST * SMALLEST
-    size = xp.maximum(sample.size // (16 * SMALLEST) * SMALLEST, least)
+    least = min(max(2 * len(point.x), _LEAST_CHECK), _MOST_CHECK)
+    size = xp.maximum(sample.size // 16, least) // draws.unit * draws.unit
     cost, tolerance = draws.loss.product_cost(1) * size, excess.tolerance(rules)
 
     def check(both: tuple[Run, Excess]) -> tuple[Run, Excess]:

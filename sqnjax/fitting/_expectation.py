@@ -18,6 +18,7 @@ from sqnjax.fitting._engine import Run, Watch
 from sqnjax.fitting._objective import Point
 from sqnjax.fitting._results import Fit, announce
 from sqnjax.fitting._rules import Rules
+from sqnjax.fitting._sample_size import first_size
 from sqnjax.fitting._sampled_method import SampledMethod
 from sqnjax.fitting._starts import Starts
 from sqnjax.runs._problem import as_problem
@@ -79,12 +80,15 @@ def minimize_expectation(
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
     starts = Starts.checked(problem.init, key, num_starts, drawn=True)
-    draws = Draws.of(problem, starts.layout(), key, _devices.flat_mesh(mesh))
+    layout = starts.layout()
+    size = first_size(layout.size, budget)
+    draws = Draws.of(problem, layout, key, _devices.flat_mesh(mesh), least=size)
     with _progress.progress_bar("Fitting", progress) as ticket:
-        watch = Watch(ticket, callback, max_sfo_calls is None)
-        fit = _engine.fit_every_start(
-            _Job(draws, Rules(np.int64(budget), tolerance), starts, watch)
+        rules, watch = (
+            Rules(np.int64(budget), tolerance),
+            Watch(ticket, callback, max_sfo_calls is None),
         )
+        fit = _engine.fit_every_start(_Job(draws, rules, starts, watch, size))
         if not _checks.is_traced(fit):
             announce(fit)
     return fit
@@ -95,15 +99,16 @@ class _Job(NamedTuple):
     rules: Rules
     starts: Starts
     watch: Watch
+    first_size: int
 
     def fit(self, index: Array, xp: Any) -> Fit:
         draws = dataclasses.replace(self.draws, key=self.starts.key(index))
         layout = draws.loss.layout
         x = layout.flatten(self.starts.params(index), xp)
-        most = xp.minimum(_MOST_FIRST_SAMPLES, self.rules.max_sfo_calls // SMALLEST)
+        most = xp.minimum(_MOST_FIRST_SAMPLES, self.rules.max_sfo_calls // self.first_size)
 
         def draw_again(carry: tuple[Array, Point]) -> tuple[Array, Point]:
-            return carry[0] + 1, draws.point(x, Sample(carry[0], SMALLEST))[0]
+            return carry[0] + 1, draws.point(x, Sample(carry[0], self.first_size))[0]
 
         samples, first = repeat_while(
             lambda carry: ~xp.isfinite(carry[1].value) & (carry[0] < most),
@@ -122,7 +127,9 @@ class _Job(NamedTuple):
                 loss=fit.loss * np.nan, history=fit.history._replace(metrics=metrics)
             )
 
-        method = SampledMethod(draws, self.rules, model)
+        method = SampledMethod(draws, self.rules, model, self.first_size)
         return as_fit(
-            *_engine.drive(method, Run.at(first, samples * SMALLEST), _RECORDS, self.watch, as_fit)
+            *_engine.drive(
+                method, Run.at(first, samples * self.first_size), _RECORDS, self.watch, as_fit
+            )
         )

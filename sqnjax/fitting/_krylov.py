@@ -81,6 +81,7 @@ def newton_step(
         gain=newton.gain,
         diagonal=diagonal,
         concave=choose(newton.concave.any(), newton.concave, random.concave),
+        concave_share=xp.zeros_like(blur),
         flat=(diagonal == 0).any(),
         blur=blur,
         exact=xp.bool_(False),

@@ -10,10 +10,11 @@ from typing import NamedTuple
 from sqnjax._arrays import Array, choose, namespace
 from sqnjax.fitting._draws import SMALLEST
 
+_OVERFIT = 0.03  # of the loss: more than this, round after round, is noise that vanishes with it
 _PATIENCE = 3  # rounds of disagreement
 _LEAST_WINDOW = 8  # rounds
 _ROUNDS_LEFT = 8  # gradients of the larger sample that the budget must still pay for
-_LARGEST_FLOOR = 1024
+_LARGEST_FLOOR, _FIRST_GRADIENTS = 1024, 8000
 FINAL_SHARE = 0.3  # of the budget, in which even vanishing noise is averaged out
 
 
@@ -42,35 +43,61 @@ class Sizing(NamedTuple):
     trend: _Trend
 
     @classmethod
-    def first(cls, like: Array) -> "Sizing":
+    def first(cls, size: Array, like: Array) -> "Sizing":
         xp = namespace(like)
-        return cls(xp.asarray(SMALLEST, int), xp.int32(0), xp.zeros_like(like), _no_trend(like))
+        return cls(xp.asarray(size, int), xp.int32(0), xp.zeros_like(like), _no_trend(like))
 
     @property
     def noise_vanishes(self) -> Array:
         return self.overfitting > 0.5
 
-    def after(self, round: Round, parameters: int, left: Array, budget: Array) -> "Sizing":
+    def after(
+        self, round: Round, parameters: int, least: int, left: Array, budget: Array
+    ) -> "Sizing":
         xp = namespace(round.fitted_loss)
         overfit = round.fitted_drop - round.fresh_drop
         overfits = (
-            (round.fitted_loss > 0) & (round.fresh_loss > 0) & ~(overfit < round.fresh_loss / 4)
+            (round.fitted_loss > 0)
+            & (round.fresh_loss > 0)
+            & ~(overfit < _OVERFIT * round.fresh_loss)
         )
-        overfitting = self.overfitting + (overfits - self.overfitting) / 5
+        early = left > FINAL_SHARE * budget  # after that, the size follows the budget instead
+        overfitting = (
+            self.overfitting + (early | ~self.noise_vanishes) * (overfits - self.overfitting) / 5
+        )
         disagreement = xp.maximum(self.disagreement + xp.where(round.fresh_drop > 0, -1, 1), 0)
-        trend, change = _follow(self.trend, round.fitted_loss)
+        # The model needs about a step per parameter to learn, as far as the budget allows that.
+        settling = xp.minimum(parameters // 8, left // 100 // self.size)
+        trend, change = _follow(
+            self.trend, round.fitted_loss, xp.maximum(settling // 2, _LEAST_WINDOW)
+        )
 
-        # A draw may pin down as little as one direction, and the budget must pay for many steps.
-        floor = xp.minimum(min(parameters // 4, _LARGEST_FLOOR), budget // 1000)
+        floor = xp.minimum(ample_size(parameters), budget // 1000)  # to pay for many steps
         floor = floor * xp.clip(2 * FINAL_SHARE * budget / left, 1, 16)
-        vanishes, disagrees = overfitting > 0.5, disagreement >= _PATIENCE
-        grows = xp.where(vanishes, (self.size < floor) | (change > -0.02), disagrees)
+        vanishes, disagrees = (
+            overfitting > 0.5,
+            (disagreement >= _PATIENCE) & (trend.rounds >= settling),
+        )
+        grows = xp.where(vanishes, (self.size < floor) | (early & (change > -0.02)), disagrees)
         grows &= self.size <= left // (2 * _ROUNDS_LEFT)
-        shrinks = vanishes & (change < -0.3) & (self.size >= 2 * xp.maximum(floor, SMALLEST))
+        shrinks = vanishes & early & (change < -0.3) & (self.size >= 2 * xp.maximum(floor, least))
         size = xp.where(grows, 2 * self.size, xp.where(shrinks, self.size // 2, self.size))
         afresh = xp.int32(0), _no_trend(round.fitted_loss)
         disagreement, trend = choose(grows | shrinks, afresh, (disagreement, trend))
         return Sizing(size, disagreement, overfitting, trend)
+
+
+def ample_size(parameters: int) -> int:
+    """For steps that are kept unjudged. A draw may pin down as little as one direction."""
+    return min(parameters // 4, _LARGEST_FLOOR)
+
+
+def first_size(parameters: int, budget: int) -> int:
+    """Tiny samples can lead a nonconvex model astray, so a large budget starts on larger ones."""
+    size = SMALLEST
+    while size < ample_size(parameters) and size * _FIRST_GRADIENTS <= budget:
+        size *= 2
+    return size
 
 
 def _no_trend(like: Array) -> _Trend:
@@ -78,11 +105,11 @@ def _no_trend(like: Array) -> _Trend:
     return _Trend(xp.int32(0), xp.int32(0), xp.zeros_like(like), xp.full_like(like, xp.inf))
 
 
-def _follow(trend: _Trend, loss: Array) -> tuple[_Trend, Array]:
+def _follow(trend: _Trend, loss: Array, window: Array) -> tuple[_Trend, Array]:
     """Also gives the change from the last window if one has just ended, or else −0.1."""
     xp, rounds, count = namespace(loss), trend.rounds + 1, trend.count + 1
     total = trend.total + xp.log(xp.where(loss > 0, loss, 1))
-    ended, mean = count >= xp.maximum(_LEAST_WINDOW, rounds // 3), total / count.astype(loss.dtype)
+    ended, mean = count >= xp.maximum(window, rounds // 3), total / count.astype(loss.dtype)
     change = xp.where(ended & xp.isfinite(trend.previous), mean - trend.previous, -0.1)
     going_on = _Trend(rounds, count, total, trend.previous)
     return choose(ended, _Trend(rounds, 0 * count, 0 * total, mean), going_on), change

@@ -14,11 +14,11 @@ from sqnjax.fitting._engine import Run
 from sqnjax.fitting._excess import Excess, confirm
 from sqnjax.fitting._objective import Point
 from sqnjax.fitting._rules import MOST_DENSE, Rules
-from sqnjax.fitting._sample_size import FINAL_SHARE, Round, Sizing
+from sqnjax.fitting._sample_size import FINAL_SHARE, Round, Sizing, ample_size
+from sqnjax.steps._line_search import LONGEST_STEP, first_step
 
 _MOST_STEPS = 5  # on one sample
 _JUDGING = 3  # gradients of the next sample, at most
-_LONGEST_STEP = 1e4
 _MOST_FAILURES = 12
 _HESSIAN_SHARE, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
 _RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
@@ -31,8 +31,8 @@ class SampledState(NamedTuple):
     ever_left_out: Array
     sizing: Sizing
     excess: Excess
-    hessian_size: Array  # of the last sample whose Hessian was measured
-    hessian_calls: Array  # spent by then
+    hessian_size: Array  # the least sample whose Hessian is worth measuring next
+    hessian_calls: Array  # spent when the last one was measured
     failures: Array  # rounds in a row that went nowhere
 
 
@@ -44,20 +44,21 @@ class SampledMethod:
     draws: Draws
     rules: Rules
     model: CurvatureModel
+    first_size: Array
 
     def start(self, run: Run) -> Both:
         xp, point = namespace(run.point.x), run.point
         measurable = len(point.x) <= MOST_DENSE
         basis = xp.eye(len(point.x), dtype=point.x.dtype) if measurable else None
-        sizing = Sizing.first(point.value)
+        sizing = Sizing.first(self.first_size, point.value)
         state = SampledState(
             descent=Descent(point, basis, self.model.init(point.x)),
-            sample=Sample(run.sfo_calls // SMALLEST - 1, sizing.size),
+            sample=Sample(run.sfo_calls // sizing.size - 1, sizing.size),
             left_out=0 * sizing.size,
-            ever_left_out=run.sfo_calls > SMALLEST,
+            ever_left_out=run.sfo_calls > sizing.size,
             sizing=sizing,
             excess=Excess.unknown(point.value),
-            hessian_size=sizing.size,
+            hessian_size=0 * sizing.size + 2 * SMALLEST,
             hessian_calls=0 * sizing.size,
             failures=xp.int32(0),
         )
@@ -67,7 +68,9 @@ class SampledMethod:
         xp, calls = namespace(run.point.x), run.sfo_calls
         if state.descent.basis is not None:
             size = self._hessian_size(run, state)
-            due = (size >= 2 * state.hessian_size) & ~state.sizing.noise_vanishes
+            # A network's Hessian would not help, and its sample does not grow for noise that stays.
+            noisy = (state.sample.size > self.first_size) & ~state.sizing.noise_vanishes
+            due = noisy & (size >= state.hessian_size)
             run, state = update_if(due, functools.partial(self._measure, size), (run, state))
         start = state.descent.point
         run, state, drop = self._fit(run, state)
@@ -134,14 +137,13 @@ class SampledMethod:
 
         def step(carry: Carry) -> Carry:
             run, descent, total, _ = carry
-            x, gradient = descent.point.x, descent.point.gradient
-            # The model has no scale yet, so the first trial moves x by at most its own length.
-            first = xp.where(run.steps == 0, xp.maximum(norm(x), 1) / norm(gradient), 1)
+            here = descent.point
+            first = first_step(run.learning_rate, norm(here.x), norm(here.gradient), run.steps == 0)
             descent, move = descent.step(
                 self.model,
                 evaluate,
-                lambda _: _LONGEST_STEP,
-                first=xp.minimum(first, 1),
+                lambda _: LONGEST_STEP,
+                first=first,
                 round_off=self._round_off(descent.point),
                 max_evaluations=self.rules.affordable(
                     run.spend(_JUDGING * state.sizing.size), sample.size
@@ -174,7 +176,8 @@ class SampledMethod:
         slopes = old.gradient @ move, new.gradient @ move
         share = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
         early = run.sfo_calls < (1 - FINAL_SHARE) * budget
-        trusted = state.sizing.noise_vanishes & early & (fresh_drop > -1e3 * old.value)
+        ample = state.sample.size >= ample_size(len(move))
+        trusted = state.sizing.noise_vanishes & ample & early & (fresh_drop > -1e3 * old.value)
         best = choose(trusted | (fresh_drop > 0), new, old)
 
         def try_between(both: tuple[Run, Point]) -> tuple[Run, Point]:
@@ -187,11 +190,14 @@ class SampledMethod:
         usable = left_out < sample.size
         descent = state.descent._replace(point=best)
         round = Round(end.value, fitted_drop, fresh_drop, old.value)
-        sizing = state.sizing.after(round, len(move), budget - run.sfo_calls, budget)
+        sizing = state.sizing.after(
+            round, len(move), self.first_size, budget - run.sfo_calls, budget
+        )
         # The two samples' gradients at one point differ by their noise alone.
         noise = descent.gain(self.model, old.gradient - start.gradient)
         noise = noise / (1 / sample.size + 1 / state.sample.size)
-        gain = descent.gain(self.model, best.gradient)
+        # At a point that the sample chose, its gradient would be too small.
+        gain = xp.maximum(descent.gain(self.model, old.gradient), noise / sample.size)
         excess = state.excess.after(gain, noise, sample.size, best.value * sizing.noise_vanishes)
         judged = state._replace(
             descent=descent, sample=sample, left_out=left_out, sizing=sizing, excess=excess
@@ -214,7 +220,7 @@ class SampledMethod:
         calls = xp.minimum(calls, (budget - run.sfo_calls) / 3 - 4 * state.sizing.size)
         size = calls / self.draws.loss.product_cost(len(run.point.x))
         size = xp.minimum(size, xp.minimum(4 * state.sample.size, _LARGEST_HESSIAN_SAMPLE))
-        return (size // SMALLEST * SMALLEST).astype(state.sample.size.dtype)
+        return (size // self.draws.unit * self.draws.unit).astype(state.sample.size.dtype)
 
     def _measure(self, size: Array, both: Both) -> Both:
         """Restarts the model from the Hessian of a sample, unless that is too small to have one."""
@@ -228,10 +234,15 @@ class SampledMethod:
             max_passes=2,
         )
         run = run.spend(passes * draws.loss.product_cost(len(point.x)) * size)
-        usable = findings.complete & ~findings.flat & (findings.blur < 0.01)
+        usable = (
+            findings.complete
+            & ~findings.flat
+            & (findings.concave_share < 0.2)
+            & (findings.blur < 0.01)
+        )
         restarted = Descent(point, basis, inverse_bfgs().init(xp.zeros_like(point.x)))
         return run._replace(diagonal=findings.diagonal), state._replace(
             descent=choose(usable, restarted, state.descent),
-            hessian_size=size,
+            hessian_size=xp.where(usable, 2, 4) * size,
             hessian_calls=run.sfo_calls,
         )

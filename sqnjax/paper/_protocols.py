@@ -70,7 +70,9 @@ def _keys(seed: int, *instance: int) -> jax.Array:
     return jax.random.split(functools.reduce(jax.random.fold_in, instance, jax.random.key(seed)), 4)
 
 
-def quadratic_instance(n: int, spectrum: str, settings: Settings) -> tuple[NoisyQuadratic, jax.Array]:
+def quadratic_instance(
+    n: int, spectrum: str, settings: Settings
+) -> tuple[NoisyQuadratic, jax.Array]:
     """Also gives the key of its runs."""
     instance_key, runs_key, *_ = _keys(settings.seed, 1, n, SPECTRA.index(spectrum))
     return noisy_quadratic(instance_key, n, spectrum=list(map(float, spectrum.split()))), runs_key

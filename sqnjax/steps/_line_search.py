@@ -11,6 +11,7 @@ from sqnjax._arrays import Array, choose, namespace, repeat_while
 from sqnjax._types import PyTree
 
 MOST_EVALUATIONS = 20
+LONGEST_STEP = 1e4  # on a batch, which may have no minimum
 _DECREASE, _CURVATURE = 1e-4, 0.9
 
 
@@ -102,6 +103,17 @@ def line_search(
     )
     bracket = repeat_while(lambda bracket: bracket.going, try_next, bracket)
     return bracket.best, bracket.evaluations
+
+
+def first_step(last: Array, position: Array, direction: Array, unscaled: Array) -> Array:
+    """The step to try first on a batch, from the last one taken and the norms of two vectors.
+
+    Self-scaling keeps steps bold, so one that had to back off is likely to again. A model that is
+    still `unscaled` may move the parameters by their own length, or by 1.
+    """
+    xp = namespace(last, position)
+    step = xp.where(unscaled, xp.maximum(position, 1) / direction, xp.where(last > 0, 2 * last, 1))
+    return xp.minimum(step, 1)
 
 
 def _interpolate(low: _End, high: _End, least: Array) -> Array:

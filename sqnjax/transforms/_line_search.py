@@ -11,18 +11,18 @@ from sqnjax._control import when
 from sqnjax._types import PyTree
 from sqnjax.curvature import CurvatureModel, PairInfo
 from sqnjax.curvature._model import absorb_pair, require_model
-from sqnjax.steps._line_search import Trial, line_search
+from sqnjax.steps._line_search import LONGEST_STEP, Trial, first_step, line_search
 from sqnjax.transforms import _diagnostics, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
 
-_LONGEST_STEP = 1e4  # so that a batch with no minimum cannot send the parameters to infinity
 _ULPS = 16
 
 
 class LineSearchState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     curvature: PyTree
+    step_size: jax.Array
     value: jax.Array  # at the new parameters, on the last batch
     grad: PyTree
     diagnostics: Diagnostics
@@ -91,6 +91,7 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
         return LineSearchState(
             count=jnp.zeros((), jnp.int32),
             curvature=model.init(_trees.to_real(params)),
+            step_size=jnp.zeros((), _trees.real_dtype(params)),
             value=jnp.full((), jnp.inf, _trees.real_dtype(params)),
             grad=_trees.zeros_like(params),
             diagnostics=_diagnostics.zero_diagnostics(),
@@ -109,8 +110,10 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
         incoming = _trees.to_real(updates, dtype)
         with jax.default_matmul_precision("highest"):
             direction = _trees.scale(-1, model.precondition(state.curvature, incoming))
-        unlearned = state.diagnostics.pairs == state.diagnostics.skipped_pairs
-        start, best, evaluations = _search(oracle, incoming, direction, unlearned)
+        position, length = (jnp.sqrt(_trees.squared_norm(each)) for each in (params, direction))
+        unscaled = state.diagnostics.pairs == state.diagnostics.skipped_pairs
+        first = first_step(state.step_size, position, length, unscaled)
+        start, best, evaluations = _search(oracle, incoming, direction, first)
 
         step = _trees.where(
             best.step > 0, _trees.scale(best.step, direction), _trees.zeros_like(direction)
@@ -140,7 +143,9 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
             extra_gradients=evaluations,
         )
         grad = _trees.from_real(best.details.gradient, params)
-        return updates, LineSearchState(state.count, learned, best.details.value, grad, diagnostics)
+        return updates, LineSearchState(
+            state.count, learned, best.step, best.details.value, grad, diagnostics
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -151,7 +156,7 @@ class _Evaluation(NamedTuple):
 
 
 def _search(
-    oracle: Oracle, incoming: PyTree, direction: PyTree, unlearned: jax.Array
+    oracle: Oracle, incoming: PyTree, direction: PyTree, first: jax.Array
 ) -> tuple[_Evaluation, Trial, jax.Array]:
     """The loss at the start, the best trial, and the evaluations that it took to find."""
     params, dtype = oracle.params, _trees.real_dtype(oracle.params)
@@ -174,13 +179,11 @@ def _search(
         )
 
     eps = max(float(jnp.finfo(jnp.result_type(each)).eps) for each in (value, dtype))
-    # Before any pair the model has no scale, so the first trial moves x by at most its own length.
-    reach = jnp.maximum(_trees.squared_norm(params), 1) / _trees.squared_norm(direction)
     best, evaluations = line_search(
         evaluate,
         Trial(jnp.zeros((), dtype), start.value, slope, start),
         round_off=_ULPS * eps * jnp.abs(start.value) if oracle.has_value else jnp.inf,
-        first=jnp.where(unlearned, jnp.minimum(jnp.sqrt(reach), 1), 1),
-        longest=_LONGEST_STEP,
+        first=first,
+        longest=LONGEST_STEP,
     )
     return start, best, evaluations + (not known)

@@ -10,9 +10,9 @@ import optax
 import pytest
 
 import sqnjax
-from tests.support import OPTIMIZERS, bowl, descend, last
+from tests.support import ALIASES, EVERY_OPTIMIZER, bowl, descend, last
 
-every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 X = jnp.array([3.0, -2.0, 0.0])
 
 
@@ -24,20 +24,20 @@ def test_links_on_either_side(name):
         optax.scale_by_schedule(lambda k: 1.0),
     )
     after = optax.scale_by_schedule(optax.linear_schedule(0.5, 1.0, 20)), optax.clip(0.5)
-    path, _ = descend(optax.chain(*before, OPTIMIZERS[name](0.3), *after), bowl, X, 150)
+    path, _ = descend(optax.chain(*before, EVERY_OPTIMIZER[name](0.3), *after), bowl, X, 150)
     curvature = 2 * np.linspace(0.5, 1.5, 3)
     np.testing.assert_allclose(path[-1], curvature / (curvature + 0.5), atol=1e-6)
 
 
 @every_optimizer
 def test_inject_hyperparams(name):
-    factory = getattr(sqnjax, name)
-    options = (
-        {} if name.startswith("scale_by") else {"learning_rate": sqnjax.harmonic_schedule(3, 9)}
-    )
-    tail = optax.identity() if options else optax.scale(-0.25)
+    factory = getattr(sqnjax, name.removesuffix("_limited"))
+    options = {"learning_rate": sqnjax.harmonic_schedule(3, 9)} if name in ALIASES else {}
+    options |= {"memory_size": 3} if name.endswith("_limited") else {}
+    tail = optax.scale(-0.25) if name.startswith("scale_by") else optax.identity()
+    injecting = optax.inject_hyperparams(factory, static_args={"memory_size"} & set(options))
     injected, _ = descend(
-        optax.chain(optax.inject_hyperparams(factory)(**options), tail), bowl, X, 25
+        optax.chain(injecting(**options), tail), bowl, X, 25
     )
     plain, _ = descend(optax.chain(factory(**options), tail), bowl, X, 25)
     np.testing.assert_allclose(injected, plain, atol=1e-10)
@@ -50,7 +50,7 @@ def test_a_traced_memory_size_names_the_fix():
 
 @every_optimizer
 def test_gradient_accumulation(name):
-    inner = OPTIMIZERS[name](0.25)
+    inner = EVERY_OPTIMIZER[name](0.25)
     plain, _ = descend(inner, bowl, X, 6)
     for tx in (
         optax.MultiSteps(inner, 3),
@@ -71,7 +71,7 @@ def test_multi_steps_averages_in_the_precision_of_the_parameters():
 
 @every_optimizer
 def test_apply_if_finite_skips_a_bad_gradient(name):
-    tx = optax.apply_if_finite(OPTIMIZERS[name](0.25), 3)
+    tx = optax.apply_if_finite(EVERY_OPTIMIZER[name](0.25), 3)
     update = jax.jit(functools.partial(tx.update, value_fn=bowl))
     _, state = update(jax.grad(bowl)(X), tx.init(X), X)
     updates, after = update(X * jnp.nan, state, X)
@@ -85,7 +85,7 @@ def test_frozen_parameters(name, wrapper):
     def loss(params):
         return bowl(params["w"] - params["frozen"])
 
-    inner, params = OPTIMIZERS[name](0.25), {"w": X, "frozen": jnp.array(2.0)}
+    inner, params = EVERY_OPTIMIZER[name](0.25), {"w": X, "frozen": jnp.array(2.0)}
     if wrapper == "masked":
         freeze = optax.masked(optax.set_to_zero(), {"w": False, "frozen": True})
         tx = optax.chain(optax.masked(inner, {"w": True, "frozen": False}), freeze)

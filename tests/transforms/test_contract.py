@@ -10,12 +10,12 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sqnjax
-from tests.support import OPTIMIZERS, STRUCTURED, bowl, descend, last, step
+from tests.support import EVERY_OPTIMIZER, STRUCTURED, bowl, descend, last, step
 
-every_optimizer = pytest.mark.parametrize("name", OPTIMIZERS)
+every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 # The structured matrix is a second implementation of dense BFGS, so it has the contract to itself.
 every_state = pytest.mark.parametrize(
-    ("name", "n"), [*((name, 3) for name in OPTIMIZERS), ("sdbfgs", STRUCTURED)]
+    ("name", "n"), [*((name, 3) for name in EVERY_OPTIMIZER), ("sdbfgs", STRUCTURED)]
 )
 
 
@@ -34,7 +34,7 @@ def signature(tree):
 
 @every_state
 def test_jit_scan_and_vmap_agree_and_converge_with_one_trace_and_donation(name, n):
-    tx = OPTIMIZERS[name](0.3)
+    tx = EVERY_OPTIMIZER[name](0.3)
     chex.clear_trace_counter()
     traced_once = chex.assert_max_traces(lambda *carry: step(tx, bowl, *carry, unknown=1), n=1)
     jitted = jax.jit(traced_once, donate_argnums=(0, 1))
@@ -55,7 +55,7 @@ def test_jit_scan_and_vmap_agree_and_converge_with_one_trace_and_donation(name, 
 @pytest.mark.parametrize("x64", [True, False])
 def test_state_and_updates_keep_their_types(name, n, x64):
     with jax.enable_x64(x64), jax.numpy_rank_promotion("raise"):
-        tx = OPTIMIZERS[name](sqnjax.harmonic_schedule(1, 10))
+        tx = EVERY_OPTIMIZER[name](sqnjax.harmonic_schedule(1, 10))
         for dtypes in [
             (float, float),
             ("float32", "float32"),
@@ -82,13 +82,13 @@ def test_state_and_updates_keep_their_types(name, n, x64):
 
 @every_optimizer
 def test_bfloat16_converges(name):
-    path, _ = descend(OPTIMIZERS[name](0.3), bowl, jnp.zeros(4, jnp.bfloat16), 40)
+    path, _ = descend(EVERY_OPTIMIZER[name](0.3), bowl, jnp.zeros(4, jnp.bfloat16), 40)
     assert bowl(path[-1]) < 1e-2
 
 
 @every_optimizer
 def test_init_takes_abstract_values_and_empty_trees(name):
-    tx = OPTIMIZERS[name](0.3)
+    tx = EVERY_OPTIMIZER[name](0.3)
     abstract = tx.init({"w": jax.ShapeDtypeStruct((3,), jnp.float32)})
     chex.assert_trees_all_equal_shapes_and_dtypes(
         abstract, tx.init({"w": jnp.ones(3, jnp.float32)})
@@ -101,7 +101,7 @@ def test_complex_leaves_equal_their_real_split(name):
     def split_loss(parts):
         return bowl(parts) + 0.3 * jnp.sum(parts[0] * parts[1][::-1])
 
-    z, tx = jnp.array([1 + 2j, -1j, 0.5]), OPTIMIZERS[name](0.3)
+    z, tx = jnp.array([1 + 2j, -1j, 0.5]), EVERY_OPTIMIZER[name](0.3)
     path, _ = descend(tx, lambda z: split_loss([z.real, z.imag]), z, 8)
     (real, imaginary), _ = descend(tx, split_loss, [z.real, z.imag], 8)
     np.testing.assert_allclose(path, real + 1j * imaginary, atol=1e-10)
@@ -110,7 +110,7 @@ def test_complex_leaves_equal_their_real_split(name):
 @every_optimizer
 def test_sharded_params_keep_their_sharding(name):
     sharding = NamedSharding(Mesh(jax.devices(), ("rows",)), PartitionSpec("rows"))
-    tx, params = OPTIMIZERS[name](0.3), jax.device_put(jnp.zeros((6, 2)), sharding)
+    tx, params = EVERY_OPTIMIZER[name](0.3), jax.device_put(jnp.zeros((6, 2)), sharding)
     jitted, carry = jax.jit(lambda *carry: step(tx, bowl, *carry)), (params, tx.init(params))
     for _ in range(5):
         carry = jitted(*carry)
@@ -122,7 +122,7 @@ def test_sharded_params_keep_their_sharding(name):
 
 @every_state
 def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
-    tx, params = OPTIMIZERS[name](0.1), {"w": jnp.zeros(n)}
+    tx, params = EVERY_OPTIMIZER[name](0.1), {"w": jnp.zeros(n)}
     jitted, carry = jax.jit(lambda *carry: step(tx, bowl, *carry)), (params, tx.init(params))
     for _ in range(5):
         carry = jitted(*carry)
@@ -138,7 +138,7 @@ def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
 
 @every_optimizer
 def test_misuse_is_explained(name):
-    tx, x = OPTIMIZERS[name](0.1), jnp.ones(2)
+    tx, x = EVERY_OPTIMIZER[name](0.1), jnp.ones(2)
     call = r"(?s)tx.update\(grads, state, params, value_fn=value_fn"
     with pytest.raises(ValueError, match="(?s)needs `params`.*" + call[4:]):
         tx.update(x, tx.init(x))

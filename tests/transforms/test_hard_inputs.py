@@ -8,10 +8,10 @@ import optax
 import pytest
 
 import sqnjax
-from tests.support import ALIASES, OPTIMIZERS, STRUCTURED, all_finite, bowl, descend, step
+from tests.support import ALIASES, EVERY_OPTIMIZER, STRUCTURED, all_finite, bowl, descend, step
 
 every_state = pytest.mark.parametrize(
-    ("name", "n"), [*((name, 3) for name in OPTIMIZERS), ("sdbfgs", STRUCTURED)]
+    ("name", "n"), [*((name, 3) for name in EVERY_OPTIMIZER), ("sdbfgs", STRUCTURED)]
 )
 
 
@@ -21,7 +21,7 @@ def half_square(x):
 
 @every_state
 def test_tiny_starts_and_10_000_steps_past_convergence_in_float32(name, n):
-    tx = OPTIMIZERS[name](lambda count: jnp.where(count < 5, 0, 0.3))  # with a warm-up at rate 0
+    tx = EVERY_OPTIMIZER[name](lambda count: jnp.where(count < 5, 0, 0.3))  # with a warm-up at rate 0
     weights = jnp.linspace(0.5, 1.5, n, dtype=jnp.float32)
     solve = jax.jit(lambda x, at: descend(tx, lambda x: half_square(weights * (x - at)), x, 10_000))
     for start, optimum in [
@@ -43,15 +43,15 @@ def test_tiny_starts_and_10_000_steps_past_convergence_in_float32(name, n):
 
 @every_state
 def test_a_linear_loss_gives_finite_descent_steps(name, n):
-    path, state = descend(OPTIMIZERS[name](0.1), jnp.sum, jnp.zeros(n, jnp.float32), 200)
+    path, state = descend(EVERY_OPTIMIZER[name](0.1), jnp.sum, jnp.zeros(n, jnp.float32), 200)
     assert all_finite((path, state))
     assert (np.diff(path.sum(axis=1)) < 0).all()
 
 
-@pytest.mark.parametrize("name", [name for name in OPTIMIZERS if "sd" in name or "scbb" in name])
+@pytest.mark.parametrize("name", [name for name in EVERY_OPTIMIZER if "sd" in name or "scbb" in name])
 def test_damped_models_descend_from_a_maximum_of_cos(name):
     # Dense BFGS takes steps of up to α/δ while the curvature is negative.
-    path, _ = descend(OPTIMIZERS[name](0.002), jnp.cos, jnp.array(0.1), 10_000)
+    path, _ = descend(EVERY_OPTIMIZER[name](0.002), jnp.cos, jnp.array(0.1), 10_000)
     path = np.append(0.1, path)
     assert (np.diff(path) * -np.sin(path[:-1]) <= 0).all()
     assert path[-1] == pytest.approx(np.pi, abs=1e-3)
@@ -60,7 +60,7 @@ def test_damped_models_descend_from_a_maximum_of_cos(name):
 @every_state
 @pytest.mark.parametrize("bad", [jnp.nan, jnp.inf])
 def test_a_loss_that_fails_at_one_end_leaves_the_curvature_alone(name, n, bad):
-    tx = OPTIMIZERS[name](0.1)
+    tx = EVERY_OPTIMIZER[name](0.1)
 
     @jax.jit
     def update(x, state, factor):
