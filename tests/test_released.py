@@ -29,7 +29,10 @@ def with_svrg(rate):
 
 
 CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} | {
-    "scaled_lbfgs": (lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(memory_size=3), rate), 3),
+    "scaled_lbfgs": (
+        lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(memory_size=3), rate),
+        3,
+    ),
     "sdbfgs_structured": (sqnjax.sdbfgs, STRUCTURED),
     "sdbfgs_structured_diagonal": (
         lambda rate: sqnjax.sdbfgs(rate, initial_curvature=np.full(STRUCTURED, 2)),

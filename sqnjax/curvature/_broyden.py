@@ -11,11 +11,12 @@ from jax.flatten_util import ravel_pytree
 from sqnjax._arrays import Array, namespace
 from sqnjax._types import PyTree
 from sqnjax.curvature._limits import require_room, state_limit_bytes
+from sqnjax.curvature._symmetric import Symmetric
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 
 
 class BroydenState(NamedTuple):
-    inverse: Array  # H
+    inverse: Symmetric  # H
     unscaled: Array  # whether H is still a guess, to be scaled by the first pair
 
 
@@ -68,20 +69,20 @@ def flatten(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
 def _init(params: PyTree, unscaled: bool = False) -> BroydenState:
     flat = flatten(params)[0]
     xp = namespace(flat)
-    return BroydenState(xp.eye(len(flat), dtype=flat.dtype), xp.bool_(unscaled))
+    return BroydenState(Symmetric.identity(flat), xp.bool_(unscaled))
 
 
 def _precondition(state: BroydenState, gradient: PyTree) -> PyTree:
     flat, unravel = flatten(gradient)
-    return unravel(state.inverse @ flat)
+    return unravel(state.inverse.times(flat))
 
 
 def _absorb(
     scaled: Array, state: BroydenState, s: PyTree, y: PyTree, bs: PyTree | None = None
 ) -> tuple[BroydenState, PairInfo]:
     y = flatten(y)[0]
-    change = Change.of(flatten(s)[0], y, state.inverse @ y, bs, scaled, state.unscaled)
-    inverse = _add_squares(change.factor * state.inverse, change.rows, change.signs)
+    change = Change.of(flatten(s)[0], y, state.inverse.times(y), bs, scaled, state.unscaled)
+    inverse = state.inverse.changed(change.factor, change.rows, change.signs)
     return BroydenState(inverse, state.unscaled & change.skipped), PairInfo(change.skipped)
 
 
@@ -125,13 +126,3 @@ def _scale_and_mix(b: Array, h: Array, size: int) -> tuple[Array, Array]:
     t, q = xp.minimum(1, 1 / b), sigma ** (-1 / max(size - 1, 1))
     tau = xp.where(theta > 0, t * xp.minimum(q, 1 / theta), xp.minimum(t * q, sigma))
     return tau, (1 - theta) / sigma
-
-
-def _add_squares(matrix: Array, rows: Array, signs: Array) -> Array:
-    """Adds Σ ±rrᵀ. It is exactly symmetric, since repeated scaling would amplify any asymmetry."""
-    if isinstance(matrix, np.ndarray):
-        return matrix + (rows.T * signs) @ rows
-    # XLA fuses outer products into the one pass over the matrix, but not a matrix product.
-    return matrix + sum(
-        jax.numpy.outer(sign * row, row) for sign, row in zip(signs, rows, strict=True)
-    )

@@ -16,7 +16,7 @@ from sqnjax.curvature._model import CurvatureModel, PairInfo
 class LimitedBroydenState(NamedTuple):
     """H = scale · I + directionsᵀ diag(values) directions."""
 
-    directions: jax.Array  # orthonormal rows
+    directions: jax.Array  # orthonormal rows, the most telling first
     values: jax.Array
     scale: jax.Array
     unscaled: jax.Array  # whether H is still a guess, to be scaled by the first pair
@@ -53,12 +53,15 @@ def _absorb(
     state: LimitedBroydenState, s: PyTree, y: PyTree, bs: PyTree | None = None
 ) -> tuple[LimitedBroydenState, PairInfo]:
     s, y = ravel_pytree(s)[0], ravel_pytree(y)[0]
-    change = Change.of(s, y, _precondition(state, y), bs, True, state.unscaled)
+    # Room is made before the update, so that the newest pair always holds exactly.
+    is_full = len(state.values) < len(s)
+    trimmed = state._replace(values=state.values.at[-2:].set(0)) if is_full else state
+    change = Change.of(s, y, _precondition(trimmed, y), bs, True, state.unscaled)
     scale = change.factor * state.scale
     spanning = jnp.concatenate([state.directions, change.rows]).T
     basis, factor = lane_by_lane(lambda columns: tuple(jnp.linalg.qr(columns)), spanning)
-    weights = jnp.concatenate([change.factor * state.values, change.signs])
-    values, vectors = _arrays.eigh((factor * weights) @ factor.T)
+    weights = jnp.concatenate([change.factor * trimmed.values, change.signs])
+    values, vectors = _arrays.eigh((factor * weights[None]) @ factor.T)
     # An eigenvalue of H below the round-off in this sum would come out with either sign.
     values = jnp.maximum(values, (16 * jnp.finfo(scale.dtype).eps - 1) * scale)
     kept = jnp.argsort(-jnp.abs(jnp.log1p(values / scale)))[: len(state.values)]

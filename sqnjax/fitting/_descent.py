@@ -75,7 +75,10 @@ class Descent(NamedTuple):
             y = self._to_z(move.end.gradient - self.point.gradient)
             return absorb_pair(model, curvature, move.step * heading, y, -move.step * gradient)[0]
 
-        return Descent(move.end, self.basis, update_if(move.step > 0, absorb, self.curvature)), move
+        # A step within the round-off of x says nothing about curvature.
+        least = 16 * namespace(direction).finfo(direction.dtype).eps * abs(self.point.x)
+        informative = (abs(move.end.x - self.point.x) > least).any()
+        return Descent(move.end, self.basis, update_if(informative, absorb, self.curvature)), move
 
     def _to_z(self, gradient: Array) -> Array:
         return gradient if self.basis is None else gradient @ self.basis

@@ -69,7 +69,8 @@ class Fit(NamedTuple):
         if metric not in self.history.metrics:
             raise ValueError(f"metric is {metric!r}. Pass one of {sorted(self.history.metrics)}.")
         calls, values = np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
-        curves = {"minimize": Curve.over_runs(calls, values)}
+        known = np.isfinite(values).any(axis=0).argmax()  # an estimate takes a round to make
+        curves = {"minimize": Curve.over_runs(calls[:, known:], values[:, known:])}
         return draw_curves(curves, ax, xlabel="oracle calls", ylabel=metric.replace("_", " "))
 
 

@@ -33,7 +33,7 @@ class SampledState(NamedTuple):
     excess: Excess
     hessian_size: Array  # the least sample whose Hessian is worth measuring next
     hessian_calls: Array  # spent when the last one was measured
-    failures: Array  # rounds in a row that went nowhere
+    failures: Array  # rounds in a row that went nowhere, or as far as a step may
 
 
 Both = tuple[Run, SampledState]
@@ -88,12 +88,13 @@ class SampledMethod:
         # A loss that vanishes bounds its own excess, whatever its curvature.
         bounded = within & state.sizing.noise_vanishes
         run, state = update_if((within | stuck) & ~bounded, check, (run, state))
-        unbounded = run.point.value < -abs(run.first.value) / self.draws.eps
+        overflowing = run.point.value < -(xp.finfo(run.point.x.dtype).max ** 0.5)
+        unbounded = overflowing | (run.learning_rate >= LONGEST_STEP)
         cause = first_true(
             [(unbounded, Ending.NO_MINIMUM), (state.ever_left_out, Ending.NAN_DRAWS)],
             Ending.NO_PROGRESS,
         )
-        run = run.end_if(bounded, Ending.ESTIMATE).end_if(stuck, cause)
+        run = run.end_if(bounded, Ending.ESTIMATE).end_if(stuck | overflowing, cause)
         left_out = (run.ending == Ending.ESTIMATE) & state.ever_left_out
         before, after = (
             xp.floor(_RECORDS_PER_LOG * xp.log(1.0 * c)) for c in (calls, run.sfo_calls)
@@ -152,12 +153,9 @@ class SampledMethod:
             run = run.spend(move.evaluations * sample.size)
             run = run._replace(steps=run.steps + 1, learning_rate=move.step)
             drop = self._drop(move.start, move.end)
-            return (
-                run,
-                descent,
-                total + drop,
-                (drop > (total + drop) / 10) & (run.steps < last_step),
-            )
+            unsolved = norm(move.end.gradient) > self.draws.eps**0.5 * norm(here.gradient)
+            going = unsolved & (drop > (total + drop) / 10) & (run.steps < last_step)
+            return run, descent, total + drop, going
 
         first = run, state.descent, xp.zeros_like(run.point.value), xp.bool_(True)
         run, descent, drop, _ = repeat_while(lambda carry: carry[3], step, first)
@@ -209,7 +207,11 @@ class SampledMethod:
         )
         state = choose(usable, judged, redrawn)._replace(
             ever_left_out=state.ever_left_out | (left_out > 0),
-            failures=xp.where(usable & (fitted_drop > 0), 0, state.failures + 1),
+            failures=xp.where(
+                usable & (fitted_drop > 0) & (run.learning_rate < LONGEST_STEP),
+                0,
+                state.failures + 1,
+            ),
         )
         return choose(usable, run._replace(point=best), run), state
 

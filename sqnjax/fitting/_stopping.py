@@ -88,10 +88,10 @@ def review(
 
     run = update_if(settled, settle, run)
     stalled = ~settled & (idle >= _MOST_IDLE_CHECKS)
-    far = abs(start.value) > abs(run.first.value) / objective.eps
+    unbounded = start.value < -xp.maximum(abs(run.first.value), 1) / objective.eps
     cause = first_true(
         [
-            (far & (start.value < 0), Ending.NO_MINIMUM),
+            (unbounded, Ending.NO_MINIMUM),
             ((findings.blur > 1e-3) & (findings.diagonal > 0).all(), Ending.PRECISION),
         ],
         Ending.NO_PROGRESS,

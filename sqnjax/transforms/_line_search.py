@@ -93,7 +93,7 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
             curvature=model.init(_trees.to_real(params)),
             step_size=jnp.zeros((), _trees.real_dtype(params)),
             value=jnp.full((), jnp.inf, _trees.real_dtype(params)),
-            grad=_trees.zeros_like(params),
+            grad=_widened(_trees.zeros_like(_trees.to_real(params)), params),
             diagnostics=_diagnostics.zero_diagnostics(),
         )
 
@@ -142,12 +142,17 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
             failed_solves=broken,
             extra_gradients=evaluations,
         )
-        grad = _trees.from_real(best.details.gradient, params)
-        return updates, LineSearchState(
-            state.count, learned, best.step, best.details.value, grad, diagnostics
-        )
+        found = best.details.value, _widened(best.details.gradient, params)
+        value, grad = _trees.where(_trees.is_finite(found), found, (state.value, state.grad))
+        return updates, LineSearchState(state.count, learned, best.step, value, grad, diagnostics)
 
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def _widened(real: PyTree, params: PyTree) -> PyTree:
+    """Shaped like the parameters, in the model's precision."""
+    like = jax.tree.map(lambda leaf, wide: leaf if jnp.iscomplexobj(leaf) else wide, params, real)
+    return _trees.from_real(real, like)
 
 
 class _Evaluation(NamedTuple):
@@ -168,21 +173,27 @@ def _search(
     gradient = oracle.known_gradient()
     known = value is not None and gradient is not None
     value, gradient = (value, gradient) if known else oracle.value_and_gradient(params)
-    start, slope = as_real(value, gradient), _trees.dot(incoming, direction)
-    tilt = slope - _trees.dot(start.gradient, direction)
+    start, tiny = as_real(value, gradient), jnp.finfo(dtype).tiny
+    # The search sees the loss in units of the gradient, where its slopes cannot underflow.
+    unit = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(incoming)) + tiny
+
+    def slope(gradient: PyTree) -> jax.Array:
+        return _trees.dot(_trees.scale(1 / unit, gradient), direction)
+
+    tilt = slope(_trees.subtract(incoming, start.gradient))
 
     def evaluate(step: jax.Array) -> Trial:
         moved = optax.apply_updates(params, _trees.from_real(_trees.scale(step, direction), params))
         found = as_real(*oracle.value_and_gradient(moved))
-        return Trial(
-            step, found.value + step * tilt, _trees.dot(found.gradient, direction) + tilt, found
-        )
+        return Trial(step, found.value / unit + step * tilt, slope(found.gradient) + tilt, found)
 
     eps = max(float(jnp.finfo(jnp.result_type(each)).eps) for each in (value, dtype))
     best, evaluations = line_search(
         evaluate,
-        Trial(jnp.zeros((), dtype), start.value, slope, start),
-        round_off=_ULPS * eps * jnp.abs(start.value) if oracle.has_value else jnp.inf,
+        Trial(jnp.zeros((), dtype), start.value / unit, slope(incoming), start),
+        round_off=_ULPS * (eps * jnp.abs(start.value) + tiny) / unit
+        if oracle.has_value
+        else jnp.inf,
         first=first,
         longest=LONGEST_STEP,
     )

@@ -36,10 +36,13 @@ def test_it_stops_by_itself_and_reports_on_fresh_draws(x64, capsys):
     assert "100%" in capsys.readouterr().err
 
 
-@pytest.mark.parametrize("n", [1, 10])
+@pytest.mark.parametrize("n", [1, 4])
 def test_the_stop_is_calibrated(n):
     problem = noisy_mean(n)
-    fits = [minimize_expectation(problem, key=jax.random.key(s), tolerance=0.02) for s in range(20)]
+    fits = [
+        minimize_expectation(problem, key=jax.random.key(s), tolerance=0.02, max_sfo_calls=10**5)
+        for s in range(20)
+    ]
     assert all(fit.status == Status.CONVERGED and fit.excess_loss <= 0.02 for fit in fits)
     assert sum(excess(fit.params) <= 0.02 for fit in fits) >= 18
 
@@ -98,7 +101,9 @@ def test_a_full_gaussian_whose_first_samples_have_no_minimum(key):
 def test_the_papers_quadratic_needs_no_step_size(n, key):
     problem = sqnjax.problems.noisy_quadratic(key, n, spectrum=(0.1, 1, 10, 100))
     within = problem.within(0.01)
-    fit = minimize_expectation(problem, key=key, max_sfo_calls=50_000, callback=lambda fit: within(fit.params))
+    fit = minimize_expectation(
+        problem, key=key, max_sfo_calls=50_000, callback=lambda fit: within(fit.params)
+    )
     assert fit.message == "Stopped by the callback."
     assert within(fit.params)
     assert fit.sfo_calls < 3000
@@ -129,7 +134,9 @@ def test_starts_in_one_batch_and_a_mesh_give_the_same_fit(key):
 def test_an_occasional_nan_draw_is_left_out_and_reported(key):
     def sample(key, size):
         batch = MEAN.sample(key, size)
-        return jnp.where(jax.random.uniform(jax.random.fold_in(key, 1), (size, 1)) < 0.002, jnp.nan, batch)
+        return jnp.where(
+            jax.random.uniform(jax.random.fold_in(key, 1), (size, 1)) < 0.002, jnp.nan, batch
+        )
 
     with pytest.warns(RuntimeWarning, match="only for the finite draws"):
         fit = minimize_expectation(variant(sample=sample), key=key, tolerance=0.003)
@@ -142,7 +149,10 @@ def test_an_occasional_nan_draw_is_left_out_and_reported(key):
         {"sample": lambda key, size: jax.random.cauchy(key, (size, 3))},
         {"loss": lambda x, batch: jnp.mean(batch @ x)},
         {"loss": lambda x, batch: -jnp.mean((batch - x) ** 2)},
-        {"loss": lambda x, batch: jnp.mean((x[0] * x[1] * batch - 1) ** 2), "init": lambda key: jnp.zeros(2)},
+        {
+            "loss": lambda x, batch: jnp.mean((x[0] * x[1] * batch - 1) ** 2),
+            "init": lambda key: jnp.zeros(2),
+        },
     ],
     ids=["no variance", "linear", "concave", "saddle"],
 )

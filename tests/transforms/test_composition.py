@@ -36,9 +36,7 @@ def test_inject_hyperparams(name):
     options |= {"memory_size": 3} if name.endswith("_limited") else {}
     tail = optax.scale(-0.25) if name.startswith("scale_by") else optax.identity()
     injecting = optax.inject_hyperparams(factory, static_args={"memory_size"} & set(options))
-    injected, _ = descend(
-        optax.chain(injecting(**options), tail), bowl, X, 25
-    )
+    injected, _ = descend(optax.chain(injecting(**options), tail), bowl, X, 25)
     plain, _ = descend(optax.chain(factory(**options), tail), bowl, X, 25)
     np.testing.assert_allclose(injected, plain, atol=1e-10)
 

@@ -21,7 +21,9 @@ def half_square(x):
 
 @every_state
 def test_tiny_starts_and_10_000_steps_past_convergence_in_float32(name, n):
-    tx = EVERY_OPTIMIZER[name](lambda count: jnp.where(count < 5, 0, 0.3))  # with a warm-up at rate 0
+    tx = EVERY_OPTIMIZER[name](
+        lambda count: jnp.where(count < 5, 0, 0.3)
+    )  # with a warm-up at rate 0
     weights = jnp.linspace(0.5, 1.5, n, dtype=jnp.float32)
     solve = jax.jit(lambda x, at: descend(tx, lambda x: half_square(weights * (x - at)), x, 10_000))
     for start, optimum in [
@@ -48,7 +50,9 @@ def test_a_linear_loss_gives_finite_descent_steps(name, n):
     assert (np.diff(path.sum(axis=1)) < 0).all()
 
 
-@pytest.mark.parametrize("name", [name for name in EVERY_OPTIMIZER if "sd" in name or "scbb" in name])
+@pytest.mark.parametrize(
+    "name", [name for name in EVERY_OPTIMIZER if "sd" in name or "scbb" in name]
+)
 def test_damped_models_descend_from_a_maximum_of_cos(name):
     # Dense BFGS takes steps of up to α/δ while the curvature is negative.
     path, _ = descend(EVERY_OPTIMIZER[name](0.002), jnp.cos, jnp.array(0.1), 10_000)

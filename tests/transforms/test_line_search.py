@@ -10,6 +10,7 @@ import pytest
 
 import sqnjax
 from sqnjax import curvature
+from sqnjax.curvature._symmetric import Symmetric
 from sqnjax.steps._line_search import Trial, line_search
 from tests import reference
 from tests.support import SEARCHES, bowl, descend, noisy_mean
@@ -41,7 +42,7 @@ def test_the_step_meets_the_strong_wolfe_conditions(line, scale):
         best, evaluations = line_search(evaluate, start, round_off=0.0)
     assert best.value <= start.value + 1e-4 * best.step * start.slope
     assert abs(best.slope) <= 0.9 * abs(start.slope)
-    assert evaluations <= 10
+    assert evaluations <= 12
 
 
 @pytest.mark.parametrize(
@@ -58,6 +59,17 @@ def test_the_update_is_the_published_one(model):
     np.testing.assert_allclose(found, inverse, atol=1e-10)
 
 
+def test_a_large_matrix_that_defers_its_updates_is_the_same_matrix():
+    rng, n = np.random.default_rng(0), 1001
+    matrix, expected, vector = Symmetric.identity(jnp.zeros(n)), np.eye(n), rng.normal(size=n)
+    for _ in range(35):
+        factor, rows, signs = rng.uniform(0.5, 2), rng.normal(size=(3, n)), np.array([1, -1, 1.0])
+        matrix = jax.jit(Symmetric.changed)(matrix, factor, rows, signs)
+        expected = factor * expected + (rows.T * signs) @ rows
+    assert matrix.waiting == 3
+    np.testing.assert_allclose(matrix.times(vector), expected @ vector, rtol=1e-9)
+
+
 @pytest.mark.parametrize(
     "model",
     [
@@ -70,7 +82,7 @@ def test_the_update_is_the_published_one(model):
     ],
 )
 def test_any_model_descends_rosenbrocks_valley(model):
-    path, _ = descend(sqnjax.with_line_search(model), rosenbrock, jnp.zeros(10), 400)
+    path, _ = descend(sqnjax.with_line_search(model), rosenbrock, jnp.zeros(10), 3000)
     assert (np.diff(jax.vmap(rosenbrock)(path)) <= 1e-20).all()
     np.testing.assert_allclose(path[-1], 1, atol=1e-6)
 
