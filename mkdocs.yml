@@ -10,6 +10,7 @@ nav:
   - index.md
   - choosing.md
   - fitting.md
+  - expectations.md
   - recipes.md
   - runs.md
   - theory.md

@@ -63,7 +63,7 @@ class Equation(NamedTuple):
 
     def error(self, layers: Any) -> float:
         """Relative, in L2."""
-        x, t, solution = _on_grid(self)
+        x, t, solution = on_grid(self)
         found = self.field(layers)(*np.meshgrid(x, t, indexing="ij"))
         return float(np.linalg.norm(found - solution) / np.linalg.norm(solution))
 
@@ -79,7 +79,7 @@ def network(key: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
 
 
 @functools.cache
-def _on_grid(equation: Equation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def on_grid(equation: Equation) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     x, t = np.linspace(-1, 1, 401), np.linspace(*equation.t_range, 101)
     return x, t, equation.solve(x, t)
 

@@ -22,7 +22,15 @@ def work(mesh):
 
     data = rng.normal(size=(1001, 5)), rng.random(1001) < 0.5
     fit = sqnjax.minimize(loss, jnp.ones(5), data, key=key, max_epochs=12, mesh=mesh)
-    results = runs.params, runs.sfo_calls, fit.params, fit.sfo_calls, fit.history.metrics["loss"]
+    sampled = sqnjax.minimize_expectation(problem, key=key, max_sfo_calls=300, mesh=mesh)
+    results = (
+        sampled.params,
+        runs.params,
+        runs.sfo_calls,
+        fit.params,
+        fit.sfo_calls,
+        fit.history.metrics["loss"],
+    )
     return np.concatenate([np.ravel(result) for result in results])
 
 

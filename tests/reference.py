@@ -67,7 +67,7 @@ def lbfgs_inverse(pairs, gamma, n):
 
 
 def self_scaled_broyden(inverse, s, y, *, first):
-    """H⁺, as Urbán, Stefanou and Pons give it, after a first pair that only scales and adds BFGS."""
+    """H⁺, as Urbán, Stefanou and Pons give it. The first pair is scaled BFGS."""
     hy, sy = inverse @ y, s @ y
     b, h = s @ np.linalg.solve(inverse, s) / sy, y @ hy / sy
     a = b * h - 1

@@ -38,6 +38,7 @@ CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} 
         lambda rate: sqnjax.sdbfgs(rate, initial_curvature=np.full(STRUCTURED, 2)),
         STRUCTURED,
     ),
+    "ssbroyden_deferred": (EVERY_OPTIMIZER["ssbroyden"], 1001),
     "svrg": (with_svrg, 3),
     "multi_steps": (lambda rate: sqnjax.multi_steps(sqnjax.scbb(rate), 2), 3),
 }

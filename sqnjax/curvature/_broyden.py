@@ -4,15 +4,14 @@ import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from sqnjax._arrays import Array, namespace
 from sqnjax._types import PyTree
 from sqnjax.curvature._limits import require_room, state_limit_bytes
-from sqnjax.curvature._symmetric import Symmetric
 from sqnjax.curvature._model import CurvatureModel, PairInfo
+from sqnjax.curvature._symmetric import Symmetric
 
 
 class BroydenState(NamedTuple):

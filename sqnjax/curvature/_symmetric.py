@@ -67,8 +67,8 @@ def _add_waiting(matrix: Symmetric) -> Symmetric:
         0, blocks, lambda i, e: add_block(e, i * _BLOCK, _BLOCK), matrix.entries
     )
     entries = add_block(entries, blocks * _BLOCK, left_over)
-    rest = jnp.ones_like(matrix.factor), *map(jnp.zeros_like, matrix[2:])
-    return Symmetric(entries, *rest)
+    one = jnp.ones_like(matrix.factor)
+    return Symmetric(entries, one, jnp.zeros_like(rows), jnp.zeros_like(signs), 0 * matrix.waiting)
 
 
 def _squares(rows: Array, signs: Array) -> Array:

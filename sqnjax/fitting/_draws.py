@@ -20,7 +20,7 @@ from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._objective import FlatLoss, Point, Precision
 from sqnjax.runs._problem import Problem
 
-SMALLEST = 8  # sample
+SMALLEST = 8  # the draws in the smallest sample
 _LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21
 _THREAD_BYTES = 2**16  # of the loss's largest array: less work is not worth a thread
 
@@ -132,7 +132,7 @@ def _part(
 
         def add(index: jax.Array, carry: Any) -> Any:
             term = chunk_sum(jax.random.fold_in(key, index), size)
-            return _trees.add_compensated(*carry, term)
+            return _trees.add_compensated(carry[0], carry[1], term)
 
         begin, end = (count * (part[0] + i) // part[1] for i in (0, 1))
         return lax.fori_loop(begin, end, add, carry)

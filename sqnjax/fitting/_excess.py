@@ -1,4 +1,4 @@
-"""The excess loss of an expectation: its estimate from fresh samples, and the check before a stop."""
+"""An expectation's excess loss: its estimate from fresh samples, and the check before a stop."""
 
 from typing import NamedTuple
 
@@ -18,7 +18,7 @@ _LEAST_CHECK, _MOST_CHECK = 256, 4096
 
 
 class Excess(NamedTuple):
-    """A fresh gradient's gain, gᵀHg / 2, is the excess plus that sample's noise, so it errs high."""
+    """A fresh gradient's gain, gᵀHg / 2, is the excess plus the noise, so it errs high."""
 
     gains: Array  # of the last rounds, the newest first
     noise: Array  # the gain that the noise of a single draw would give

@@ -13,6 +13,7 @@ from sqnjax.fitting._draws import SMALLEST
 _OVERFIT = 0.03  # of the loss: more than this, round after round, is noise that vanishes with it
 _PATIENCE = 3  # rounds of disagreement
 _LEAST_WINDOW = 8  # rounds
+_STALLED, _UNDECIDED, _FALLING = -0.02, -0.1, -0.3  # changes in the log of the loss, over a window
 _ROUNDS_LEFT = 8  # gradients of the larger sample that the budget must still pay for
 _LARGEST_FLOOR, _FIRST_GRADIENTS = 1024, 8000
 FINAL_SHARE = 0.3  # of the budget, in which even vanishing noise is averaged out
@@ -26,12 +27,17 @@ class Round(NamedTuple):
     fresh_drop: Array
     fresh_loss: Array
 
+    @property
+    def overfits(self) -> Array:
+        modest = self.fitted_drop - self.fresh_drop < _OVERFIT * self.fresh_loss
+        return (self.fitted_loss > 0) & (self.fresh_loss > 0) & ~modest
+
 
 class _Trend(NamedTuple):
     """The mean log of the fitted loss over windows of rounds, since the size last changed."""
 
     rounds: Array
-    count: Array  # type: ignore[assignment]
+    length: Array  # of the window so far
     total: Array
     previous: Array
 
@@ -55,32 +61,26 @@ class Sizing(NamedTuple):
         self, round: Round, parameters: int, least: int, left: Array, budget: Array
     ) -> "Sizing":
         xp = namespace(round.fitted_loss)
-        overfit = round.fitted_drop - round.fresh_drop
-        overfits = (
-            (round.fitted_loss > 0)
-            & (round.fresh_loss > 0)
-            & ~(overfit < _OVERFIT * round.fresh_loss)
-        )
-        early = left > FINAL_SHARE * budget  # after that, the size follows the budget instead
-        overfitting = (
-            self.overfitting + (early | ~self.noise_vanishes) * (overfits - self.overfitting) / 5
-        )
+        early = (
+            left > FINAL_SHARE * budget
+        )  # after that, a vanishing noise's size follows the budget
+        weight = (early | ~self.noise_vanishes) / 5
+        overfitting = self.overfitting + weight * (round.overfits - self.overfitting)
         disagreement = xp.maximum(self.disagreement + xp.where(round.fresh_drop > 0, -1, 1), 0)
         # The model needs about a step per parameter to learn, as far as the budget allows that.
         settling = xp.minimum(parameters // 8, left // 100 // self.size)
-        trend, change = _follow(
-            self.trend, round.fitted_loss, xp.maximum(settling // 2, _LEAST_WINDOW)
-        )
+        window = xp.maximum(settling // 2, _LEAST_WINDOW)
+        trend, change = _follow(self.trend, round.fitted_loss, window)
 
         floor = xp.minimum(ample_size(parameters), budget // 1000)  # to pay for many steps
         floor = floor * xp.clip(2 * FINAL_SHARE * budget / left, 1, 16)
-        vanishes, disagrees = (
-            overfitting > 0.5,
-            (disagreement >= _PATIENCE) & (trend.rounds >= settling),
-        )
-        grows = xp.where(vanishes, (self.size < floor) | (early & (change > -0.02)), disagrees)
+        vanishes = overfitting > 0.5
+        disagrees = (disagreement >= _PATIENCE) & (trend.rounds >= settling)
+        grows = xp.where(vanishes, (self.size < floor) | (early & (change > _STALLED)), disagrees)
         grows &= self.size <= left // (2 * _ROUNDS_LEFT)
-        shrinks = vanishes & early & (change < -0.3) & (self.size >= 2 * xp.maximum(floor, least))
+        shrinks = (
+            vanishes & early & (change < _FALLING) & (self.size >= 2 * xp.maximum(floor, least))
+        )
         size = xp.where(grows, 2 * self.size, xp.where(shrinks, self.size // 2, self.size))
         afresh = xp.int32(0), _no_trend(round.fitted_loss)
         disagreement, trend = choose(grows | shrinks, afresh, (disagreement, trend))
@@ -106,10 +106,10 @@ def _no_trend(like: Array) -> _Trend:
 
 
 def _follow(trend: _Trend, loss: Array, window: Array) -> tuple[_Trend, Array]:
-    """Also gives the change from the last window if one has just ended, or else −0.1."""
-    xp, rounds, count = namespace(loss), trend.rounds + 1, trend.count + 1
+    """Also gives the change from the last window if one has just ended."""
+    xp, rounds, length = namespace(loss), trend.rounds + 1, trend.length + 1
     total = trend.total + xp.log(xp.where(loss > 0, loss, 1))
-    ended, mean = count >= xp.maximum(window, rounds // 3), total / count.astype(loss.dtype)
-    change = xp.where(ended & xp.isfinite(trend.previous), mean - trend.previous, -0.1)
-    going_on = _Trend(rounds, count, total, trend.previous)
-    return choose(ended, _Trend(rounds, 0 * count, 0 * total, mean), going_on), change
+    ended, mean = length >= xp.maximum(window, rounds // 3), total / length.astype(loss.dtype)
+    change = xp.where(ended & xp.isfinite(trend.previous), mean - trend.previous, _UNDECIDED)
+    going_on = _Trend(rounds, length, total, trend.previous)
+    return choose(ended, _Trend(rounds, 0 * length, 0 * total, mean), going_on), change

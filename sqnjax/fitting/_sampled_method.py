@@ -200,7 +200,7 @@ class SampledMethod:
         judged = state._replace(
             descent=descent, sample=sample, left_out=left_out, sizing=sizing, excess=excess
         )
-        # With no finite draw, the next round carries on with the old sample's point and no steps.
+        # With no finite draw the round is undone, and a zero gradient makes the next take no steps.
         redrawn = state._replace(
             descent=descent._replace(point=start._replace(gradient=0 * start.gradient)),
             sample=sample,

@@ -168,6 +168,25 @@ def test_many_parameters_converge_on_measured_curvature():
     np.testing.assert_allclose(fit.params * x.std(axis=0), expected * x.std(axis=0), atol=1e-7)
 
 
+def test_a_callback_sees_the_fit_so_far_and_can_stop_it():
+    losses = []
+
+    def watch(fit):
+        losses.append(float(fit.loss))
+        return fit.steps == 3
+
+    fit = minimize(logit, np.zeros(4), (DATA[0], DATA[1] > 0), callback=watch)
+    assert (fit.status, fit.message) == (Status.OUT_OF_BUDGET, "Stopped by the callback.")
+    assert losses == fit.history.metrics["loss"][1:4].tolist()
+
+
+def test_a_mesh_shares_the_chunks_of_large_data():
+    x, y = regression(300_001, np.ones(4))
+    fit = minimize(squares, np.zeros(4), (x, y), mesh=jax.make_mesh((3,), ("rows",)))
+    assert fit.status == Status.CONVERGED
+    np.testing.assert_allclose(fit.params, np.linalg.lstsq(x, y)[0], rtol=1e-10)
+
+
 def test_a_loop_of_new_losses_keeps_only_the_last_programs():
     def fit(shift):
         def loss(x):
