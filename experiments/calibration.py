@@ -11,7 +11,7 @@ import numpy as np
 import sqnjax
 from experiments import common
 
-SEEDS = 20
+SEEDS = 10
 
 
 class Known(NamedTuple):

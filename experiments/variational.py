@@ -18,6 +18,7 @@ from experiments import common, posteriors
 from sqnjax._timing import timed
 
 DRAWS, REFERENCE_DRAWS, SEEDS, BATCH = 100_000, 1_000_000, 3, 8
+SHORTER_REFERENCE = {"VerbAgg": 300_000}  # its draws are ten times as slow
 STEPS = DRAWS // BATCH
 
 
@@ -57,7 +58,9 @@ def row(name: str, guide: str) -> dict[str, str]:
         "Adam, tuned": adam(common.best_power(lambda power: adam(power, 1)[0, 0]), SEEDS),
         "Prodigy": outcomes("prodigy", functools.partial(peer, prodigy)),
     }
-    reference = outcomes("reference", functools.partial(ours, REFERENCE_DRAWS), 1)
+    reference = outcomes(
+        "reference", functools.partial(ours, SHORTER_REFERENCE.get(name, REFERENCE_DRAWS)), 1
+    )
     best = min(each[:, 0].min() for each in (reference, *results.values()))
     gaps = {label: each[:, 0] - best for label, each in results.items()}
 

@@ -70,7 +70,7 @@ def solve(
     traced, sized = _programs.is_tracing(), rounds.for_rows(total)
 
     def attempt(chunk: int | None, batched: bool, spent: Any) -> Fit:
-        if chunk is None and not traced:
+        if chunk is None and whole.rows.own is not None and not traced:
             _splitting.require_memory(whole)
         budget = _rules.count_sfo_calls(total, max_epochs, batched=batched)
         job = Job(

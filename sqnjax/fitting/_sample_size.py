@@ -16,7 +16,7 @@ _LEAST_WINDOW = 8  # rounds
 _STALLED, _UNDECIDED, _FALLING = -0.02, -0.1, -0.3  # changes in the log of the loss, over a window
 _ROUNDS_LEFT = 8  # gradients of the larger sample that the budget must still pay for
 _LARGEST_FLOOR, _FIRST_GRADIENTS = 1024, 8000
-FINAL_SHARE = 0.3  # of the budget, in which even vanishing noise is averaged out
+FINAL_SHARE = 0.15  # of the budget, in which even vanishing noise is averaged out
 
 
 class Round(NamedTuple):

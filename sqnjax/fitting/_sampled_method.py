@@ -19,6 +19,8 @@ from sqnjax.steps._line_search import LONGEST_STEP, first_step
 
 _MOST_STEPS = 5  # on one sample
 _JUDGING = 3  # gradients of the next sample, at most
+_COSTLY = 128  # draws
+_WORST_RISE = 1e3  # times the loss, that even a trusted round may bring
 _MOST_FAILURES = 12
 _HESSIAN_SHARE, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
 _RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
@@ -133,7 +135,7 @@ class SampledMethod:
         """Steps on the sample until one adds little. Also gives the drop in its loss."""
         xp, sample = namespace(run.point.x), state.sample
         evaluate = functools.partial(self._point, sample=sample, left_out=state.left_out)
-        last_step = run.steps + _MOST_STEPS
+        last_step, saves_gradients = run.steps + _MOST_STEPS, self._saves_gradients(run, state)
         Carry = tuple[Run, Descent, Array, Array]
 
         def step(carry: Carry) -> Carry:
@@ -154,28 +156,42 @@ class SampledMethod:
             run = run._replace(steps=run.steps + 1, learning_rate=move.step)
             drop = self._drop(move.start, move.end)
             unsolved = norm(move.end.gradient) > self.draws.eps**0.5 * norm(here.gradient)
-            going = unsolved & (drop > (total + drop) / 10) & (run.steps < last_step)
+            worthwhile = drop > xp.where(saves_gradients, 0, (total + drop) / 10)
+            going = unsolved & worthwhile & (run.steps < last_step)
             return run, descent, total + drop, going
 
         first = run, state.descent, xp.zeros_like(run.point.value), xp.bool_(True)
         run, descent, drop, _ = repeat_while(lambda carry: carry[3], step, first)
         return run, state._replace(descent=descent), drop
 
+    def _is_trusted(self, run: Run, state: SampledState) -> Array:
+        """Whether a round is kept whole, as it is while the noise vanishes with the loss."""
+        early = run.sfo_calls < (1 - FINAL_SHARE) * self.rules.max_sfo_calls
+        ample = state.sample.size >= ample_size(len(run.point.x))
+        return state.sizing.noise_vanishes & ample & early
+
+    def _saves_gradients(self, run: Run, state: SampledState) -> Array:
+        """Whether a round takes all of its steps, and only its end meets the next sample."""
+        return self._is_trusted(run, state) & (state.sample.size >= _COSTLY) & ~state.ever_left_out
+
     def _judge(self, run: Run, state: SampledState, start: Point, fitted_drop: Array) -> Both:
         """Draws afresh, and keeps as much of the round's move as the new sample supports."""
         xp, end, budget = namespace(start.x), state.descent.point, self.rules.max_sfo_calls
         sample = Sample(state.sample.number + 1, state.sizing.size)
-        old, left_out = self.draws.point(start.x, sample)
-        new = self._point(end.x, sample, left_out)
-        run, move = run.spend(2 * sample.size), end.x - start.x
+        new, failed = self.draws.point(end.x, sample)
+        sound = (failed == 0) & (new.value < _WORST_RISE * start.value)
+        paired = ~(self._saves_gradients(run, state) & sound)
+        old, left_out = update_if(
+            paired, lambda _: self.draws.point(start.x, sample), (start, failed)
+        )
+        new = new._replace(value=xp.where(failed > left_out, xp.nan, new.value))
+        run, move = run.spend((1 + paired) * sample.size), end.x - start.x
         fresh_drop = xp.nan_to_num(self._drop(old, new), nan=-xp.inf)
 
         # Both ends have sampling errors. The least of the fresh loss between them averages those.
         slopes = old.gradient @ move, new.gradient @ move
         share = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
-        early = run.sfo_calls < (1 - FINAL_SHARE) * budget
-        ample = state.sample.size >= ample_size(len(move))
-        trusted = state.sizing.noise_vanishes & ample & early & (fresh_drop > -1e3 * old.value)
+        trusted = ~paired | (self._is_trusted(run, state) & (fresh_drop > -_WORST_RISE * old.value))
         best = choose(trusted | (fresh_drop > 0), new, old)
 
         def try_between(both: tuple[Run, Point]) -> tuple[Run, Point]:
@@ -192,7 +208,9 @@ class SampledMethod:
             round, len(move), self.first_size, budget - run.sfo_calls, budget
         )
         # The two samples' gradients at one point differ by their noise alone.
-        noise = descent.gain(self.model, old.gradient - start.gradient)
+        noise = descent.gain(
+            self.model, choose(paired, old.gradient - start.gradient, new.gradient)
+        )
         noise = noise / (1 / sample.size + 1 / state.sample.size)
         # At a point that the sample chose, its gradient would be too small.
         gain = xp.maximum(descent.gain(self.model, old.gradient), noise / sample.size)
