@@ -12,7 +12,7 @@ import optax
 
 import sqnjax
 from experiments import common
-from sqnjax._timing import timed
+from sqnjax.runtime._timing import timed
 
 STEPS, TURNS = 32, 5
 

@@ -18,7 +18,7 @@ import sqnjax
 from experiments import common, solvers
 from experiments.solvers import Trace
 from experiments.tasks import TASKS, Task
-from sqnjax._plotting import Curve, draw_curves
+from sqnjax.display._plotting import Curve, draw_curves
 
 Results = dict[str, list[Trace]]
 

@@ -20,7 +20,7 @@ import ssbroyden_optimistix
 import sqnjax
 from experiments import common, pdes
 from experiments.pdes import EQUATIONS, Equation
-from sqnjax._timing import timed
+from sqnjax.runtime._timing import timed
 
 CALLS, LONG_CALLS, SEEDS = 3_000_000, 15_000_000, 3
 LOOP_BATCH, LOOP_STEPS = 256, 5

@@ -17,8 +17,8 @@ from sklearn.linear_model import LogisticRegression
 import sqnjax
 from experiments.common import best_power
 from experiments.tasks import Task
-from sqnjax._data import mean_over_rows
-from sqnjax._timing import timed
+from sqnjax.data._rowwise import mean_over_rows
+from sqnjax.runtime._timing import timed
 
 EPOCHS, SEEDS, RECORDS = 100, 5, 20
 

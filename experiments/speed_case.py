@@ -13,8 +13,8 @@ from threadpoolctl import threadpool_limits
 
 import sqnjax
 from experiments import common, textbook
-from sqnjax._devices import count_cores
-from sqnjax._timing import timed
+from sqnjax.runtime._devices import count_cores
+from sqnjax.runtime._timing import timed
 
 OPTIMIZERS = {"sgd": optax.sgd, "scbb": sqnjax.scbb, "sdbfgs": sqnjax.sdbfgs}
 ROUNDS, TURN_SECONDS = 3, 1.0

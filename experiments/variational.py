@@ -15,7 +15,7 @@ import optax
 
 import sqnjax
 from experiments import common, posteriors
-from sqnjax._timing import timed
+from sqnjax.runtime._timing import timed
 
 DRAWS, REFERENCE_DRAWS, SEEDS, BATCH = 100_000, 1_000_000, 3, 8
 SHORTER_REFERENCE = {"VerbAgg": 300_000}  # its draws are ten times as slow

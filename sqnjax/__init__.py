@@ -1,21 +1,27 @@
 """Stochastic quasi-Newton optimizers for JAX."""
 
 from sqnjax import curvature, problems, theory
+from sqnjax.core._records import History, Status
 from sqnjax.fitting._expectation import minimize_expectation
 from sqnjax.fitting._minimize import minimize
 from sqnjax.fitting._results import Fit
 from sqnjax.runs._certificate import Certificate, certify
 from sqnjax.runs._compare import Comparison, compare
 from sqnjax.runs._problem import Problem
-from sqnjax.runs._results import History, Runs, Status, Summary
+from sqnjax.runs._results import Runs, Summary
 from sqnjax.runs._runner import run
 from sqnjax.runs._selection import RandomIterate
-from sqnjax.transforms._adapters import apply_gradients, multi_steps, with_full_params
+from sqnjax.transforms._adapters import (
+    MultiStepsState,
+    apply_gradients,
+    multi_steps,
+    with_full_params,
+)
 from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlbfgs
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
-from sqnjax.transforms._line_search import ssbroyden, with_line_search
+from sqnjax.transforms._line_search import LineSearchState, ssbroyden, with_line_search
 from sqnjax.transforms._pairs import Pairs
-from sqnjax.transforms._quasi_newton import quasi_newton, scale_by_quasi_newton
+from sqnjax.transforms._quasi_newton import QuasiNewtonState, quasi_newton, scale_by_quasi_newton
 from sqnjax.transforms._scale_by import (
     scale_by_res,
     scale_by_scbb,
@@ -23,7 +29,7 @@ from sqnjax.transforms._scale_by import (
     scale_by_sdlbfgs,
 )
 from sqnjax.transforms._schedules import harmonic_schedule
-from sqnjax.transforms._svrg import svrg
+from sqnjax.transforms._svrg import SvrgState, svrg
 
 __version__ = "0.1.0"
 
@@ -33,12 +39,16 @@ __all__ = [
     "Diagnostics",
     "Fit",
     "History",
+    "LineSearchState",
+    "MultiStepsState",
     "Pairs",
     "Problem",
+    "QuasiNewtonState",
     "RandomIterate",
     "Runs",
     "Status",
     "Summary",
+    "SvrgState",
     "apply_gradients",
     "byrd_sqn",
     "certify",

@@ -14,6 +14,7 @@ from rich import progress
 from rich.console import Console
 
 from sqnjax.paper import _reproduce
+from sqnjax.paper._cache import compilation_cache
 from sqnjax.paper._folder import REPORT, Folder, FolderError
 from sqnjax.paper._protocols import Settings
 from sqnjax.paper._tables import TABLES, Cell, Table, select_cells
@@ -76,24 +77,33 @@ def _reproduce_command(
         sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
         saved = sum(cell in folder.results for cell in cells)
         log.print(f"Cells: {len(cells)} at n = {sizes}. Runs in each: {runs}. Saved: {saved}.")
-        _configure_jax()
-        _run_with_progress(folder, cells, log)
+        written = _complete(folder, cells, log)
     except (FolderError, MemoryError, OSError) as error:
         fix = " Pass an --out that you can write to." if isinstance(error, OSError) else ""
         log.print(f"Error: {error}{fix}")
         raise typer.Exit(1) from None
     for each in tables:
         _print_table(each, {cell: folder.results[cell] for cell in cells})
-    log.print(f"Report with plots: {out / REPORT}")
+    if written:
+        log.print(f"Report with plots: {out / REPORT}")
 
 
-def _configure_jax() -> None:
-    """Float64 and a compilation cache. The library sets neither."""
+def _complete(folder: Folder, cells: list[Cell], log: Console) -> bool:
+    """Runs the missing cells. Returns false if none is missing and the folder is read-only."""
     jax.config.update("jax_enable_x64", True)
-    if jax.config.jax_compilation_cache_dir is None:  # type: ignore[attr-defined]
-        cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sqnjax"
-        jax.config.update("jax_compilation_cache_dir", str(cache))
-    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
+    finished = all(cell in folder.results for cell in cells)
+    try:
+        with (
+            folder.locked(lambda: log.print(f"Waiting for another command on {folder.path}.")),
+            compilation_cache(),
+        ):
+            _run_with_progress(folder, cells, log)
+    except OSError as error:
+        if not finished:
+            raise
+        log.print(f"The CSV files and the report were left as they are: {error}")
+        return False
+    return True
 
 
 def _run_with_progress(folder: Folder, cells: list[Cell], log: Console) -> None:

@@ -178,6 +178,10 @@ print(before.items() <= jax.config.values.items(), loaded)
 
 def test_imports_point_one_way():
     layers = [
+        "core",
+        "runtime",
+        "display",
+        "data",
         "curvature",
         "steps",
         "transforms",

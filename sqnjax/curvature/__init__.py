@@ -1,17 +1,22 @@
 """Curvature models: approximations B of the Hessian that learn from secant pairs."""
 
-from sqnjax.curvature._barzilai_borwein import barzilai_borwein
+from sqnjax.curvature._barzilai_borwein import BarzilaiBorweinState, barzilai_borwein
 from sqnjax.curvature._bfgs import damped_bfgs, regularized_bfgs
-from sqnjax.curvature._broyden import inverse_bfgs, self_scaled_broyden
-from sqnjax.curvature._lbfgs import damped_lbfgs
-from sqnjax.curvature._limited_broyden import limited_broyden
+from sqnjax.curvature._broyden import BroydenState, inverse_bfgs, self_scaled_broyden
+from sqnjax.curvature._lbfgs import LbfgsState, damped_lbfgs
+from sqnjax.curvature._limited_broyden import LimitedBroydenState, limited_broyden
 from sqnjax.curvature._model import Bounds, CurvatureModel, PairInfo
-from sqnjax.curvature._scaled_lbfgs import scaled_lbfgs
+from sqnjax.curvature._scaled_lbfgs import ScaledLbfgsState, scaled_lbfgs
 
 __all__ = [
+    "BarzilaiBorweinState",
     "Bounds",
+    "BroydenState",
     "CurvatureModel",
+    "LbfgsState",
+    "LimitedBroydenState",
     "PairInfo",
+    "ScaledLbfgsState",
     "barzilai_borwein",
     "damped_bfgs",
     "damped_lbfgs",

@@ -4,13 +4,16 @@ from typing import Literal, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _trees
-from sqnjax._types import PyTree, Scalar
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree, Scalar
 from sqnjax.curvature._model import Bounds, CurvatureModel, PairInfo
 
 
 class BarzilaiBorweinState(NamedTuple):
+    """The state of `barzilai_borwein`."""
+
     step_size: jax.Array  # λ
 
 
@@ -43,21 +46,30 @@ def barzilai_borwein(
             "Swap them, or widen the range."
         )
 
-    def init(params: PyTree) -> BarzilaiBorweinState:
-        return BarzilaiBorweinState(jnp.array(first, _trees.real_dtype(params)))
-
-    def precondition(state: BarzilaiBorweinState, gradient: PyTree) -> PyTree:
-        return _trees.scale(state.step_size, gradient)
-
-    def absorb(
-        state: BarzilaiBorweinState, s: PyTree, y: PyTree
-    ) -> tuple[BarzilaiBorweinState, PairInfo]:
-        sy = _trees.dot(s, y)
-        step = _trees.dot(s, s) / sy if variant == "long" else sy / _trees.dot(y, y)
-        step = jnp.clip(step, jnp.asarray(lambda_min, sy.dtype), jnp.asarray(lambda_max, sy.dtype))
-        return BarzilaiBorweinState(jnp.where(sy > 0, step, 1)), PairInfo(bb_step=sy > 0)
-
     bounds = None
     if not _checks.is_traced(lambda_min, lambda_max, first):
         bounds = Bounds(min(lambda_min, 1.0, first), max(lambda_max, 1.0, first))
-    return CurvatureModel(init, precondition, absorb, bounds)
+    absorb = Partial(_absorb, variant, lambda_min, lambda_max)
+    return CurvatureModel(Partial(_init, first), _precondition, absorb, bounds)
+
+
+def _init(first: Scalar, params: PyTree) -> BarzilaiBorweinState:
+    return BarzilaiBorweinState(jnp.array(first, _trees.real_dtype(params)))
+
+
+def _precondition(state: BarzilaiBorweinState, gradient: PyTree) -> PyTree:
+    return _trees.scale(state.step_size, gradient)
+
+
+def _absorb(
+    variant: str,
+    lambda_min: Scalar,
+    lambda_max: Scalar,
+    state: BarzilaiBorweinState,
+    s: PyTree,
+    y: PyTree,
+) -> tuple[BarzilaiBorweinState, PairInfo]:
+    sy = _trees.dot(s, y)
+    step = _trees.dot(s, s) / sy if variant == "long" else sy / _trees.dot(y, y)
+    step = jnp.clip(step, jnp.asarray(lambda_min, sy.dtype), jnp.asarray(lambda_max, sy.dtype))
+    return BarzilaiBorweinState(jnp.where(sy > 0, step, 1)), PairInfo(bb_step=sy > 0)

@@ -6,9 +6,10 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _trees
-from sqnjax._types import PyTree, Scalar
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree, Scalar
 from sqnjax.curvature import _dense
 from sqnjax.curvature._damping import powell_weight
 from sqnjax.curvature._limits import require_room, state_limit_bytes
@@ -50,21 +51,11 @@ def _shifted_bfgs(delta: Scalar, first: Any, limit: float | None, damped: bool) 
     first, least_eigenvalue = _dense.check_initial_curvature(first)
     limit_bytes = state_limit_bytes(limit)
 
-    def init(params: PyTree) -> _dense.Matrix:
-        require_room(params, limit_bytes, instead="sdlbfgs")
-        return _dense.start(jnp.asarray(first, _trees.real_dtype(params)), _trees.size(params))
-
-    def precondition(matrix: _dense.Matrix, gradient: PyTree) -> PyTree:
-        flat, unravel = ravel_pytree(gradient)
-        return unravel(_solve(matrix, flat))
-
-    def absorb(matrix: _dense.Matrix, s: PyTree, y: PyTree) -> tuple[_dense.Matrix, PairInfo]:
-        return _absorb(matrix, ravel_pytree(s)[0], ravel_pytree(y)[0], delta, damped)
-
     bounds = None
     if damped and not _checks.is_traced(delta) and least_eigenvalue is not None:
         bounds = Bounds(0.0, 1 / min(delta, least_eigenvalue))  # Lemma 4.1
-    return CurvatureModel(init, precondition, absorb, bounds)
+    init, absorb = Partial(_init, first, limit_bytes), Partial(_absorb_tree, delta, damped)
+    return CurvatureModel(init, _precondition, absorb, bounds)
 
 
 @jax.jit
@@ -94,3 +85,19 @@ def _absorb(
     change = (rows, signs, delta)
     matrix = matrix.add(*_trees.where(usable, change, _trees.zeros_like(change)))
     return matrix, PairInfo(skipped=~usable, damped=usable & (theta < 1))
+
+
+def _init(first: Any, limit_bytes: int | None, params: PyTree) -> _dense.Matrix:
+    require_room(params, limit_bytes, instead="sdlbfgs")
+    return _dense.start(jnp.asarray(first, _trees.real_dtype(params)), _trees.size(params))
+
+
+def _precondition(matrix: _dense.Matrix, gradient: PyTree) -> PyTree:
+    flat, unravel = ravel_pytree(gradient)
+    return unravel(_solve(matrix, flat))
+
+
+def _absorb_tree(
+    delta: Scalar, damped: bool, matrix: _dense.Matrix, s: PyTree, y: PyTree
+) -> tuple[_dense.Matrix, PairInfo]:
+    return _absorb(matrix, ravel_pytree(s)[0], ravel_pytree(y)[0], delta, damped)

@@ -1,20 +1,22 @@
 """The self-scaled Broyden update of H = B⁻¹."""
 
-import functools
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
-from sqnjax._arrays import Array, namespace
-from sqnjax._types import PyTree
+from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._types import PyTree
 from sqnjax.curvature._limits import require_room, state_limit_bytes
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 from sqnjax.curvature._symmetric import Symmetric
 
 
 class BroydenState(NamedTuple):
+    """The state of `self_scaled_broyden` and `inverse_bfgs`."""
+
     inverse: Symmetric  # H
     unscaled: Array  # whether H is still a guess, to be scaled by the first pair
 
@@ -38,11 +40,7 @@ def self_scaled_broyden(*, state_limit_gib: float | None = None) -> CurvatureMod
     """
     limit = state_limit_bytes(state_limit_gib)
 
-    def init(params: PyTree) -> BroydenState:
-        require_room(params, limit, instead="ssbroyden(memory_size=...)")
-        return _init(params, unscaled=True)
-
-    return broyden(scaled=True)._replace(init=init)
+    return broyden(scaled=True)._replace(init=Partial(_init_within, limit))
 
 
 def inverse_bfgs() -> CurvatureModel:
@@ -55,7 +53,7 @@ def inverse_bfgs() -> CurvatureModel:
 
 def broyden(*, scaled: Array) -> CurvatureModel:
     """Either update, by a flag that may be traced, from H = I."""
-    return CurvatureModel(_init, _precondition, functools.partial(_absorb, scaled))
+    return CurvatureModel(_init, _precondition, Partial(_absorb, scaled))
 
 
 def flatten(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
@@ -125,3 +123,8 @@ def _scale_and_mix(b: Array, h: Array, size: int) -> tuple[Array, Array]:
     t, q = xp.minimum(1, 1 / b), sigma ** (-1 / max(size - 1, 1))
     tau = xp.where(theta > 0, t * xp.minimum(q, 1 / theta), xp.minimum(t * q, sigma))
     return tau, (1 - theta) / sigma
+
+
+def _init_within(limit: int | None, params: PyTree) -> BroydenState:
+    require_room(params, limit, instead="ssbroyden(memory_size=...)")
+    return _init(params, unscaled=True)

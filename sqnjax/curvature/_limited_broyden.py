@@ -5,10 +5,11 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
-from sqnjax import _arrays, _checks, _trees
-from sqnjax._control import lane_by_lane
-from sqnjax._types import PyTree
+from sqnjax.core import _arrays, _checks, _trees
+from sqnjax.core._control import lane_by_lane
+from sqnjax.core._types import PyTree
 from sqnjax.curvature._broyden import Change
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 
@@ -34,13 +35,7 @@ def limited_broyden(*, memory_size: int = 20) -> CurvatureModel:
     """
     slots = 2 * _checks.whole("memory_size", memory_size)
 
-    def init(params: PyTree) -> LimitedBroydenState:
-        size, dtype = _trees.size(params), _trees.real_dtype(params)
-        directions = jnp.eye(min(slots, size), size, dtype=dtype)
-        values = jnp.zeros(len(directions), dtype)
-        return LimitedBroydenState(directions, values, jnp.ones((), dtype), jnp.bool_(True))
-
-    return CurvatureModel(init, _precondition, _absorb)
+    return CurvatureModel(Partial(_init, slots), _precondition, _absorb)
 
 
 def _precondition(state: LimitedBroydenState, gradient: PyTree) -> PyTree:
@@ -67,3 +62,10 @@ def _absorb(
     kept = jnp.argsort(-jnp.abs(jnp.log1p(values / scale)))[: len(state.values)]
     new = LimitedBroydenState((basis @ vectors[:, kept]).T, values[kept], scale, jnp.bool_(False))
     return _trees.where(change.skipped, state, new), PairInfo(change.skipped)
+
+
+def _init(slots: int, params: PyTree) -> LimitedBroydenState:
+    size, dtype = _trees.size(params), _trees.real_dtype(params)
+    directions = jnp.eye(min(slots, size), size, dtype=dtype)
+    values = jnp.zeros(len(directions), dtype)
+    return LimitedBroydenState(directions, values, jnp.ones((), dtype), jnp.bool_(True))

@@ -1,7 +1,7 @@
 """The limit on the memory of a dense model."""
 
-from sqnjax import _checks, _trees
-from sqnjax._types import PyTree
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree
 
 _DEFAULT_GIB = 1.0
 

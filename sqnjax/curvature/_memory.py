@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax import _trees
-from sqnjax._control import lane_by_lane, when
-from sqnjax._types import PyTree
+from sqnjax.core import _trees
+from sqnjax.core._control import lane_by_lane, overwrite_when
+from sqnjax.core._types import PyTree
 
 
 class Memory(NamedTuple):
@@ -38,8 +38,7 @@ class Memory(NamedTuple):
         """Adds the pair if it is wanted and has positive curvature. Also says whether it did."""
         slot, sy = self.stored % len(self.products), _trees.dot(s, y)
         column = _dots(self.s, y).at[slot].set(sy)
-        # Testing the column first also lets XLA write over the oldest pair in place.
-        usable = wanted & (sy >= jnp.finfo(sy.dtype).tiny) & jnp.isfinite(column).all()
+        wanted, finite = wanted & (sy >= jnp.finfo(sy.dtype).tiny), jnp.isfinite(column).all()
 
         def write(stack: jax.Array, leaf: jax.Array) -> jax.Array:
             return lax.dynamic_update_index_in_dim(stack, leaf, slot, axis=0)
@@ -48,7 +47,7 @@ class Memory(NamedTuple):
             steps, changes = jax.tree.map(write, (old.s, old.y), (s, y))
             return Memory(steps, changes, old.products.at[:, slot].set(column), old.stored + 1)
 
-        return when(usable, add, self), usable
+        return overwrite_when(wanted, add, self, reads_ok=finite), wanted & finite
 
     def apply(self, gradient: PyTree, initial: Callable[[PyTree], PyTree]) -> PyTree:
         """H · gradient, where `initial` multiplies by H₀."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import jax
 
-from sqnjax._types import PyTree, Scalar
+from sqnjax.core._types import PyTree, Scalar
 
 
 class PairInfo(NamedTuple):

@@ -1,15 +1,15 @@
 """Damped L-BFGS over a diagonal H₀ that learns the scales of the coordinates."""
 
-import functools
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _trees
-from sqnjax._control import when
-from sqnjax._types import PyTree, Scalar
+from sqnjax.core import _checks, _trees
+from sqnjax.core._control import when
+from sqnjax.core._types import PyTree, Scalar
 from sqnjax.curvature._damping import powell_weight
 from sqnjax.curvature._memory import Memory
 from sqnjax.curvature._model import CurvatureModel, PairInfo
@@ -46,11 +46,7 @@ def scaled_lbfgs(
     period = _checks.period("rescale_every", rescale_every)
     first = _checks.positive("initial_curvature", initial_curvature)
 
-    def init(params: PyTree) -> ScaledLbfgsState:
-        ones = jnp.ones(_trees.size(params), _trees.real_dtype(params))
-        return ScaledLbfgsState(Memory.empty(ones, slots), ones, jnp.asarray(first, ones.dtype))
-
-    return CurvatureModel(init, _precondition, functools.partial(_absorb, period))
+    return CurvatureModel(Partial(_init, slots, first), _precondition, Partial(_absorb, period))
 
 
 @jax.jit
@@ -101,3 +97,8 @@ def _rescale(memory: Memory, old: jax.Array, gamma: jax.Array) -> tuple[jax.Arra
 def _gamma(s: jax.Array, y: jax.Array, scales: jax.Array) -> jax.Array:
     """‖y‖ / ‖s‖ in scaled coordinates: midway between the two Barzilai-Borwein curvatures."""
     return jnp.sqrt(y @ (scales * y)) / jnp.sqrt(s @ (s / scales))
+
+
+def _init(slots: int, first: Scalar, params: PyTree) -> ScaledLbfgsState:
+    ones = jnp.ones(_trees.size(params), _trees.real_dtype(params))
+    return ScaledLbfgsState(Memory.empty(ones, slots), ones, jnp.asarray(first, ones.dtype))

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._arrays import Array, namespace
-from sqnjax._control import when
+from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._control import when
 
 # Rewriting a larger matrix costs more than both of a step's products, so its updates wait and are
 # added together. Saved states depend on these numbers.

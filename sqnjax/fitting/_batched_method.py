@@ -6,9 +6,9 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _programs
-from sqnjax._arrays import Array, choose, namespace, norm, update_if
-from sqnjax._types import PyTree
+from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
+from sqnjax.core._snapshot import Snapshot
+from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
 from sqnjax.fitting import _krylov, _stopping
 from sqnjax.fitting._descent import search
@@ -19,7 +19,7 @@ from sqnjax.fitting._objective import Objective, Point
 from sqnjax.fitting._region import Region
 from sqnjax.fitting._rules import Rounds, Rules
 from sqnjax.fitting._stopping import Check
-from sqnjax.transforms._svrg import Snapshot
+from sqnjax.runtime import _programs
 
 _FAILURES_AT_ROUND_OFF, _MOST_FAILURES = 3, 25
 

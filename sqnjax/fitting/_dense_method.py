@@ -3,7 +3,7 @@
 import functools
 from typing import NamedTuple
 
-from sqnjax._arrays import Array, choose, namespace, update_if
+from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.curvature import inverse_bfgs
 from sqnjax.curvature._broyden import broyden
 from sqnjax.fitting import _hessian, _stopping

@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import jax
 
-from sqnjax._arrays import Array, namespace, update_if
-from sqnjax._types import PyTree
+from sqnjax.core._arrays import Array, namespace, update_if
+from sqnjax.core._types import PyTree
 from sqnjax.curvature._model import CurvatureModel, absorb_pair
 from sqnjax.fitting._objective import Point
 from sqnjax.steps._line_search import Trial, line_search
@@ -92,8 +92,6 @@ def compiled(model: CurvatureModel) -> CurvatureModel:
     precondition = jax.jit(model.precondition)
 
     def answer_in_kind(state: PyTree, gradient: Array) -> Array:
-        with jax.default_matmul_precision("highest"):
-            return namespace(gradient).asarray(precondition(state, gradient))
+        return namespace(gradient).asarray(precondition(state, gradient))
 
-    absorb = jax.default_matmul_precision("highest")(jax.jit(model.absorb))
-    return CurvatureModel(jax.jit(model.init), answer_in_kind, absorb)
+    return CurvatureModel(jax.jit(model.init), answer_in_kind, jax.jit(model.absorb))

@@ -11,14 +11,15 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from sqnjax import _programs, _threads, _trees
-from sqnjax._arrays import Array
-from sqnjax._devices import AXIS, SHARED
-from sqnjax._types import PyTree
+from sqnjax.core import _trees
+from sqnjax.core._arrays import Array
+from sqnjax.core._types import PyTree
 from sqnjax.fitting import _inspection
 from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._objective import FlatLoss, Point, Precision
 from sqnjax.runs._problem import Problem
+from sqnjax.runtime import _programs, _threads
+from sqnjax.runtime._devices import AXIS, SHARED
 
 SMALLEST = 8  # the draws in the smallest sample
 _LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21
@@ -51,10 +52,7 @@ class Draws(Precision):
         cls, problem: Problem, layout: Layout, key: jax.Array, mesh: Mesh | None, least: int
     ) -> "Draws":
         def build(prepare: Callable[[Any], Any]) -> Draws:
-            value, gradient, draw = (
-                function and prepare(function)
-                for function in (problem.loss, problem.gradient, problem.sample)
-            )
+            value, gradient, draw = map(prepare, (problem.loss, problem.gradient, problem.sample))
             loss = FlatLoss(value, layout, gradient)
 
             def shapes(size: int) -> PyTree:

@@ -4,7 +4,7 @@ import enum
 
 import numpy as np
 
-from sqnjax.runs._results import Status
+from sqnjax.core._records import Status
 
 
 class Ending(enum.IntEnum):

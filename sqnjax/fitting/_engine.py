@@ -1,21 +1,23 @@
 """The loop behind every fit: a pure start and a pure step, driven by Python or by `lax`."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _programs, _progress, _threads
-from sqnjax._arrays import Array, namespace, norm, repeat_while, update_if
-from sqnjax._control import max_over_lanes
-from sqnjax._types import PyTree
+from sqnjax.core._arrays import Array, namespace, norm, repeat_while, update_if
+from sqnjax.core._control import max_over_lanes
+from sqnjax.core._records import History
+from sqnjax.core._types import PyTree
+from sqnjax.display import _progress
 from sqnjax.fitting._endings import STATUSES, Ending
 from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._objective import Point
 from sqnjax.fitting._results import Fit
-from sqnjax.runs._results import History
+from sqnjax.runtime import _programs, _threads
 
 
 class Run(NamedTuple):
@@ -78,7 +80,7 @@ class Method(Protocol):
 class Watch(NamedTuple):
     """What the user sees of a fit."""
 
-    ticket: Any  # of the progress bar
+    bar_id: Any  # of the progress bar
     callback: Callable[[Fit], Any] | None
     default_budget: bool
 
@@ -95,6 +97,13 @@ class Watch(NamedTuple):
             status=xp.asarray(STATUSES)[run.ending],
             history=_write(history, run.answers + (run.steps > 0), run),
         )
+
+
+@contextlib.contextmanager
+def arithmetic() -> Iterator[None]:
+    """A fit needs every digit of a product, and mixes flags, counts and floats as NumPy does."""
+    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+        yield
 
 
 def fit_every_start(job: Any) -> Fit:
@@ -130,9 +139,9 @@ def drive(
             lambda history: _write(history, run.answers, run),
             state.history,
         )
-        if watch.ticket is not None:
-            share = (run.sfo_calls - state.run.sfo_calls) / method.rules.max_sfo_calls
-            _progress.advance(watch.ticket, share if xp is np else max_over_lanes(share))
+        if watch.bar_id is not None:
+            fraction = (run.sfo_calls - state.run.sfo_calls) / method.rules.max_sfo_calls
+            _progress.advance(watch.bar_id, fraction if xp is np else max_over_lanes(fraction))
         if watch.callback is not None:
             run = run.end_if(
                 bool(watch.callback(jax.device_put(as_fit(run, history)))), Ending.CALLBACK

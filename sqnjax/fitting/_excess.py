@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from sqnjax._arrays import Array, choose, namespace, update_if
+from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.curvature import CurvatureModel
 from sqnjax.fitting import _krylov, _stopping
 from sqnjax.fitting._descent import Descent

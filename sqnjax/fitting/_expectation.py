@@ -8,9 +8,10 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sqnjax import _checks, _devices, _progress
-from sqnjax._arrays import Array, repeat_while
+from sqnjax.core import _checks
+from sqnjax.core._arrays import Array, repeat_while
 from sqnjax.curvature import CurvatureModel, limited_broyden, self_scaled_broyden
+from sqnjax.display import _progress
 from sqnjax.fitting import _engine
 from sqnjax.fitting._descent import compiled
 from sqnjax.fitting._draws import SMALLEST, Draws, Sample
@@ -22,6 +23,7 @@ from sqnjax.fitting._sample_size import first_size
 from sqnjax.fitting._sampled_method import SampledMethod
 from sqnjax.fitting._starts import Starts
 from sqnjax.runs._problem import as_problem
+from sqnjax.runtime import _devices
 
 _DEFAULT_CALLS, _RECORDS = 10**7, 1000
 _MOST_FIRST_SAMPLES = 8
@@ -82,11 +84,11 @@ def minimize_expectation(
     starts = Starts.checked(problem.init, key, num_starts, drawn=True)
     layout = starts.layout()
     size = first_size(layout.size, budget)
-    draws = Draws.of(problem, layout, key, _devices.flat_mesh(mesh), least=size)
-    with _progress.progress_bar("Fitting", progress) as ticket:
+    with _progress.progress_bar("Fitting", progress) as bar_id, _engine.arithmetic():
+        draws = Draws.of(problem, layout, key, _devices.flat_mesh(mesh), least=size)
         rules, watch = (
             Rules(np.int64(budget), tolerance),
-            Watch(ticket, callback, max_sfo_calls is None),
+            Watch(bar_id, callback, max_sfo_calls is None),
         )
         fit = _engine.fit_every_start(_Job(draws, rules, starts, watch, size))
         if not _checks.is_traced(fit):

@@ -7,8 +7,8 @@ inverse, so it holds condition numbers up to 1/ε², where the inverse itself wo
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sqnjax import _arrays
-from sqnjax._arrays import Array, divide, finite_or_zero, namespace, norm
+from sqnjax.core import _arrays
+from sqnjax.core._arrays import Array, divide, finite_or_zero, namespace, norm
 from sqnjax.fitting._objective import Point
 
 _FLAT = 16.0  # a direction is flat if round-off, times this, could explain its curvature
@@ -20,7 +20,7 @@ class Findings(NamedTuple):
     gain: Array  # what a Newton step would take off the loss
     diagonal: Array  # of the Hessian
     concave: Array  # a direction with curvature −1, or zeros
-    concave_share: Array  # of the directions, as far as it is known
+    concave_fraction: Array  # of the directions, as far as it is known
     flat: Array  # whether some direction has no curvature at all
     blur: Array  # the relative error that round-off leaves in the worst direction that counts
     exact: Array  # false if it comes from products with a few directions only
@@ -149,7 +149,7 @@ def _whiten(spectrum: _Spectrum, point: Point, accuracy: float) -> tuple[Array, 
         gain=xp.where(undetermined, 0, gains).sum(),
         diagonal=spectrum.diagonal,
         concave=basis[:, steepest] * (concavity[steepest] < 0),
-        concave_share=(concavity < 0).mean(dtype=size.dtype),
+        concave_fraction=(concavity < 0).mean(dtype=size.dtype),
         flat=undetermined.any() | spectrum.empty.any(),
         blur=xp.where(flat, sloping, divide(noise, roots)).max(),
         exact=xp.bool_(True),

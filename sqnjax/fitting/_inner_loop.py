@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import when
-from sqnjax._types import PyTree
+from sqnjax.core._control import when
+from sqnjax.core._snapshot import Snapshot
+from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel
 from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._rules import Rounds
-from sqnjax.transforms._svrg import Snapshot
 
 Evaluate = Callable[[jax.Array, PyTree], tuple[jax.Array, jax.Array]]
 

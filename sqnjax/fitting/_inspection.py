@@ -1,16 +1,14 @@
 """What tracing the loss tells, before any of it is compiled."""
 
-import math
-from collections.abc import Iterator
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax.extend import core
 
-from sqnjax import _programs
-from sqnjax._types import PyTree
+from sqnjax.core._types import PyTree
 from sqnjax.fitting._objective import FlatLoss
+from sqnjax.runtime import _jaxprs, _programs
 
 _PRODUCT_BYTES = 2**26
 
@@ -28,16 +26,14 @@ def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
         raise TypeError(
             f"loss must return one real number, but gave {value}. Take the mean over the batch."
         )
-    made = (variable.aval for step in _own_equations(loss, batch) for variable in step.outvars)
-    arrays: list[Any] = [aval for aval in made if hasattr(aval, "shape")]
-    return value.dtype, max((math.prod(x.shape) * x.dtype.itemsize for x in arrays), default=1)
+    return value.dtype, _jaxprs.largest_array(_own_jaxpr(loss, batch))
 
 
 def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     """Settles how the loss multiplies this many directions by its Hessian."""
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
-    names = [step.primitive.name for step in _own_equations(loss, batch)]
+    names = [step.primitive.name for step in _jaxprs.equations(_own_jaxpr(loss, batch))]
     if not any("custom_vjp" in name or "callback" in name for name in names):
         return loss
     try:
@@ -45,22 +41,15 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     except (TypeError, ValueError, NotImplementedError):
         return loss._replace(by_differences=True)
     # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
-    names = [step.primitive.name for step in _equations(traced.jaxpr.jaxpr)]
+    names = [step.primitive.name for step in _jaxprs.equations(traced.jaxpr.jaxpr)]
     return loss._replace(by_differences="custom_lin" in names)
 
 
-def _own_equations(loss: FlatLoss, batch: PyTree) -> Iterator[core.JaxprEqn]:
+def _own_jaxpr(loss: FlatLoss, batch: PyTree) -> core.Jaxpr:
     """Of what the user wrote."""
     function = FlatLoss.value if loss.given_gradient is None else FlatLoss.value_and_gradient
-    return _equations(_programs.trace(function, loss, _vector(loss), batch).jaxpr.jaxpr)
+    return _programs.trace(function, loss, _vector(loss), batch).jaxpr.jaxpr
 
 
 def _vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*leading, loss.layout.size), loss.layout.dtype)
-
-
-def _equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in core.jaxprs_in_params(equation.params):
-            yield from _equations(inner)

@@ -6,8 +6,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _programs
-from sqnjax._arrays import Array, choose
+from sqnjax.core._arrays import Array, choose
 from sqnjax.fitting import _engine, _rules, _splitting
 from sqnjax.fitting._batched_method import BatchedMethod
 from sqnjax.fitting._dense_method import DenseMethod
@@ -17,6 +16,7 @@ from sqnjax.fitting._objective import Objective
 from sqnjax.fitting._results import Fit
 from sqnjax.fitting._rules import Rounds, Rules
 from sqnjax.fitting._starts import Starts
+from sqnjax.runtime import _programs
 
 
 class Job(NamedTuple):

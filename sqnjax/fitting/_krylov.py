@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqnjax._arrays import Array, choose, divide, finite_or_zero, namespace, repeat_while
+from sqnjax.core._arrays import Array, choose, divide, finite_or_zero, namespace, repeat_while
 from sqnjax.fitting._engine import Run
 from sqnjax.fitting._hessian import Findings, natural_lengths
 
@@ -81,7 +81,7 @@ def newton_step(
         gain=newton.gain,
         diagonal=diagonal,
         concave=choose(newton.concave.any(), newton.concave, random.concave),
-        concave_share=xp.zeros_like(blur),
+        concave_fraction=xp.zeros_like(blur),
         flat=(diagonal == 0).any(),
         blur=blur,
         exact=xp.bool_(False),

@@ -8,9 +8,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _trees
-from sqnjax._arrays import Array, namespace
-from sqnjax._types import PyTree
+from sqnjax.core import _trees
+from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._types import PyTree
 
 
 @dataclasses.dataclass(frozen=True)

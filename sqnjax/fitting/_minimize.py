@@ -7,15 +7,18 @@ from typing import Any
 import jax
 from jax.sharding import Mesh
 
-from sqnjax import _checks, _data, _devices, _progress
-from sqnjax._types import PyTree
-from sqnjax.fitting import _job, _splitting
+from sqnjax.core import _checks
+from sqnjax.core._models import is_initializer
+from sqnjax.core._types import PyTree
+from sqnjax.data import _rowwise, _validation
+from sqnjax.display import _progress
+from sqnjax.fitting import _engine, _job, _splitting
 from sqnjax.fitting._engine import Watch
 from sqnjax.fitting._results import Fit, announce
 from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._rules import Rounds
 from sqnjax.fitting._starts import Starts
-from sqnjax.problems._finite_sum import is_initializer
+from sqnjax.runtime import _devices
 
 
 def minimize(
@@ -103,19 +106,19 @@ def minimize(
     if data is None:
         _require_one_argument(loss)
     else:
-        data = _data.checked(data)
-    if data is None or (mesh and not 1 < mesh.size <= _data.count_rows(data)):
+        data = _validation.checked(data)
+    if data is None or (mesh and not 1 < mesh.size <= _rowwise.count_rows(data)):
         mesh = None
 
-    whole = _splitting.whole_objective(loss, starts.layout(), Rows.place(data, mesh))
-    with _progress.progress_bar("Fitting", progress) as ticket:
+    with _progress.progress_bar("Fitting", progress) as bar_id, _engine.arithmetic():
+        whole = _splitting.whole_objective(loss, starts.layout(), Rows.place(data, mesh))
         fit = _job.solve(
             whole,
             starts,
             rounds,
             max_epochs,
             tolerance,
-            Watch(ticket, callback, max_epochs is None),
+            Watch(bar_id, callback, max_epochs is None),
         )
         if not _checks.is_traced(fit):
             announce(fit)

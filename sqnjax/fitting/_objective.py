@@ -10,11 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sqnjax import _programs, _threads
-from sqnjax._arrays import Array
-from sqnjax._types import PyTree
+from sqnjax.core._arrays import Array
+from sqnjax.core._types import PyTree
 from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._rows import Rows
+from sqnjax.runtime import _programs, _threads
 
 
 class Point(NamedTuple):

@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
-from sqnjax import _arrays
-from sqnjax._arrays import Array, divide, namespace, norm
+from sqnjax.core import _arrays
+from sqnjax.core._arrays import Array, divide, namespace, norm
 from sqnjax.fitting._descent import Move
 
 _FIRST_RADIUS = 0.5

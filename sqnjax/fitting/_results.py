@@ -7,10 +7,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax._plotting import Curve, draw_curves
-from sqnjax._types import PyTree
+from sqnjax.core._records import History, Status
+from sqnjax.core._types import PyTree
+from sqnjax.display._plotting import Curve, draw_curves
 from sqnjax.fitting import _endings
-from sqnjax.runs._results import History, Status
 
 
 class Fit(NamedTuple):

@@ -10,9 +10,11 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh, NamedSharding
 
-from sqnjax import _data, _devices, _threads, _trees
-from sqnjax._devices import AXIS, SHARED, SPLIT
-from sqnjax._types import PyTree
+from sqnjax.core import _trees
+from sqnjax.core._types import PyTree
+from sqnjax.data import _rowwise
+from sqnjax.runtime import _devices, _threads
+from sqnjax.runtime._devices import AXIS, SHARED, SPLIT
 
 _LARGE_BYTES, _ALIGNMENT = 2**24, 64
 
@@ -26,7 +28,7 @@ class Rows(NamedTuple):
     def place(cls, data: PyTree, mesh: Mesh | None) -> "Rows":
         if mesh is None:
             return cls(jax.tree.map(_to_device, data), None, None)
-        even = _data.count_rows(data) // mesh.size * mesh.size
+        even = _rowwise.count_rows(data) // mesh.size * mesh.size
         own, rest = (jax.tree.map(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
         return cls(jax.device_put(own, NamedSharding(mesh, SPLIT)), rest, mesh)
 
@@ -37,7 +39,7 @@ class Rows(NamedTuple):
     @property
     def total(self) -> int:
         """With no data, the loss counts as one row."""
-        return sum(_data.count_rows(part) for part in self[:2] if part is not None) or 1
+        return sum(_rowwise.count_rows(part) for part in self[:2] if part is not None) or 1
 
     def whole(self) -> PyTree:
         if self.mesh is None:
@@ -56,35 +58,35 @@ class Rows(NamedTuple):
         `size` is the total, or a multiple of `chunk` times the devices. A smaller sample is the
         start of a larger one, and is spread over the rows as a `batch` is.
         """
-        count, everything = _data.count_rows(self.own) // self.devices, size == self.total
+        count, everything = _rowwise.count_rows(self.own) // self.devices, size == self.total
         chunks = jnp.where(everything, count // chunk, size // (chunk * self.devices))
         begin, end = (chunks * (part[0] + i) // part[1] for i in (0, 1))
         offsets = jnp.where(
             everything, np.arange(chunk + 1, dtype=np.int32) - count, _strides(count, chunk)
         )
 
-        def share(batch: PyTree) -> PyTree:
-            rows = _data.count_rows(batch)
+        def weighted(batch: PyTree) -> PyTree:
+            rows = _rowwise.count_rows(batch)
             return jax.tree.map(lambda x: x * (rows / size.astype(x.dtype)), batch_mean(batch))
 
         def add_left_over(total: PyTree, batch: PyTree) -> PyTree:
-            if batch is None or not _data.count_rows(batch):
+            if batch is None or not _rowwise.count_rows(batch):
                 return total
             wanted = everything & (part[0] == 0)
             return lax.cond(
-                wanted, lambda: _trees.add_scaled(total, 1, share(batch)), lambda: total
+                wanted, lambda: _trees.add_scaled(total, 1, weighted(batch)), lambda: total
             )
 
         def on_device(own: PyTree) -> PyTree:
             def add_chunk(_: jax.Array, carry: Any) -> Any:
                 first, total, excess = carry
                 rows = (first + offsets) % count
-                batch = _data.take(own, rows[:-1])
-                return rows[-1], *_trees.add_compensated(total, excess, share(batch))
+                batch = _rowwise.take(own, rows[:-1])
+                return rows[-1], *_trees.add_compensated(total, excess, weighted(batch))
 
             first = lax.fori_loop(0, begin, lambda _, row: (row + offsets[-1]) % count, 0 * size)
             example = jax.tree.map(lambda leaf: leaf[:chunk], own)
-            zero = _trees.zeros_like(jax.eval_shape(share, example))
+            zero = _trees.zeros_like(jax.eval_shape(weighted, example))
             total = lax.fori_loop(begin, end, add_chunk, (first, zero, zero))[1]
             total = add_left_over(total, jax.tree.map(lambda x: x[count // chunk * chunk :], own))
             return lax.psum(total, AXIS) if self.mesh else total
@@ -99,7 +101,7 @@ class Rows(NamedTuple):
 
     def _take(self, rows: jax.Array) -> PyTree:
         if self.mesh is None:
-            return _data.take(self.own, rows)
+            return _rowwise.take(self.own, rows)
 
         def held(leaf: jax.Array, first: jax.Array | int) -> jax.Array:
             """The rows that lie in `leaf`, and zeros for the others."""

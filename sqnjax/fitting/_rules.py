@@ -6,8 +6,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _checks
-from sqnjax._arrays import Array, namespace, norm
+from sqnjax.core import _checks
+from sqnjax.core._arrays import Array, namespace, norm
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
 

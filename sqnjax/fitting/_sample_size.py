@@ -7,7 +7,7 @@ samples do best. There the sample grows only if the loss has stopped falling.
 
 from typing import NamedTuple
 
-from sqnjax._arrays import Array, choose, namespace
+from sqnjax.core._arrays import Array, choose, namespace
 from sqnjax.fitting._draws import SMALLEST
 
 _OVERFIT = 0.03  # of the loss: more than this, round after round, is noise that vanishes with it
@@ -16,7 +16,7 @@ _LEAST_WINDOW = 8  # rounds
 _STALLED, _UNDECIDED, _FALLING = -0.02, -0.1, -0.3  # changes in the log of the loss, over a window
 _ROUNDS_LEFT = 8  # gradients of the larger sample that the budget must still pay for
 _LARGEST_FLOOR, _FIRST_GRADIENTS = 1024, 8000
-FINAL_SHARE = 0.15  # of the budget, in which even vanishing noise is averaged out
+FINAL_FRACTION = 0.15  # of the budget, in which even vanishing noise is averaged out
 
 
 class Round(NamedTuple):
@@ -62,7 +62,7 @@ class Sizing(NamedTuple):
     ) -> "Sizing":
         xp = namespace(round.fitted_loss)
         early = (
-            left > FINAL_SHARE * budget
+            left > FINAL_FRACTION * budget
         )  # after that, a vanishing noise's size follows the budget
         weight = (early | ~self.noise_vanishes) / 5
         overfitting = self.overfitting + weight * (round.overfits - self.overfitting)
@@ -73,7 +73,7 @@ class Sizing(NamedTuple):
         trend, change = _follow(self.trend, round.fitted_loss, window)
 
         floor = xp.minimum(ample_size(parameters), budget // 1000)  # to pay for many steps
-        floor = floor * xp.clip(2 * FINAL_SHARE * budget / left, 1, 16)
+        floor = floor * xp.clip(2 * FINAL_FRACTION * budget / left, 1, 16)
         vanishes = overfitting > 0.5
         disagrees = (disagreement >= _PATIENCE) & (trend.rounds >= settling)
         grows = xp.where(vanishes, (self.size < floor) | (early & (change > _STALLED)), disagrees)

@@ -4,7 +4,7 @@ import dataclasses
 import functools
 from typing import NamedTuple
 
-from sqnjax._arrays import Array, choose, first_true, namespace, norm, repeat_while, update_if
+from sqnjax.core._arrays import Array, choose, first_true, namespace, norm, repeat_while, update_if
 from sqnjax.curvature import CurvatureModel, inverse_bfgs
 from sqnjax.fitting import _hessian
 from sqnjax.fitting._descent import Descent
@@ -14,7 +14,7 @@ from sqnjax.fitting._engine import Run
 from sqnjax.fitting._excess import Excess, confirm
 from sqnjax.fitting._objective import Point
 from sqnjax.fitting._rules import MOST_DENSE, Rules
-from sqnjax.fitting._sample_size import FINAL_SHARE, Round, Sizing, ample_size
+from sqnjax.fitting._sample_size import FINAL_FRACTION, Round, Sizing, ample_size
 from sqnjax.steps._line_search import LONGEST_STEP, first_step
 
 _MOST_STEPS = 5  # on one sample
@@ -22,7 +22,7 @@ _JUDGING = 3  # gradients of the next sample, at most
 _COSTLY = 128  # draws
 _WORST_RISE = 1e3  # times the loss, that even a trusted round may bring
 _MOST_FAILURES = 12
-_HESSIAN_SHARE, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
+_HESSIAN_FRACTION, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
 _RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
 
 
@@ -166,7 +166,7 @@ class SampledMethod:
 
     def _is_trusted(self, run: Run, state: SampledState) -> Array:
         """Whether a round is kept whole, as it is while the noise vanishes with the loss."""
-        early = run.sfo_calls < (1 - FINAL_SHARE) * self.rules.max_sfo_calls
+        early = run.sfo_calls < (1 - FINAL_FRACTION) * self.rules.max_sfo_calls
         ample = state.sample.size >= ample_size(len(run.point.x))
         return state.sizing.noise_vanishes & ample & early
 
@@ -190,16 +190,18 @@ class SampledMethod:
 
         # Both ends have sampling errors. The least of the fresh loss between them averages those.
         slopes = old.gradient @ move, new.gradient @ move
-        share = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
+        fraction = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
         trusted = ~paired | (self._is_trusted(run, state) & (fresh_drop > -_WORST_RISE * old.value))
         best = choose(trusted | (fresh_drop > 0), new, old)
 
         def try_between(both: tuple[Run, Point]) -> tuple[Run, Point]:
             run, best = both
-            between = self._point(start.x + share * move, sample, left_out)
+            between = self._point(start.x + fraction * move, sample, left_out)
             return run.spend(sample.size), choose(self._drop(best, between) > 0, between, best)
 
-        run, best = update_if(~trusted & (share > 0) & (share < 0.8), try_between, (run, best))
+        run, best = update_if(
+            ~trusted & (fraction > 0) & (fraction < 0.8), try_between, (run, best)
+        )
 
         usable = left_out < sample.size
         descent = state.descent._replace(point=best)
@@ -234,9 +236,9 @@ class SampledMethod:
         return choose(usable, run._replace(point=best), run), state
 
     def _hessian_size(self, run: Run, state: SampledState) -> Array:
-        """A Hessian may cost as much as the steps since the last one, and a share of the budget."""
+        """A Hessian may cost as much as the steps since the last one, and part of the budget."""
         xp, budget = namespace(run.point.x), self.rules.max_sfo_calls
-        calls = xp.minimum(run.sfo_calls - state.hessian_calls, _HESSIAN_SHARE * budget)
+        calls = xp.minimum(run.sfo_calls - state.hessian_calls, _HESSIAN_FRACTION * budget)
         calls = xp.minimum(calls, (budget - run.sfo_calls) / 3 - 4 * state.sizing.size)
         size = calls / self.draws.loss.product_cost(len(run.point.x))
         size = xp.minimum(size, xp.minimum(4 * state.sample.size, _LARGEST_HESSIAN_SAMPLE))
@@ -257,7 +259,7 @@ class SampledMethod:
         usable = (
             findings.complete
             & ~findings.flat
-            & (findings.concave_share < 0.2)
+            & (findings.concave_fraction < 0.2)
             & (findings.blur < 0.01)
         )
         restarted = Descent(point, basis, inverse_bfgs().init(xp.zeros_like(point.x)))

@@ -3,9 +3,9 @@
 import dataclasses
 from collections.abc import Callable
 
-from sqnjax import _devices, _programs, _trees
-from sqnjax._arrays import choose, divide, namespace, norm
-from sqnjax._types import Loss
+from sqnjax.core import _trees
+from sqnjax.core._arrays import choose, divide, namespace, norm
+from sqnjax.core._types import Loss
 from sqnjax.fitting import _inspection
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run
@@ -13,6 +13,7 @@ from sqnjax.fitting._layout import Layout
 from sqnjax.fitting._objective import FlatLoss, Objective, Point
 from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._stopping import resolution
+from sqnjax.runtime import _devices, _programs
 
 _CHUNK_BYTES, _HEAVY_BYTES = 2**21, 2**26
 _LEAST_CHUNK, _MOST_CHUNK = 256, 4096

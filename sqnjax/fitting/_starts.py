@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _checks
-from sqnjax._types import PyTree
+from sqnjax.core import _checks
+from sqnjax.core._types import PyTree
 from sqnjax.fitting._layout import Layout
 
 T = TypeVar("T")
@@ -26,7 +26,7 @@ class Starts(NamedTuple):
         return cls(
             given,
             drawn,
-            None if key is None else _checks.random_key(key),
+            None if key is None else _checks.key_for_lanes(key),
             None if count is None else _checks.whole("num_starts", count),
         )
 
@@ -43,5 +43,5 @@ class Starts(NamedTuple):
         return fit_one(0) if self.number is None else jax.vmap(fit_one)(jnp.arange(self.number))
 
     def _keys(self, index: Any) -> jax.Array:
-        root = jax.random.key(0) if self.root_key is None else self.root_key
+        root = jax.random.key(0, impl="threefry2x32") if self.root_key is None else self.root_key
         return jax.random.split(jax.random.fold_in(root, index))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax._arrays import Array, choose, first_true, namespace, repeat_while, update_if
+from sqnjax.core._arrays import Array, choose, first_true, namespace, repeat_while, update_if
 from sqnjax.fitting._descent import Move
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._engine import Run

@@ -1,18 +1,22 @@
 """A folder of results that survives interruption. docs/paper.md describes the format."""
 
+import contextlib
 import dataclasses
 import json
 import os
 import re
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-from sqnjax._plotting import Curve
+import filelock
+
+from sqnjax.display._plotting import Curve
 from sqnjax.paper._protocols import Result, Settings
 from sqnjax.paper._tables import TABLES, Cell
 
 FORMAT_VERSION = 1
-RECORD, REPORT, _CELLS = "record.json", "report.html", "cells"
+RECORD, REPORT, _CELLS, _LOCK = "record.json", "report.html", "cells", ".lock"
 _ELSEWHERE = "Pass another --out."
 
 
@@ -44,6 +48,21 @@ class Folder:
             cell, result = folder._read(file, _parse_cell)
             folder.results[cell] = result
         return folder
+
+    @contextlib.contextmanager
+    def locked(self, waiting: Callable[[], None]) -> Iterator[None]:
+        """Keeps other commands out, and takes in whatever they have added since `open`."""
+        self.path.mkdir(parents=True, exist_ok=True)
+        lock = filelock.FileLock(self.path / _LOCK)
+        try:
+            held = lock.acquire(blocking=False)
+        except filelock.Timeout:
+            waiting()
+            held = lock.acquire()
+        with held:
+            current = Folder.open(self.path, self.settings)
+            self.machines, self.results = current.machines, current.results
+            yield
 
     def register(self, machine: dict[str, Any]) -> None:
         """Claims the folder for these settings, and notes a machine that is about to add cells."""

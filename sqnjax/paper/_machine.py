@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 
-from sqnjax._devices import count_cores
+from sqnjax.runtime._devices import count_cores
 
 
 def describe_machine() -> dict[str, Any]:

@@ -10,13 +10,14 @@ import numpy as np
 import optax
 from jax.sharding import Mesh
 
-from sqnjax._plotting import Curve
+from sqnjax.core._records import Status
+from sqnjax.display._plotting import Curve
 from sqnjax.paper._tables import SPECTRA, Cell
 from sqnjax.problems import NoisyQuadratic, SigmoidSvm, SvmConstants, noisy_quadratic, sigmoid_svm
 from sqnjax.problems._svm import SparseBatch
 from sqnjax.runs._compare import compare
-from sqnjax.runs._results import Status
 from sqnjax.runs._selection import RandomIterate
+from sqnjax.runs._settings import with_traced_settings
 from sqnjax.transforms._aliases import res, scbb, sdbfgs
 from sqnjax.transforms._schedules import harmonic_schedule
 
@@ -66,6 +67,10 @@ def run_cell(cell: Cell, settings: Settings, mesh: Mesh | None) -> Result:
     return Result({name: x if math.isfinite(x) else None for name, x in numbers.items()}, curve)
 
 
+def _optimizer(cell: Cell, rate: Any) -> optax.GradientTransformation:
+    return with_traced_settings(OPTIMIZERS[cell.method], {"learning_rate": rate})
+
+
 def _keys(seed: int, *instance: int) -> jax.Array:
     return jax.random.split(functools.reduce(jax.random.fold_in, instance, jax.random.key(seed)), 4)
 
@@ -84,7 +89,7 @@ def _run_quadratic(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[d
     steps = harmonic_schedule(*((1e4, 1e4) if cell.method == "sgd-large-step" else (1e2, 1e3)))
     comparison = compare(
         problem,
-        {cell.method: OPTIMIZERS[cell.method](steps)},
+        {cell.method: _optimizer(cell, steps)},
         metric=problem.gradient_norm,
         key=runs_key,
         num_runs=settings.runs,
@@ -115,7 +120,7 @@ def _run_svm(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[dict, C
     step_size = float(instance.constants.step_size(cell.budget))
     comparison = compare(
         instance.problem,
-        {cell.method: OPTIMIZERS[cell.method](step_size)},
+        {cell.method: _optimizer(cell, step_size)},
         metric=instance.squared_gradient_norm,
         key=instance.runs_key,
         num_runs=settings.runs,

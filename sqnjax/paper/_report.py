@@ -8,7 +8,7 @@ from collections.abc import Iterable
 import matplotlib
 from matplotlib.figure import Figure
 
-from sqnjax._plotting import draw_curves
+from sqnjax.display._plotting import draw_curves
 from sqnjax.paper._folder import Folder
 from sqnjax.paper._tables import TABLES, Cell, Table
 from sqnjax.paper._views import Results, cells_of, side_by_side

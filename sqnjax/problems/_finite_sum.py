@@ -1,9 +1,11 @@
 """The mean of a loss over a data set."""
 
 import jax
+from jax.tree_util import Partial
 
-from sqnjax import _data
-from sqnjax._types import Loss, PyTree
+from sqnjax.core._models import is_initializer
+from sqnjax.core._types import Loss, PyTree
+from sqnjax.data import _rowwise, _validation
 from sqnjax.runs._problem import Problem
 
 
@@ -18,14 +20,13 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     Returns:
         A problem whose data reaches compiled code as an argument, not as a constant.
     """
-    data = jax.device_put(_data.checked(data))
+    data = jax.device_put(_validation.checked(data))
     return Problem(
-        init=params if is_initializer(params) else lambda key: params,
-        sample=lambda key, size: _data.sample(data, key, size),
+        init=params if is_initializer(params) else Partial(_fixed_start, params),
+        sample=Partial(_rowwise.sample, data),
         loss=loss,
     )
 
 
-def is_initializer(params: PyTree) -> bool:
-    """Tells a function from a model that is both callable and a pytree, as Equinox's are."""
-    return callable(params) and jax.tree_util.all_leaves([params])
+def _fixed_start(params: PyTree, key: jax.Array) -> PyTree:
+    return params

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _checks, _trees
+from sqnjax.core import _checks, _trees
 from sqnjax.problems import _random
 
 
@@ -48,7 +48,11 @@ class NoisyQuadratic(NamedTuple):
         """The paper's stopping rule, ‖x − x*‖ / max(1, ‖x*‖) ≤ tolerance, as a `stop` for `run`."""
         solution, tolerance = self.solution, _checks.positive("tolerance", tolerance)
         radius = tolerance * jnp.maximum(1, jnp.linalg.norm(solution))
-        return lambda x: _trees.squared_norm(x - solution) <= radius**2
+        return jax.tree_util.Partial(_is_within, solution, radius)
+
+
+def _is_within(centre: jax.Array, radius: jax.Array, x: jax.Array) -> jax.Array:
+    return _trees.squared_norm(x - centre) <= radius**2
 
 
 def noisy_quadratic(key: jax.Array, n: int, *, spectrum: Sequence[float]) -> NoisyQuadratic:

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sqnjax import _checks, _trees
-from sqnjax._types import PyTree, Schedule
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree, Schedule
 from sqnjax.runs._problem import Problem
 
 _SCHEDULE_BLOCK = 2**16
@@ -43,16 +43,16 @@ class BatchSizes(NamedTuple):
             if not isinstance(batch, _Mixture):
                 return function(params, batch)
 
-            def share(digit: int) -> PyTree:
+            def weighted(digit: int) -> PyTree:
                 part = problem.sample(jax.random.fold_in(batch.key, digit), digit)
                 return _trees.scale(digit / batch.size.astype(float), function(params, part))
 
-            zero = _trees.zeros_like(jax.eval_shape(lambda: share(1)))
-            shares = [
-                lax.cond(batch.size & digit, lambda digit=digit: share(digit), lambda: zero)
+            zero = _trees.zeros_like(jax.eval_shape(lambda: weighted(1)))
+            parts = [
+                lax.cond(batch.size & digit, lambda digit=digit: weighted(digit), lambda: zero)
                 for digit in (2**power for power in range(self.largest.bit_length()))
             ]
-            return jax.tree.map(lambda *parts: sum(parts), *shares)
+            return jax.tree.map(lambda *terms: sum(terms), *parts)
 
         return mean
 

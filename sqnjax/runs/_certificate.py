@@ -5,11 +5,10 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _checks, _trees
-from sqnjax._compile import call_compiled
-from sqnjax._statistics import margin
-from sqnjax._types import PyTree
-from sqnjax.runs._problem import Problem, as_problem, sampled_gradient
+from sqnjax.core import _checks, _trees
+from sqnjax.core._statistics import margin
+from sqnjax.core._types import PyTree
+from sqnjax.runs._problem import Problem, call_on, sampled_gradient
 
 _PRODUCTS = 64  # enough for their mean to be close to normal; more would widen the interval
 
@@ -60,7 +59,7 @@ def certify(
     size = _checks.whole("num_samples", num_samples, least=2 * _PRODUCTS) // (2 * _PRODUCTS)
     _checks.fraction("confidence", confidence)
     params = _trees.as_params(params)
-    products = call_compiled(_products, as_problem(problem), params, _checks.random_key(key), size)
+    products = call_on(_products, problem, params, _checks.random_key(key), size)
     estimate, half_width = products.mean(), margin(products.var(ddof=1), _PRODUCTS, confidence)
     lower, upper = jnp.maximum(estimate - half_width, 0), jnp.maximum(estimate + half_width, 0)
     return Certificate(estimate, lower, upper, jnp.asarray(2 * _PRODUCTS * size))

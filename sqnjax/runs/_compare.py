@@ -11,14 +11,16 @@ import jax
 import numpy as np
 import optax
 
-from sqnjax import _checks
-from sqnjax._compile import call_compiled
-from sqnjax._plotting import Curve, draw_curves
-from sqnjax._statistics import margin, moments
-from sqnjax._timing import timed
-from sqnjax._types import PyTree
-from sqnjax.runs._results import Runs, Status
+from sqnjax.core import _checks
+from sqnjax.core._records import Status
+from sqnjax.core._statistics import margin, moments
+from sqnjax.core._types import PyTree
+from sqnjax.display._plotting import Curve, draw_curves
+from sqnjax.runs._results import Runs
 from sqnjax.runs._runner import run
+from sqnjax.runs._settings import with_traced_settings
+from sqnjax.runtime import _programs
+from sqnjax.runtime._timing import timed
 
 _STATISTICS = ("mean", "lower", "upper", "variance", "median", "sfo_calls", "converged", "diverged")
 _COLUMNS = ("optimizer", *_STATISTICS, "seconds", "compile_seconds")
@@ -123,7 +125,7 @@ def compare(
         runs, seconds, compile_seconds = timed(
             functools.partial(run, problem, optimizer, key=key, num_runs=num_runs, **run_options)
         )
-        values = np.asarray(call_compiled(jax.lax.map, metric, runs.params), float)
+        values = np.asarray(_programs.map(metric, runs.params), float)
         labels = {"optimizer": name} | hyperparameters | setting
         times = {"seconds": seconds, "compile_seconds": compile_seconds}
         comparison.table.append(labels | _statistics(values, runs, confidence) | times)
@@ -144,7 +146,7 @@ def _expand(name: str, spec: Any) -> Iterator[tuple[str, dict, optax.GradientTra
     axes = [_axis(f"optimizers[{name!r}]", *item) for item in grid.items()]
     for point in itertools.product(*axes):
         setting = dict(zip(grid, point, strict=True))
-        yield name, setting, factory(**setting)
+        yield name, setting, with_traced_settings(factory, setting)
 
 
 def _axis(owner: str, name: str, values: Any) -> list[Any]:

@@ -11,17 +11,18 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax import _trees
-from sqnjax._control import max_over_lanes, when
-from sqnjax._types import PyTree
-from sqnjax.runs import _results
-from sqnjax.runs._results import RUNNING, History, Runs, Status
+from sqnjax.core import _trees
+from sqnjax.core._control import max_over_lanes, when
+from sqnjax.core._records import History, Status
+from sqnjax.core._types import PyTree
+from sqnjax.runs import _counts, _results
+from sqnjax.runs._results import RUNNING, Runs
 from sqnjax.runs._selection import best_candidate
-from sqnjax.runs._sprint import Position, sprint
 from sqnjax.runs._stepper import Keys, Stepper
+from sqnjax.runs._steps import Position, take_steps
 from sqnjax.transforms._diagnostics import diagnostics
 
-_LONGEST_SPRINT = 128
+_MOST_STEPS_AT_ONCE = 128
 
 
 class _Carry(NamedTuple):
@@ -31,7 +32,7 @@ class _Carry(NamedTuple):
 
 class Loop(NamedTuple):
     stepper: Stepper
-    budget: Any
+    budget: Any  # `None` for no limit
     stop: Callable[[PyTree], jax.Array] | None
     metrics: Callable[[PyTree], PyTree] | None
     record_every: int
@@ -42,7 +43,7 @@ class Loop(NamedTuple):
     ) -> tuple[Runs, jax.Array]:
         """Returns the run and its score. `report` hears of progress."""
         max_steps = max(self.stepper.max_steps, 1)
-        report_every = max(max_steps // 100, _LONGEST_SPRINT)
+        report_every = max(max_steps // 100, _MOST_STEPS_AT_ONCE)
 
         def advance(end: Any, carry: _Carry) -> _Carry:
             moved = self._advance(keys, candidate_steps, end, carry)
@@ -75,17 +76,17 @@ class Loop(NamedTuple):
         return _Carry(Position(steps, state, run), candidates)
 
     def _advance(self, keys: Keys, candidate_steps: jax.Array, end: Any, carry: _Carry) -> _Carry:
-        """One sprint, which stops at the next candidate of any lane."""
+        """Steps no further than the next candidate of any lane."""
         position, candidates = carry
         ahead = candidate_steps > position.clock
         if candidates is not None:
             end = -max_over_lanes(jnp.max(-candidate_steps, where=ahead, initial=-end))
-        position = sprint(
+        position = take_steps(
             self.stepper,
             keys,
             position,
             end=end,
-            longest=min(_LONGEST_SPRINT, self.record_every),
+            longest=min(_MOST_STEPS_AT_ONCE, self.record_every),
             budget=self.budget,
             judge=functools.partial(self._status, last=candidate_steps.max()),
         )
@@ -120,7 +121,9 @@ class Loop(NamedTuple):
 
         def stride(recording: Recording) -> Recording:
             index, history, carry = recording
-            carry = advance_until(carry.position.clock + self.record_every, carry)
+            clock = carry.position.clock
+            left = self.stepper.max_steps - clock
+            carry = advance_until(clock + jnp.minimum(self.record_every, left), carry)
             return index + 1, _results.write_record(history, index + 1, record(carry)), carry
 
         length = -(-self.stepper.max_steps // self.record_every) + 1
@@ -136,7 +139,7 @@ class Loop(NamedTuple):
         params, score = best_candidate(
             self.stepper.problem, candidates, keys.validation, self.num_samples
         )
-        calls = run.sfo_calls + self.num_samples * len(jax.tree.leaves(candidates)[0])
+        calls = _counts.add(run.sfo_calls, self.num_samples * len(jax.tree.leaves(candidates)[0]))
         score = jnp.where(run.status == Status.DIVERGED, jnp.inf, score)
         return run._replace(params=params, sfo_calls=calls), score
 

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax import _data, _trees
-from sqnjax._types import Loss, PyTree
+from sqnjax.core import _trees
+from sqnjax.core._types import Loss, PyTree
+from sqnjax.runtime import _programs
 
 _LARGEST_DRAW = 256
 
@@ -60,6 +61,18 @@ def as_problem(problem: Any) -> Problem:
     return Problem(**parts)
 
 
+def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
+    """`function(problem, *arguments)`, compiled."""
+    problem = as_problem(problem)
+    return _programs.with_numbers_traced(
+        lambda prepare: _programs.call(function, prepared(problem, prepare), *arguments)
+    )
+
+
+def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
+    return Problem(**{name: prepare(part) for name, part in vars(problem).items()})
+
+
 def start(problem: Problem, key: jax.Array) -> PyTree:
     return _trees.as_params(problem.init(key))
 
@@ -68,19 +81,19 @@ def gradient(problem: Problem, params: PyTree, batch: PyTree) -> PyTree:
     if problem.gradient is not None:
         return problem.gradient(params, batch)
     assert problem.loss is not None
-    return _data.value_and_gradient(problem.loss, params, batch)[1]
+    return _trees.value_and_gradient(problem.loss, params, batch)[1]
 
 
 def sampled_gradient(problem: Problem, params: PyTree, key: jax.Array, size: int) -> PyTree:
     """The mean gradient over `size` fresh samples, as a real tree, in bounded memory."""
 
-    def share(index: jax.Array | int, length: int) -> PyTree:
+    def weighted_gradient(index: jax.Array | int, length: int) -> PyTree:
         batch = problem.sample(jax.random.fold_in(key, index), length)
         return _trees.scale(length / size, _trees.to_real(gradient(problem, params, batch)))
 
-    def add_share(index: jax.Array, total: PyTree) -> PyTree:
-        return jax.tree.map(jnp.add, total, share(index, _LARGEST_DRAW))
+    def add_draw(index: jax.Array, total: PyTree) -> PyTree:
+        return jax.tree.map(jnp.add, total, weighted_gradient(index, _LARGEST_DRAW))
 
     more, rest = divmod(size - 1, _LARGEST_DRAW)
-    total = share(more, rest + 1)
-    return lax.fori_loop(0, more, add_share, total) if more else total
+    total = weighted_gradient(more, rest + 1)
+    return lax.fori_loop(0, more, add_draw, total) if more else total

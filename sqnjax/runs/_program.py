@@ -6,19 +6,22 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
-from sqnjax import _devices, _progress, _trees
-from sqnjax._compile import call_compiled
-from sqnjax._threads import count_threads
+from sqnjax.core import _trees
+from sqnjax.display import _progress
+from sqnjax.runs import _counts
 from sqnjax.runs._layout import Footprint, plan_layout
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import draw_steps
 from sqnjax.runs._stepper import Keys
-from sqnjax.runs._threads import call_in_threads
+from sqnjax.runtime import _devices, _jaxprs, _programs, _threads
 
 Scored = tuple[Runs, jax.Array]
+
+_BRIEF_BYTES = 2**28  # working memory times steps: some tens of milliseconds
 
 
 class Draws(NamedTuple):
@@ -35,53 +38,56 @@ class Job(NamedTuple):
     draws: Draws | None
     key: jax.Array
     num_runs: int
-    ticket: Any  # of the progress bar
+    bar_id: Any  # of the progress bar
 
 
-def launch(job: Job, mesh: Mesh | None) -> Runs:
-    """Shares the runs among the devices of the mesh, or else among threads."""
+def launch(job: Job, mesh: Mesh | None, max_threads: float) -> Runs:
+    """Splits the runs into parts, one for each device of the mesh or else for each thread."""
     if mesh:
         # Without the wait, a device that reached the exchange early could time out.
-        results, places = jax.block_until_ready(call_compiled(_run_shares, job, mesh.size, mesh))
+        results, places = jax.block_until_ready(_programs.call(_run_parts, job, mesh.size, mesh))
         return _collect([results], places, mesh)
-    threads = min(count_threads(), job.num_runs)
+    threads = int(min(_threads.count_threads(), job.num_runs, max_threads))
     if threads == 1:
-        return call_compiled(_run_all, job)
-    steps = job.loop.stepper.max_steps
-    shares = call_in_threads(_run_shares, job, threads, threads=threads, steps=steps)
-    parts, places = zip(*shares, strict=True)
-    return _collect(parts, places[0], None)
+        results, places = _programs.call(_run_parts, job, 1, 0)
+        return _collect([results], places, None)
+
+    program = _programs.compile_now(_run_parts, job, threads, np.int32(0))
+    room = _devices.memory_bytes() / 2 / max(program.working_bytes, 1)
+    with _threads.single_threaded_blas():
+        found = _threads.map_in_threads(
+            lambda index: program(job, threads, np.int32(index)),
+            threads,
+            threads=int(np.clip(room, 1, threads)),
+            caller_helps=job.loop.stepper.max_steps * program.working_bytes < _BRIEF_BYTES,
+        )
+    return _collect([results for results, _ in found], found[0][1], None)
 
 
-def _run_all(job: Job) -> Runs:
-    results, places = _run_shares(job, 1, 0)
-    return _collect([results], places, None)
+def _run_parts(job: Job, parts: int, where: Mesh | jax.Array | int) -> tuple[Scored, jax.Array]:
+    """Runs every part on a mesh, or the one part with this index.
 
-
-def _run_shares(job: Job, shares: int, where: Mesh | jax.Array | int) -> tuple[Scored, jax.Array]:
-    """Runs every share on a mesh, or the one share with this index.
-
-    Also returns where in all the shares each run's attempts are.
+    Also returns where in all the parts each run's attempts are.
     """
-    loop, draws, key, num_runs, ticket = job
+    loop, draws, key, num_runs, bar_id = job
     attempts = draws.attempts if draws else 1
     runs, tries = jnp.divmod(jnp.arange(num_runs * attempts, dtype=jnp.int32), attempts)
     candidate_steps = _candidate_steps(loop, draws, key, runs, tries)
-    layout = plan_layout(len(runs), _footprint(loop, key), shares, uneven=draws is not None)
+    layout = plan_layout(len(runs), _footprint(loop, key), parts, uneven=draws is not None)
 
     def report(fraction: Any) -> None:
-        _progress.advance(ticket, fraction / (layout.chunks * shares))
+        _progress.advance(bar_id, fraction / (layout.chunks * parts))
 
     def run_one(inputs: tuple[jax.Array, jax.Array, jax.Array]) -> Scored:
         run, attempt, steps = inputs
-        return loop.run(Keys.derive(key, run, attempt), steps, None if ticket is None else report)
+        return loop.run(Keys.derive(key, run, attempt), steps, None if bar_id is None else report)
 
-    inputs, places = layout.deal((runs, tries, candidate_steps), candidate_steps.max(1))
-    run_share = functools.partial(layout.map, run_one)
+    inputs, places = layout.arrange((runs, tries, candidate_steps), candidate_steps.max(1))
+    run_part = functools.partial(layout.map, run_one)
     if isinstance(where, Mesh):
-        results = _devices.on_each(where, run_share, result=_devices.SPLIT)(inputs)
+        results = _devices.on_each(where, run_part, result=_devices.SPLIT)(inputs)
     else:
-        results = run_share(layout.share(inputs, where))
+        results = run_part(layout.part(inputs, where))
     return results, places.reshape(num_runs, attempts)
 
 
@@ -93,9 +99,10 @@ def _collect(parts: Sequence[Scored], places: jax.Array, mesh: Mesh | None) -> R
         results = jax.lax.with_sharding_constraint(results, NamedSharding(mesh, _devices.SHARED))
     attempts, scores = results
     best = places[jnp.arange(len(places)), scores[places].argmin(axis=1)]
-    steps, sfo_calls, diagnostics = jax.tree.map(
+    sfo_calls = functools.reduce(_counts.add, attempts.sfo_calls[places.T])
+    steps, diagnostics = jax.tree.map(
         lambda counts: counts[places].sum(axis=1, dtype=counts.dtype),
-        (attempts.steps, attempts.sfo_calls, attempts.diagnostics),
+        (attempts.steps, attempts.diagnostics),
     )
     runs = jax.tree.map(lambda leaf: leaf[best], attempts)
     return runs._replace(steps=steps, sfo_calls=sfo_calls, diagnostics=diagnostics)
@@ -121,9 +128,16 @@ def _footprint(loop: Loop, key: jax.Array) -> Footprint:
     stepper = loop.stepper
     params, state = jax.eval_shape(lambda: stepper.start(Keys.derive(key, 0, 0)))
     batch = jax.eval_shape(lambda: stepper.problem.sample(key, stepper.sizes.largest))
+    oracle = stepper.problem.gradient or stepper.problem.loss
+    largest = _largest_array(oracle, params, batch)
     history = 0
     if loop.metrics is not None:
         record = _trees.nbytes(jax.eval_shape(loop.metrics, params)) + 12
+        largest = max(largest, _largest_array(loop.metrics, params))
         history = record * (stepper.max_steps // loop.record_every + 2)
     step = _trees.nbytes((params, params, batch))
-    return Footprint(_trees.nbytes(state), step, _trees.nbytes(params) + history + 48)
+    return Footprint(_trees.nbytes(state), step, _trees.nbytes(params) + history + 48, largest)
+
+
+def _largest_array(function: Any, *arguments: Any) -> int:
+    return _jaxprs.largest_array(jax.make_jaxpr(lambda *x: function(*x))(*arguments).jaxpr)

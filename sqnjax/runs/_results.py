@@ -1,48 +1,18 @@
-"""What `run` returns."""
+"""What `run` returns. Old pickles look for `History` and `Status` here too."""
 
-import enum
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from sqnjax._statistics import moments
-from sqnjax._types import PyTree
+from sqnjax.core._records import History, Status
+from sqnjax.core._statistics import moments
+from sqnjax.core._types import PyTree
+from sqnjax.runtime import _programs
 from sqnjax.transforms._diagnostics import Diagnostics
 
-
-class Status(enum.IntEnum):
-    """Why a run or a fit stopped. Results hold these as integers.
-
-    Attributes:
-        CONVERGED: The stopping rule was met.
-        OUT_OF_BUDGET: It used up its steps or oracle calls, or reached its random iterate.
-        DIVERGED: The loss or the iterate overflowed or became NaN.
-        STALLED: No step lowers the loss any more. Only a fit reports this.
-    """
-
-    CONVERGED = 0
-    OUT_OF_BUDGET = 1
-    DIVERGED = 2
-    STALLED = 3
-
-
 RUNNING = -1  # the status inside a loop that has not ended
-
-
-class History(NamedTuple):
-    """Records taken along the way. After the end of a run, its last record repeats.
-
-    Attributes:
-        steps: The steps done at each record. The first record is the start.
-        sfo_calls: The oracle calls spent at each record.
-        metrics: What was measured.
-    """
-
-    steps: jax.Array
-    sfo_calls: jax.Array
-    metrics: PyTree
 
 
 class Summary(NamedTuple):
@@ -80,7 +50,7 @@ class Runs(NamedTuple):
 
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
         """The mean and variance of `metric(params)` over the runs that did not diverge."""
-        kept, values = self.status != Status.DIVERGED, jax.lax.map(metric, self.params)
+        kept, values = self.status != Status.DIVERGED, _programs.map(metric, self.params)
         both = jax.tree.map(lambda leaf: moments(leaf, kept), values)
         mean, variance = jax.tree.transpose(jax.tree.structure(values), None, both)
         return Summary(mean, variance, kept.sum())

@@ -1,5 +1,6 @@
 """`run`: checks the arguments and hands them to the compiled program."""
 
+import functools
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,17 +10,21 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 from jax.sharding import Mesh
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _devices
-from sqnjax._progress import progress_bar
-from sqnjax._types import PyTree, Schedule
+from sqnjax.core import _checks
+from sqnjax.core._types import PyTree, Schedule
+from sqnjax.display._progress import progress_bar
+from sqnjax.runs import _counts
 from sqnjax.runs._batches import plan_batches
+from sqnjax.runs._extras import update_with_extras
 from sqnjax.runs._loop import Loop
-from sqnjax.runs._problem import as_problem
+from sqnjax.runs._problem import as_problem, prepared
 from sqnjax.runs._program import Draws, Job, launch
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate
 from sqnjax.runs._stepper import Stepper
+from sqnjax.runtime import _devices, _programs
 
 MOST_STEPS = 2**31 - 2
 
@@ -39,12 +44,13 @@ def run(
     record_every: int = 1,
     progress: bool = False,
     mesh: Mesh | None = None,
+    max_threads: int | None = None,
 ) -> Runs:
     """Runs an optimizer from many seeds in one compiled program.
 
     Run i depends on `key` and i alone, and two optimizers given one key see the same batches. A
     call that differs from an earlier one only in its key, its data or the floats and arrays given
-    to optax and sqnjax does not compile again.
+    to sqnjax does not compile again.
 
     Args:
         problem: A [`Problem`][sqnjax.Problem].
@@ -61,6 +67,7 @@ def run(
         record_every: The steps between records.
         progress: Show a progress bar.
         mesh: The devices to share the runs among. Without it, a CPU shares them among its cores.
+        max_threads: The most cores to use for that.
 
     Returns:
         The [`Runs`][sqnjax.Runs].
@@ -89,25 +96,33 @@ def run(
             f"These limits allow {steps:,} steps. Set max_steps to {MOST_STEPS:,} or less."
         )
 
-    counter, record_every = jnp.result_type(int), _checks.whole("record_every", record_every)
-    loop = Loop(
-        Stepper(as_problem(problem), optax.with_extra_args_support(optimizer), sizes, steps),
-        budget=np.asarray(min(budget, np.iinfo(counter).max), counter),
-        stop=stop,
-        metrics=metrics,
-        record_every=max(steps if metrics is None else min(record_every, steps), 1),
-        num_samples=output.num_samples if output else 0,
-    )
+    record_every = _checks.whole("record_every", record_every)
+    threads = math.inf if max_threads is None else _checks.whole("max_threads", max_threads)
     draws = None
     if output:
         attempts = output.num_candidates if output.separate_runs else 1
         candidates = output.num_candidates // attempts
         draws = Draws(output.probabilities, attempts, candidates, max_sfo_calls is not None)
-    key, num_runs = _checks.random_key(key), _checks.whole("num_runs", num_runs)
-    mesh = _devices.flat_mesh(mesh)
+    key, num_runs = _checks.key_for_lanes(key), _checks.whole("num_runs", num_runs)
+    problem, mesh = as_problem(problem), _devices.flat_mesh(mesh)
 
-    with progress_bar("Running", progress) as ticket:
-        runs = launch(Job(loop, draws, key, num_runs, ticket), mesh)
+    init, update = optimizer.init, Partial(update_with_extras, optimizer)
+
+    def start(bar_id: Any, prepare: Callable[[Any], Any]) -> Runs:
+        loop = Loop(
+            Stepper(prepared(problem, prepare), prepare(init), prepare(update), sizes, steps),
+            budget=None if math.isinf(budget) else np.asarray(budget, jnp.result_type(int)),
+            stop=prepare(stop),
+            metrics=prepare(metrics),
+            record_every=max(steps if metrics is None else min(record_every, steps), 1),
+            num_samples=output.num_samples if output else 0,
+        )
+        return launch(Job(loop, draws, key, num_runs, bar_id), mesh, threads)
+
+    with progress_bar("Running", progress) as bar_id:
+        runs = _programs.with_numbers_traced(functools.partial(start, bar_id))
+        if max_sfo_calls is None and not _checks.is_traced(runs.sfo_calls):
+            _counts.warn_if_capped(runs.sfo_calls)
         return jax.block_until_ready(runs) if progress else runs
 
 

@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _checks, _trees
-from sqnjax._types import PyTree
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree
 from sqnjax.runs._problem import Problem, sampled_gradient
 
 

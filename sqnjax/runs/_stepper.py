@@ -1,5 +1,6 @@
 """One step of any optax transformation on a problem, and what that step costs."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -7,9 +8,10 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from sqnjax import _data, _trees
-from sqnjax._types import PyTree
-from sqnjax.runs import _problem
+from sqnjax.core import _trees
+from sqnjax.core._protocols import SearchReport, Shrinkable, parts_of
+from sqnjax.core._types import PyTree
+from sqnjax.runs import _counts, _problem
 from sqnjax.runs._batches import BatchSizes
 from sqnjax.runs._problem import Problem
 from sqnjax.transforms._diagnostics import diagnostics
@@ -45,7 +47,8 @@ class Step(NamedTuple):
 
 class Stepper(NamedTuple):
     problem: Problem
-    optimizer: optax.GradientTransformationExtraArgs
+    init: Callable[[PyTree], PyTree]  # the optimizer's
+    update: Callable[..., tuple[PyTree, PyTree]]
     sizes: BatchSizes
     max_steps: int
 
@@ -54,12 +57,12 @@ class Stepper(NamedTuple):
         params = _problem.start(self.problem, keys.start)
 
         def can_shrink(node: Any) -> bool:
-            return hasattr(node, "for_at_most")
+            return isinstance(node, Shrinkable)
 
         def shrink(node: Any) -> Any:
             return node.for_at_most(max(self.max_steps, 1)) if can_shrink(node) else node
 
-        return params, jax.tree.map(shrink, self.optimizer.init(params), is_leaf=can_shrink)
+        return params, jax.tree.map(shrink, self.init(params), is_leaf=can_shrink)
 
     def step(self, keys: PyTree, count: jax.Array, params: PyTree, state: PyTree) -> Step:
         """`keys` come from `Keys.for_step`."""
@@ -69,7 +72,7 @@ class Stepper(NamedTuple):
         finite = jnp.bool_(True)
         if problem.loss is not None:
             loss = self.sizes.averaged(problem, problem.loss)
-            value, grad = _data.value_and_gradient(loss, params, batch)
+            value, grad = _trees.value_and_gradient(loss, params, batch)
 
             # optax's line searches reject any extra that value_fn does not name.
             def value_fn(
@@ -88,7 +91,7 @@ class Stepper(NamedTuple):
             grad = gradient(params, batch)
             extras["gradient_fn"] = lambda p, batch=batch: gradient(p, batch)
 
-        updates, new_state = self.optimizer.update(grad, state, params, grad=grad, **extras)
+        updates, new_state = self.update(grad, state, params, grad=grad, **extras)
         params = optax.apply_updates(params, updates)
         calls = _cost(state, new_state, self.sizes.at(count))
         return Step(params, new_state, calls, finite & jnp.isfinite(_trees.squared_norm(params)))
@@ -104,7 +107,7 @@ class Stepper(NamedTuple):
             count, paid, left, params, state = carry
             step = self.step(keys.for_step(count), count, params, state)
             left = jnp.maximum(left - step.sfo_calls, -1)
-            return (count + 1, paid + (left >= 0), left, step.params, step.state), None
+            return (count + 1, paid + jnp.int32(left >= 0), left, step.params, step.state), None
 
         first = (jnp.int32(0), jnp.int32(0), budget, *self.start(keys))
         return lax.scan(pay, first, length=self.max_steps)[0][1]
@@ -113,6 +116,8 @@ class Stepper(NamedTuple):
 def _cost(before: PyTree, after: PyTree, batch_size: jax.Array) -> jax.Array:
     """The oracle calls of the step between two states. optax's line searches report their own."""
     added = _trees.subtract(diagnostics(after), diagnostics(before))
-    searches = optax.tree_utils.tree_get_all_with_path(after, "num_linesearch_steps")
-    gradients = 1 + added.extra_gradients + sum(count for _, count in searches)
-    return gradients.astype(int) * batch_size + added.other_sfo_calls.astype(int)
+    searches = [
+        jnp.asarray(each.num_linesearch_steps, int) for each in parts_of(after, SearchReport)
+    ]
+    gradients = 1 + added.extra_gradients.astype(int) + sum(searches)
+    return _counts.add(_counts.multiply(gradients, batch_size), added.other_sfo_calls.astype(int))

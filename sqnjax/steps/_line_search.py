@@ -7,8 +7,8 @@ loss is compiled once. Where round-off hides the change in the loss, the slopes 
 from collections.abc import Callable
 from typing import NamedTuple
 
-from sqnjax._arrays import Array, choose, namespace, repeat_while
-from sqnjax._types import PyTree
+from sqnjax.core._arrays import Array, choose, namespace, repeat_while
+from sqnjax.core._types import PyTree
 
 MOST_EVALUATIONS = 20
 LONGEST_STEP = 1e4  # on a batch, which may have no minimum

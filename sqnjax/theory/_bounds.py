@@ -5,7 +5,7 @@ import math
 import numpy as np
 from numpy.typing import ArrayLike
 
-from sqnjax import _checks
+from sqnjax.core import _checks
 from sqnjax.curvature import Bounds, CurvatureModel
 
 _ROUND_OFF = 1e-12

@@ -8,9 +8,8 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from sqnjax import _checks, _trees
-from sqnjax._compile import call_compiled
-from sqnjax._types import PyTree
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree
 from sqnjax.runs import _problem
 from sqnjax.runs._problem import Problem
 
@@ -55,12 +54,16 @@ def estimate_sigma(
 
 
 def estimate_first_loss(problem: Problem, key: jax.Array) -> float:
+    return float(_problem.call_on(_first_loss, problem, key))
+
+
+def _first_loss(problem: Problem, key: jax.Array) -> jax.Array:
     def loss(key: jax.Array) -> jax.Array:
         assert problem.loss is not None
         start_key, batch_key = jax.random.split(key)
         return problem.loss(problem.init(start_key), problem.sample(batch_key, 64))
 
-    return float(lax.map(loss, jax.random.split(key, 64)).mean())
+    return lax.map(loss, jax.random.split(key, 64)).mean()
 
 
 def _largest(
@@ -74,7 +77,7 @@ def _largest(
     keys = jax.random.split(_checks.random_key(key), (_checks.whole("num_points", points), 3))
     radii = jnp.full(len(keys), _checks.positive("radius", radius, or_zero=True)).at[0].set(0)
     samples = _checks.whole("num_samples", samples, least=2)
-    values = call_compiled(_at_points, measure, _problem.as_problem(problem), keys, radii, samples)
+    values = _problem.call_on(_at_points, problem, measure, keys, radii, samples)
     if not jnp.isfinite(values).all():
         raise ValueError(
             f"The gradient is not finite within radius {radius:g} of the start. Lower radius."
@@ -83,8 +86,8 @@ def _largest(
 
 
 def _at_points(
-    measure: Callable[..., jax.Array],
     problem: Problem,
+    measure: Callable[..., jax.Array],
     keys: jax.Array,
     radii: jax.Array,
     samples: int,

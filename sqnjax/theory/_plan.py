@@ -7,7 +7,8 @@ from typing import Any, Literal, NamedTuple
 import jax
 import optax
 
-from sqnjax import _checks, curvature
+from sqnjax import curvature
+from sqnjax.core import _checks
 from sqnjax.curvature import Bounds
 from sqnjax.runs._problem import as_problem
 from sqnjax.runs._selection import RandomIterate

@@ -5,10 +5,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _trees
-from sqnjax._control import when
-from sqnjax._types import PyTree
+from sqnjax.core import _checks, _trees
+from sqnjax.core._control import when
+from sqnjax.core._types import PyTree
 
 TrainState = TypeVar("TrainState", bound=Any)
 
@@ -27,15 +28,16 @@ def with_full_params(inner: optax.GradientTransformation) -> optax.GradientTrans
     """
     inner = optax.with_extra_args_support(inner)
 
-    def update(updates: PyTree, state: PyTree, params: PyTree = None, **extras: Any) -> Any:
-        return inner.update(updates, state, params, **{"full_params": params, **extras})
-
-    return optax.GradientTransformationExtraArgs(inner.init, update)
+    return optax.GradientTransformationExtraArgs(
+        inner.init, Partial(_update_with_full_params, inner)
+    )
 
 
 class MultiStepsState(NamedTuple):
+    """The state of `multi_steps`."""
+
     mini_step: jax.Array
-    mean: PyTree  # the share of the mean gradient that has come in so far
+    mean: PyTree  # the part of the mean gradient that has come in so far
     inner_state: PyTree
 
 
@@ -56,25 +58,9 @@ def multi_steps(
     inner = optax.with_extra_args_support(inner)
     micro_steps = _checks.whole("every_k_schedule", every_k_schedule)
 
-    def init(params: PyTree) -> MultiStepsState:
-        total = _trees.zeros_like(_trees.to_real(params))
-        return MultiStepsState(jnp.zeros((), jnp.int32), total, inner.init(params))
-
-    def update(
-        updates: PyTree, state: MultiStepsState, params: PyTree = None, **extras: Any
-    ) -> tuple[PyTree, MultiStepsState]:
-        total = _trees.add_scaled(state.mean, 1 / micro_steps, _trees.to_real(updates))
-        mini_step = (state.mini_step + 1) % micro_steps
-
-        def emit(carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-            return inner.update(_trees.from_real(total, updates), carry[1], params, **extras)
-
-        waiting = _trees.strongly_typed(_trees.zeros_like(updates)), state.inner_state
-        step, inner_state = when(mini_step == 0, emit, waiting)
-        mean = _trees.where(mini_step == 0, _trees.zeros_like(total), total)
-        return step, MultiStepsState(mini_step, mean, inner_state)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(
+        Partial(_init_multi_steps, inner), Partial(_update_multi_steps, inner, micro_steps)
+    )
 
 
 def apply_gradients(state: TrainState, *, grads: PyTree, **extras: Any) -> TrainState:
@@ -91,3 +77,40 @@ def apply_gradients(state: TrainState, *, grads: PyTree, **extras: Any) -> Train
     updates, opt_state = state.tx.update(grads, state.opt_state, state.params, **extras)
     params = optax.apply_updates(state.params, updates)
     return state.replace(step=state.step + 1, params=params, opt_state=opt_state)
+
+
+def _update_with_full_params(
+    inner: optax.GradientTransformationExtraArgs,
+    updates: PyTree,
+    state: PyTree,
+    params: PyTree = None,
+    **extras: Any,
+) -> Any:
+    return inner.update(updates, state, params, **{"full_params": params, **extras})
+
+
+def _init_multi_steps(
+    inner: optax.GradientTransformationExtraArgs, params: PyTree
+) -> MultiStepsState:
+    total = _trees.zeros_like(_trees.to_real(params))
+    return MultiStepsState(jnp.zeros((), jnp.int32), total, inner.init(params))
+
+
+def _update_multi_steps(
+    inner: optax.GradientTransformationExtraArgs,
+    micro_steps: int,
+    updates: PyTree,
+    state: MultiStepsState,
+    params: PyTree = None,
+    **extras: Any,
+) -> tuple[PyTree, MultiStepsState]:
+    total = _trees.add_scaled(state.mean, 1 / micro_steps, _trees.to_real(updates))
+    mini_step = (state.mini_step + 1) % micro_steps
+
+    def emit(carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return inner.update(_trees.from_real(total, updates), carry[1], params, **extras)
+
+    waiting = _trees.strongly_typed(_trees.zeros_like(updates)), state.inner_state
+    step, inner_state = when(mini_step == 0, emit, waiting)
+    mean = _trees.where(mini_step == 0, _trees.zeros_like(total), total)
+    return step, MultiStepsState(mini_step, mean, inner_state)

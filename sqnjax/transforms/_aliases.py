@@ -4,8 +4,9 @@ from typing import Any, Literal
 
 import optax
 
-from sqnjax import _checks, curvature
-from sqnjax._types import Scalar, ScalarOrSchedule
+from sqnjax import curvature
+from sqnjax.core import _checks
+from sqnjax.core._types import Scalar, ScalarOrSchedule
 from sqnjax.curvature._lbfgs import plain_lbfgs
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import quasi_newton

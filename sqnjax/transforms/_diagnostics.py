@@ -5,7 +5,8 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax._types import PyTree
+from sqnjax.core._protocols import parts_of
+from sqnjax.core._types import PyTree
 
 
 class Diagnostics(NamedTuple):
@@ -59,5 +60,4 @@ def diagnostics(state: PyTree) -> Diagnostics:
 
 
 def find_diagnostics(state: PyTree) -> list[Diagnostics]:
-    nodes = jax.tree.leaves(state, is_leaf=lambda node: isinstance(node, Diagnostics))
-    return [node for node in nodes if isinstance(node, Diagnostics)]
+    return parts_of(state, Diagnostics)

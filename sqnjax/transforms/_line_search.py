@@ -5,10 +5,13 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from sqnjax import _trees, curvature
-from sqnjax._control import when
-from sqnjax._types import PyTree
+from sqnjax import curvature
+from sqnjax.core import _trees
+from sqnjax.core._control import when
+from sqnjax.core._types import PyTree
+from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
 from sqnjax.curvature._model import absorb_pair, require_model
 from sqnjax.steps._line_search import LONGEST_STEP, Trial, first_step, line_search
@@ -20,6 +23,8 @@ _ULPS = 16
 
 
 class LineSearchState(NamedTuple):
+    """The state of `ssbroyden` and `with_line_search`."""
+
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     curvature: PyTree
     step_size: jax.Array
@@ -85,68 +90,7 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
     """
     require_model(model)
 
-    def init(params: PyTree) -> LineSearchState:
-        _trees.require_inexact(params)
-        params = _trees.strongly_typed(_trees.as_values(params))
-        return LineSearchState(
-            count=jnp.zeros((), jnp.int32),
-            curvature=model.init(_trees.to_real(params)),
-            step_size=jnp.zeros((), _trees.real_dtype(params)),
-            value=jnp.full((), jnp.inf, _trees.real_dtype(params)),
-            grad=_widened(_trees.zeros_like(_trees.to_real(params)), params),
-            diagnostics=_diagnostics.zero_diagnostics(),
-        )
-
-    def update(
-        updates: PyTree, state: LineSearchState, params: PyTree = None, **extras: Any
-    ) -> tuple[PyTree, LineSearchState]:
-        oracle, state = (
-            Oracle(params, extras),
-            state._replace(count=optax.safe_increment(state.count)),
-        )
-        if not _trees.size(params):
-            return updates, state
-        dtype = _trees.real_dtype(params)
-        incoming = _trees.to_real(updates, dtype)
-        with jax.default_matmul_precision("highest"):
-            direction = _trees.scale(-1, model.precondition(state.curvature, incoming))
-        position, length = (jnp.sqrt(_trees.squared_norm(each)) for each in (params, direction))
-        unscaled = state.diagnostics.pairs == state.diagnostics.skipped_pairs
-        first = first_step(state.step_size, position, length, unscaled)
-        start, best, evaluations = _search(oracle, incoming, direction, first)
-
-        step = _trees.where(
-            best.step > 0, _trees.scale(best.step, direction), _trees.zeros_like(direction)
-        )
-        updates = _trees.from_real(step, updates)
-        end = _trees.to_real(optax.apply_updates(params, updates))
-        s = _trees.subtract(end, _trees.to_real(params))
-        y = _trees.subtract(best.details.gradient, start.gradient)
-
-        def absorb(learned: tuple[PyTree, PairInfo]) -> tuple[PyTree, PairInfo]:
-            with jax.default_matmul_precision("highest"):
-                new, info = absorb_pair(model, learned[0], s, y, _trees.scale(-best.step, incoming))
-            return new, PairInfo(*map(jnp.asarray, info))
-
-        unused = PairInfo(jnp.bool_(True), jnp.bool_(False), jnp.bool_(False))
-        learned, info = when(_pairs.is_informative(s, y, end), absorb, (state.curvature, unused))
-        # Round-off can cost a model its positive definiteness, and no search would succeed again.
-        broken = _trees.is_finite(incoming) & ~(_trees.dot(incoming, direction) <= 0)
-        learned = when(broken, lambda _: model.init(end), learned)
-        diagnostics = _diagnostics.add(
-            state.diagnostics,
-            pairs=1,
-            skipped_pairs=info.skipped,
-            damped_updates=info.damped,
-            bb_steps=info.bb_step,
-            failed_solves=broken,
-            extra_gradients=evaluations,
-        )
-        found = best.details.value, _widened(best.details.gradient, params)
-        value, grad = _trees.where(_trees.is_finite(found), found, (state.value, state.grad))
-        return updates, LineSearchState(state.count, learned, best.step, value, grad, diagnostics)
-
-    return optax.GradientTransformationExtraArgs(init, update)
+    return optax.GradientTransformationExtraArgs(Partial(_init, model), Partial(_update, model))
 
 
 def _widened(real: PyTree, params: PyTree) -> PyTree:
@@ -197,4 +141,71 @@ def _search(
         first=first,
         longest=LONGEST_STEP,
     )
-    return start, best, evaluations + (not known)
+    return start, best, evaluations + int(not known)
+
+
+def _init(model: CurvatureModel, params: PyTree) -> LineSearchState:
+    _trees.require_inexact(params)
+    params = _trees.strongly_typed(_trees.as_values(params))
+    state = LineSearchState(
+        count=jnp.zeros((), jnp.int32),
+        curvature=model.init(_trees.to_real(params)),
+        step_size=jnp.zeros((), _trees.real_dtype(params)),
+        value=jnp.full((), jnp.inf, _trees.real_dtype(params)),
+        grad=_widened(_trees.zeros_like(_trees.to_real(params)), params),
+        diagnostics=_diagnostics.zero_diagnostics(),
+    )
+    return varying_like(state, params)
+
+
+def _update(
+    model: CurvatureModel,
+    updates: PyTree,
+    state: LineSearchState,
+    params: PyTree = None,
+    **extras: Any,
+) -> tuple[PyTree, LineSearchState]:
+    oracle = Oracle(params, extras)
+    state = varying_like(state, (params, updates))
+    state = state._replace(count=optax.safe_increment(state.count))
+    if not _trees.size(params):
+        return updates, state
+    dtype = _trees.real_dtype(params)
+    incoming = _trees.to_real(updates, dtype)
+    with jax.default_matmul_precision("highest"):
+        direction = _trees.scale(-1, model.precondition(state.curvature, incoming))
+    position, length = (jnp.sqrt(_trees.squared_norm(each)) for each in (params, direction))
+    unscaled = state.diagnostics.pairs == state.diagnostics.skipped_pairs
+    first = first_step(state.step_size, position, length, unscaled)
+    start, best, evaluations = _search(oracle, incoming, direction, first)
+
+    step = _trees.where(
+        best.step > 0, _trees.scale(best.step, direction), _trees.zeros_like(direction)
+    )
+    updates = _trees.from_real(step, updates)
+    end = _trees.to_real(optax.apply_updates(params, updates))
+    s = _trees.subtract(end, _trees.to_real(params))
+    y = _trees.subtract(best.details.gradient, start.gradient)
+
+    def absorb(learned: tuple[PyTree, PairInfo]) -> tuple[PyTree, PairInfo]:
+        with jax.default_matmul_precision("highest"):
+            new, info = absorb_pair(model, learned[0], s, y, _trees.scale(-best.step, incoming))
+        return new, PairInfo(*map(jnp.asarray, info))
+
+    unused = PairInfo(jnp.bool_(True), jnp.bool_(False), jnp.bool_(False))
+    learned, info = when(_pairs.is_informative(s, y, end), absorb, (state.curvature, unused))
+    # Round-off can cost a model its positive definiteness, and no search would succeed again.
+    broken = _trees.is_finite(incoming) & ~(_trees.dot(incoming, direction) <= 0)
+    learned = when(broken, lambda _: model.init(end), learned)
+    diagnostics = _diagnostics.add(
+        state.diagnostics,
+        pairs=1,
+        skipped_pairs=info.skipped,
+        damped_updates=info.damped,
+        bb_steps=info.bb_step,
+        failed_solves=broken,
+        extra_gradients=evaluations,
+    )
+    found = best.details.value, _widened(best.details.gradient, params)
+    value, grad = _trees.where(_trees.is_finite(found), found, (state.value, state.grad))
+    return updates, LineSearchState(state.count, learned, best.step, value, grad, diagnostics)

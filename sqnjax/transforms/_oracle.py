@@ -9,8 +9,8 @@ from typing import Any
 import jax
 import optax
 
-from sqnjax import _trees
-from sqnjax._types import PyTree
+from sqnjax.core import _trees
+from sqnjax.core._types import PyTree
 
 _HOW_TO_CALL = """Write
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from sqnjax import _checks, _trees
-from sqnjax._types import PyTree
+from sqnjax.core import _checks, _trees
+from sqnjax.core._types import PyTree
 from sqnjax.transforms._oracle import Oracle
 
 

@@ -5,10 +5,12 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _trees
-from sqnjax._control import max_over_lanes, when
-from sqnjax._types import PyTree, ScalarOrSchedule
+from sqnjax.core import _checks, _trees
+from sqnjax.core._control import max_over_lanes, overwrite_when, when
+from sqnjax.core._types import PyTree, ScalarOrSchedule
+from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
 from sqnjax.curvature._model import absorb_pair, require_model
 from sqnjax.transforms import _diagnostics, _pairs
@@ -18,6 +20,8 @@ from sqnjax.transforms._pairs import Pairs, Segment
 
 
 class QuasiNewtonState(NamedTuple):
+    """The state of `quasi_newton`, and of every method that is built on it."""
+
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     curvature: PyTree
     anchor: PyTree | None  # where the next pair starts, unless that is the current point
@@ -84,6 +88,15 @@ def scale_by_quasi_newton(
     return _build(model, None, zeta, cycle_length, pairs)
 
 
+class _Settings(NamedTuple):
+    model: CurvatureModel
+    learning_rate: ScalarOrSchedule | None  # `None` where a later link of the chain takes the step
+    zeta: ScalarOrSchedule
+    period: jax.Array
+    pairs: Pairs
+    knows_bs: bool
+
+
 def _build(
     model: CurvatureModel,
     learning_rate: ScalarOrSchedule | None,
@@ -97,57 +110,69 @@ def _build(
         raise TypeError(f"pairs must be a sqnjax.Pairs, such as Pairs(every=5), got {pairs!r}.")
     zeta = _checks.rate("zeta", zeta)
     period = _checks.period("cycle_length", pairs.every or cycle_length)
-    knows_step = learning_rate is not None
     # Bs = −αG, unless ζ adds to the step or the pair spans other steps too.
     knows_bs = isinstance(zeta, float) and zeta == 0 and not _pairs.spans_several_steps(pairs)
 
-    def init(params: PyTree) -> QuasiNewtonState:
-        _trees.require_inexact(params)
-        real = _trees.to_real(_trees.as_values(params))
-        keeps_anchor = _pairs.spans_several_steps(pairs) or not knows_step
-        return QuasiNewtonState(
-            count=jnp.zeros((), jnp.int32),
-            curvature=model.init(real),
-            anchor=_trees.zeros_like(real) if keeps_anchor else None,
-            iterate_sum=_trees.zeros_like(real) if pairs.average else None,
-            diagnostics=_diagnostics.zero_diagnostics(),
-        )
+    settings = _Settings(model, learning_rate, zeta, period, pairs, knows_bs)
+    return optax.GradientTransformationExtraArgs(
+        Partial(_init, settings), Partial(_update, settings)
+    )
 
-    def update(
-        updates: PyTree, state: QuasiNewtonState, params: PyTree = None, **extras: Any
-    ) -> tuple[PyTree, QuasiNewtonState]:
-        oracle = Oracle(params, extras)
-        count = state.count
-        if not _trees.size(params):
-            return updates, state._replace(count=optax.safe_increment(count))
-        gradient = _trees.to_real(updates, _trees.real_dtype(params))
-        with jax.default_matmul_precision("highest"):
-            direction = model.precondition(state.curvature, gradient)
-        direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
-        if _pairs.spans_several_steps(pairs):
-            first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
-            state = state._replace(anchor=first)
 
-        if learning_rate is None:
-            updates = _trees.from_real(direction, updates)
-            segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
-            outcome, solved, bs = direction, _trees.is_finite(direction), None
-        else:
-            updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
-            end = optax.apply_updates(params, updates)
-            segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
-            outcome, solved = end, jnp.isfinite(_trees.squared_norm(end))  # `run` needs this too
-            bs = _trees.scale(-_at(learning_rate, count), gradient) if knows_bs else None
-        suspect = max_over_lanes(~solved)
-        failed = when(
-            suspect, lambda _: _trees.is_finite(gradient) & ~_trees.is_finite(outcome), ~solved
-        )
-        counts = _diagnostics.add(state.diagnostics, failed_solves=failed)
-        state = state._replace(diagnostics=counts)
-        state = _learn(model, pairs, period, steps, segment, bs, oracle, state, solved)
+def _init(settings: _Settings, params: PyTree) -> QuasiNewtonState:
+    _trees.require_inexact(params)
+    model, pairs = settings.model, settings.pairs
+    real = _trees.to_real(_trees.as_values(params))
+    keeps_anchor = _pairs.spans_several_steps(pairs) or settings.learning_rate is None
+    state = QuasiNewtonState(
+        count=jnp.zeros((), jnp.int32),
+        curvature=model.init(real),
+        anchor=_trees.zeros_like(real) if keeps_anchor else None,
+        iterate_sum=_trees.zeros_like(real) if pairs.average else None,
+        diagnostics=_diagnostics.zero_diagnostics(),
+    )
+    return varying_like(state, params)
+
+
+def _update(
+    settings: _Settings,
+    updates: PyTree,
+    state: QuasiNewtonState,
+    params: PyTree = None,
+    **extras: Any,
+) -> tuple[PyTree, QuasiNewtonState]:
+    model, learning_rate, zeta, period, pairs, knows_bs = settings
+    oracle = Oracle(params, extras)
+    state = varying_like(state, (params, updates))
+    count = state.count
+    if not _trees.size(params):
         return updates, state._replace(count=optax.safe_increment(count))
+    gradient = _trees.to_real(updates, _trees.real_dtype(params))
+    with jax.default_matmul_precision("highest"):
+        direction = model.precondition(state.curvature, gradient)
+    direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
+    if _pairs.spans_several_steps(pairs):
+        first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
+        state = state._replace(anchor=first)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    if learning_rate is None:
+        updates = _trees.from_real(direction, updates)
+        segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
+        outcome, solved, bs = direction, _trees.is_finite(direction), None
+    else:
+        updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
+        end = optax.apply_updates(params, updates)
+        segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
+        outcome, solved = end, jnp.isfinite(_trees.squared_norm(end))  # `run` needs this too
+        bs = _trees.scale(-_at(learning_rate, count), gradient) if knows_bs else None
+    suspect = max_over_lanes(~solved)
+    failed = when(
+        suspect, lambda _: _trees.is_finite(gradient) & ~_trees.is_finite(outcome), ~solved
+    )
+    counts = _diagnostics.add(state.diagnostics, failed_solves=failed)
+    state = state._replace(diagnostics=counts)
+    state = _learn(model, pairs, period, steps, segment, bs, oracle, state, solved)
+    return updates, state._replace(count=optax.safe_increment(count))
 
 
 def _learn(
@@ -190,9 +215,8 @@ def _learn(
         return when(informative, absorb, learned)
 
     unused = PairInfo(due, jnp.bool_(False), jnp.bool_(False))
-    # Waiting on the solve also lets XLA overwrite the curvature in place, rather than copy it.
-    curvature, info = when(
-        due & max_over_lanes(solved), measure_and_absorb, (state.curvature, unused)
+    curvature, info = overwrite_when(
+        due, measure_and_absorb, (state.curvature, unused), reads_ok=max_over_lanes(solved)
     )
     # Costs stay outside the branch, so that `run` can add them up without evaluating anything.
     diagnostics = _diagnostics.add(
@@ -201,7 +225,7 @@ def _learn(
         skipped_pairs=info.skipped,
         damped_updates=info.damped,
         bb_steps=info.bb_step,
-        **{name: due * amount for name, amount in _pairs.cost(pairs, segment).items()},
+        **{name: jnp.where(due, amount, 0) for name, amount in _pairs.cost(pairs, segment).items()},
     )
     return state._replace(curvature=curvature, diagnostics=diagnostics)
 

@@ -5,7 +5,7 @@ from typing import Any, Literal
 import optax
 
 from sqnjax import curvature
-from sqnjax._types import Scalar, ScalarOrSchedule
+from sqnjax.core._types import Scalar, ScalarOrSchedule
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import scale_by_quasi_newton
 

@@ -2,9 +2,10 @@
 
 import jax
 import jax.numpy as jnp
+from jax.tree_util import Partial
 
-from sqnjax import _checks
-from sqnjax._types import Scalar, Schedule
+from sqnjax.core import _checks
+from sqnjax.core._types import Scalar, Schedule
 
 
 def harmonic_schedule(a: Scalar, b: Scalar) -> Schedule:
@@ -24,8 +25,8 @@ def harmonic_schedule(a: Scalar, b: Scalar) -> Schedule:
         0.25
     """
     a, b = _checks.positive("a", a), _checks.positive("b", b, or_zero=True)
+    return Partial(_harmonic, a, b)
 
-    def schedule(count: jax.Array) -> jax.Array:
-        return a / (b + jnp.asarray(count, float) + 1)
 
-    return schedule
+def _harmonic(a: Scalar, b: Scalar, count: jax.Array) -> jax.Array:
+    return a / (b + jnp.asarray(count, float) + 1)

@@ -5,27 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
+from jax.tree_util import Partial
 
-from sqnjax import _checks, _data, _trees
-from sqnjax._control import when
-from sqnjax._types import Loss, PyTree
+from sqnjax.core import _checks, _trees
+from sqnjax.core._control import when
+from sqnjax.core._snapshot import Snapshot
+from sqnjax.core._types import Loss, PyTree
+from sqnjax.data import _rowwise, _validation
 from sqnjax.transforms import _diagnostics
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
 
 
-class Snapshot(NamedTuple):
-    params: PyTree
-    gradient: PyTree  # on all the data
-
-    def correct(self, gradient: PyTree, same_batch_here: PyTree) -> PyTree:
-        """Takes out of a batch's gradient the error that the same batch has at the snapshot."""
-        return jax.tree.map(
-            lambda g, h, full: (g - h) + full, gradient, same_batch_here, self.gradient
-        )
-
-
 class SvrgState(NamedTuple):
+    """The state of `svrg`."""
+
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     snapshot: Snapshot
     diagnostics: Diagnostics
@@ -40,7 +34,7 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
     before any optimizer. `update` needs `params` and `value_fn` or `gradient_fn`.
 
     Under your own `jit`, call `svrg` inside the jitted function with `data` as an argument, or JAX
-    compiles the data in as a constant. `run` does that for you.
+    compiles the data in as a constant. So does `run`, if `svrg` is inside an `optax.chain`.
 
     Args:
         loss: `loss(params, batch)`, the mean over the batch.
@@ -63,33 +57,43 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
         Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive Variance
         Reduction, 2013.
     """
-    data = jax.device_put(_data.checked(data))
+    data = jax.device_put(_validation.checked(data))
     period = _checks.period("snapshot_every", snapshot_every)
 
-    def init(params: PyTree) -> SvrgState:
-        _trees.require_inexact(params)
-        snapshot = Snapshot(*(_trees.strongly_typed(_trees.zeros_like(params)) for _ in range(2)))
-        return SvrgState(jnp.zeros((), jnp.int32), snapshot, _diagnostics.zero_diagnostics())
+    return optax.GradientTransformationExtraArgs(_init, Partial(_update, loss, data, period))
 
-    def update(
-        updates: PyTree, state: SvrgState, params: PyTree = None, **extras: Any
-    ) -> tuple[PyTree, SvrgState]:
-        oracle = Oracle(params, extras)
 
-        def gradient_on(chunk: PyTree) -> PyTree:
-            on_chunk = {"gradient_fn": None, "value_fn": lambda params: loss(params, chunk)}
-            return _trees.to_real(Oracle(params, extras | on_chunk).gradient(params))
+def _init(params: PyTree) -> SvrgState:
+    _trees.require_inexact(params)
+    snapshot = Snapshot(*(_trees.strongly_typed(_trees.zeros_like(params)) for _ in range(2)))
+    return SvrgState(jnp.zeros((), jnp.int32), snapshot, _diagnostics.zero_diagnostics())
 
-        def renew(_: Snapshot) -> Snapshot:
-            gradient = _trees.from_real(_data.mean_over_rows(gradient_on, data), params)
-            return Snapshot(_trees.strongly_typed(params), gradient)
 
-        due = state.count % period == 0
-        snapshot = when(due, renew, state.snapshot)
-        diagnostics = _diagnostics.add(
-            state.diagnostics, extra_gradients=1, other_sfo_calls=due * _data.count_rows(data)
-        )
-        updates = snapshot.correct(updates, oracle.gradient(snapshot.params))
-        return updates, SvrgState(optax.safe_increment(state.count), snapshot, diagnostics)
+def _update(
+    loss: Loss,
+    data: PyTree,
+    period: jax.Array,
+    updates: PyTree,
+    state: SvrgState,
+    params: PyTree = None,
+    **extras: Any,
+) -> tuple[PyTree, SvrgState]:
+    oracle = Oracle(params, extras)
 
-    return optax.GradientTransformationExtraArgs(init, update)
+    def gradient_on(chunk: PyTree) -> PyTree:
+        on_chunk = {"gradient_fn": None, "value_fn": lambda params: loss(params, chunk)}
+        return _trees.to_real(Oracle(params, extras | on_chunk).gradient(params))
+
+    def renew(_: Snapshot) -> Snapshot:
+        gradient = _trees.from_real(_rowwise.mean_over_rows(gradient_on, data), params)
+        return Snapshot(_trees.strongly_typed(params), gradient)
+
+    due = state.count % period == 0
+    snapshot = when(due, renew, state.snapshot)
+    diagnostics = _diagnostics.add(
+        state.diagnostics,
+        extra_gradients=1,
+        other_sfo_calls=jnp.where(due, _rowwise.count_rows(data), 0),
+    )
+    updates = snapshot.correct(updates, oracle.gradient(snapshot.params))
+    return updates, SvrgState(optax.safe_increment(state.count), snapshot, diagnostics)

@@ -99,7 +99,7 @@ def test_under_jit_the_wrong_objective_is_no_success():
 
 
 def test_with_too_little_memory_a_mean_is_fitted_and_anything_else_refused(monkeypatch):
-    monkeypatch.setattr("sqnjax._devices.memory_bytes", lambda: 2**23)
+    monkeypatch.setattr("sqnjax.runtime._devices.memory_bytes", lambda: 2**23)
     data = two_groups(2**20)
     check(lambda m, batch: jnp.mean(batch[1] * (m - batch[0]) ** 2), data, 0.9)
     with pytest.raises(MemoryError, match=r"not a mean over rows.*Write it as a mean"):

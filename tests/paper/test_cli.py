@@ -1,3 +1,4 @@
+import contextlib
 import csv
 import json
 import os
@@ -6,14 +7,16 @@ import shutil
 import signal
 import subprocess
 import sys
+import threading
 from importlib import resources
 from pathlib import Path
 
+import filelock
 import pytest
 from typer.testing import CliRunner
 
 from sqnjax import cli
-from sqnjax.paper import _reproduce
+from sqnjax.paper import _cache, _folder, _reproduce
 
 RELEASED = Path(__file__).parent.parent / "released" / "results-1"
 COMMITTED = Path(__file__).parents[2] / "experiments" / "results" / "paper"
@@ -27,7 +30,7 @@ def out(tmp_path):
 
 @pytest.fixture
 def reproduce(monkeypatch):
-    monkeypatch.setattr(cli, "_configure_jax", lambda: None)
+    monkeypatch.setattr(cli, "compilation_cache", contextlib.nullcontext)
     return lambda out, *flags: CliRunner().invoke(
         cli._app, ["reproduce", *flags, "--out", str(out)], env={"COLUMNS": "200", "NO_COLOR": "1"}
     )
@@ -53,12 +56,18 @@ def test_an_interrupted_command_resumes(tmp_path):
         first.send_signal(signal.SIGINT)
         assert "run the same command" in first.stderr.read()
     assert first.returncode == 130
+    for cell in sorted(out.glob("cells/*"))[:1]:
+        cell.unlink()  # so that its programs are needed again
     saved = contents(out / "cells")
 
+    entries = list((tmp_path / "sqnjax").glob("*-cache"))
+    for entry in entries:
+        entry.write_bytes(entry.read_bytes()[:20])
     second = subprocess.run(command, capture_output=True, text=True, env=environment, check=True)
+    assert "Warning" not in second.stderr
     assert f"Saved: {len(saved)}." in second.stderr
     assert saved.items() < contents(out / "cells").items()
-    assert list((tmp_path / "sqnjax").iterdir())  # the compilation cache
+    assert any(entry.stat().st_size > 20 for entry in entries)  # the cache was mended
     assert json.loads((out / "record.json").read_text())["machines"][0]["versions"]["jax"]
 
 
@@ -96,6 +105,40 @@ def test_more_cells_join_the_old_ones(reproduce, out):
     assert reproduce(out, "table3", "--n", "20", "--budget", "60", "--runs", "3").exit_code == 0
     assert [row[:2] for row in rows(out / "table3.csv")[1:]] == [["20", "50"], ["20", "60"]]
     assert rows(out / "table2.csv")[:4] == rows(RELEASED / "table2.csv")
+
+
+def test_a_second_command_waits_and_sees_what_the_first_did(reproduce, tmp_path):
+    out, lock = tmp_path / "out", filelock.FileLock(tmp_path / "out/.lock", thread_local=False)
+    out.mkdir()
+    lock.acquire()
+
+    def finish_first():
+        shutil.copytree(RELEASED, out, dirs_exist_ok=True)
+        lock.release()
+
+    threading.Timer(1, finish_first).start()
+    result = reproduce(out, *SAME, "--seed", "1")
+    assert re.search("Waiting for another.*seed = 0, not 1", result.output, re.DOTALL)
+    assert contents(out / "cells") == contents(RELEASED / "cells")
+
+
+def test_a_finished_folder_prints_even_if_it_is_read_only(reproduce, out, monkeypatch):
+    def refuse(*_):
+        raise PermissionError("read-only")
+
+    monkeypatch.setattr(_folder.Folder, "write", refuse)  # the superuser ignores permissions
+    result = reproduce(out, *SAME)
+    assert (result.exit_code, "rsdbfgs" in result.output) == (0, True)
+    assert reproduce(out, *SAME, "--budget", "60").exit_code == 1
+
+
+def test_no_home_directory_means_no_cache(monkeypatch):
+    def no_home():
+        raise RuntimeError("Could not determine home directory.")
+
+    monkeypatch.delenv("XDG_CACHE_HOME", raising=False)
+    monkeypatch.setattr(Path, "home", no_home)
+    assert _cache._writable_folder() is None
 
 
 def test_stored_text_stays_text(reproduce, out):

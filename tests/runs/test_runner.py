@@ -174,7 +174,7 @@ def test_other_numbers_do_not_compile_again(key, compilations):
         )
         rate = sqnjax.harmonic_schedule(1, 10 * scale)
         for tx in (
-            optax.chain(optax.clip(scale), optax.adam(optax.cosine_decay_schedule(0.1 / scale, 9))),
+            sqnjax.multi_steps(sqnjax.sdlbfgs(0.1 / scale, delta=scale), 2),
             sqnjax.sdbfgs(rate, delta=0.1 / scale, zeta=0.1 / scale, initial_curvature=scale),
             sqnjax.scbb(rate, cycle_length=int(scale), lambda_max=scale),
         ):

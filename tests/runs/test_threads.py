@@ -9,7 +9,7 @@ import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
 import sqnjax
-from sqnjax._threads import count_threads
+from sqnjax.runtime._threads import count_threads
 from tests.support import noisy_mean
 
 PROBLEM = noisy_mean()
@@ -17,7 +17,7 @@ PROBLEM = noisy_mean()
 
 @pytest.fixture
 def cores(monkeypatch):
-    return lambda count: monkeypatch.setattr("sqnjax._devices.count_cores", lambda: count)
+    return lambda count: monkeypatch.setattr("sqnjax.runtime._devices.count_cores", lambda: count)
 
 
 def test_the_number_of_cores_changes_no_result(cores, key):

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax import _checks
+from sqnjax.core import _checks
 from sqnjax.curvature._dense.explicit import ExplicitMatrix
 from sqnjax.curvature._dense.structured import StructuredMatrix
 

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import max_over_lanes, when
+from sqnjax.core._control import max_over_lanes, when
+from sqnjax.core._varying import varying_like, while_loop
 
 T = TypeVar("T")
 
@@ -18,7 +19,7 @@ def _over_blocks(
     basis: jax.Array, rank: jax.Array, visit: Callable[[jax.Array, jax.Array, T], T], carry: T
 ) -> T:
     """Threads `carry` through `visit(block, first_row, carry)` over the rows in use."""
-    rank = max_over_lanes(rank)
+    rank, carry = max_over_lanes(rank), varying_like(carry, basis)
 
     def whole() -> T:
         return visit(basis, jnp.int32(0), carry)
@@ -91,12 +92,18 @@ def _new_direction(
         rest = when(in_span, lambda rest: _arbitrary(rest, rank + sweeps), rest)
         unit = rest / jnp.linalg.norm(rest)
         again = ~(left > 0.7) & (sweeps < 8)
-        return again, sweeps + 1, coordinates + length * along, length * left * ~in_span, unit
+        return (
+            again,
+            sweeps + 1,
+            coordinates + length * along,
+            jnp.where(in_span, 0, length * left),
+            unit,
+        )
 
     length = jnp.linalg.norm(vector)
     direction = vector / jnp.where(length > 0, length, 1)
     first = (jnp.bool_(True), jnp.int32(0), jnp.zeros(len(basis), vector.dtype), length, direction)
-    _, _, coordinates, length, direction = lax.while_loop(lambda carry: carry[0], sweep, first)
+    _, _, coordinates, length, direction = while_loop(lambda carry: carry[0], sweep, first)
     return direction, coordinates.at[rank].set(length, mode="drop")
 
 
@@ -112,4 +119,4 @@ def express(
 
     basis, coordinates = when(~full, grow, (basis, jnp.zeros(len(basis), vector.dtype)))
     coordinates = when(full, lambda _: basis @ vector, coordinates)
-    return basis, rank + ~full, coordinates
+    return basis, rank + jnp.int32(~full), coordinates

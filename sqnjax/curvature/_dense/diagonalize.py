@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from sqnjax._control import lane_by_lane
+from sqnjax.core._control import lane_by_lane
 
 _PIECE_SIZE = 64
 _MOST_CUTS = 14

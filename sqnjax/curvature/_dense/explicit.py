@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import lane_by_lane
+from sqnjax.core._control import lane_by_lane
 
 
 class ExplicitMatrix(NamedTuple):

@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import lane_by_lane, when, with_size
+from sqnjax.core._control import lane_by_lane, when, with_size
 from sqnjax.curvature._dense import basis as bases
 from sqnjax.curvature._dense.diagonalize import diagonalize
 from sqnjax.curvature._dense.window import Window, growing_sizes
@@ -46,7 +46,7 @@ class StructuredMatrix(NamedTuple):
         return cls(basis, rank, window, None if first.ndim else jnp.array(first))
 
     def for_at_most(self, steps: int) -> "StructuredMatrix":
-        """This fresh matrix without the rows that so few steps cannot reach. `run` calls it."""
+        """This fresh matrix without the rows that so few steps cannot reach. See `Shrinkable`."""
         rows = 2 * steps
         if self.outside is None or rows >= len(self.basis):
             return self

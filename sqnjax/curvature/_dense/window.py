@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._control import lane_by_lane, max_over_lanes, with_size
+from sqnjax.core._control import lane_by_lane, max_over_lanes, with_size
+from sqnjax.core._varying import varying_like
 
 _TILE_COLUMNS = 256
 
@@ -69,7 +70,7 @@ class Window(NamedTuple):
             return total + tile @ (tile * weights[None]).T
 
         tiles, zero = -(-max_over_lanes(rank) // width), jnp.zeros((size, size), self.rows.dtype)
-        return lax.fori_loop(jnp.int32(0), tiles, add_tile, zero)
+        return lax.fori_loop(jnp.int32(0), tiles, add_tile, varying_like(zero, self.rows))
 
 
 def _solve_if_definite(system: jax.Array, right_side: jax.Array) -> jax.Array:

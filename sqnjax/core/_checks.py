@@ -1,5 +1,6 @@
 """Argument checks. Traced values pass: `optax.inject_hyperparams` hands them to every factory."""
 
+import functools
 import math
 import numbers
 from typing import Any
@@ -75,3 +76,12 @@ def sfo_calls(value: Any, *, least: int) -> int:
             "Lower it, or set jax.config.update('jax_enable_x64', True)."
         )
     return budget
+
+
+def key_for_lanes(key: Any) -> jax.Array:
+    """Like `random_key`, but always Threefry: under `vmap`, other kinds draw from one lane's."""
+    key = random_key(key)
+    if jax.random.key_impl(key) == "threefry2x32":
+        return key
+    first = jax.random.key(0, impl="threefry2x32")
+    return functools.reduce(jax.random.fold_in, jax.random.key_data(key), first)

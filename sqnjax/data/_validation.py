@@ -1,19 +1,15 @@
-"""Data sets: pytrees of arrays that share their leading axis."""
+"""Checks of a user's data."""
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from sqnjax import _checks, _trees
-from sqnjax._types import Loss, PyTree
+from sqnjax.core import _checks
+from sqnjax.core._types import PyTree
 
 _CHECKED_ROWS = 2**14
-_CHUNK_BYTES = 2**20
-_LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
 
 
 def checked(data: PyTree) -> PyTree:
@@ -80,43 +76,3 @@ def _is_surely_within(block: np.ndarray, limit: float) -> bool:
     entries = block.ravel(order="K")
     with np.errstate(all="ignore"):
         return float(entries @ entries) ** 0.5 <= limit
-
-
-def count_rows(data: PyTree) -> int:
-    return len(jax.tree.leaves(data)[0])
-
-
-def take(data: PyTree, rows: jax.Array) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), data)
-
-
-def sample(data: PyTree, key: jax.Array, size: int) -> PyTree:
-    """Rows drawn uniformly, with replacement."""
-    return take(data, jax.random.randint(key, (size,), 0, count_rows(data), jnp.int32))
-
-
-def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTree:
-    """`batch_mean(data)`, computed in chunks so that memory does not grow with the rows."""
-    rows = count_rows(data)
-    fitting = _CHUNK_BYTES * rows // max(_trees.nbytes(data), 1)
-    size = min(max(fitting, _LEAST_CHUNK_ROWS), _MOST_CHUNK_ROWS)
-    if rows <= size:
-        return batch_mean(data)
-
-    def share(first: jax.Array | int, length: int) -> PyTree:
-        chunk = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, length), data)
-        return _trees.scale(length / rows, batch_mean(chunk))
-
-    def add_chunk(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
-        return _trees.add_compensated(*carry, share(index * size, size))
-
-    whole, rest = divmod(rows, size)
-    zero = _trees.zeros_like(jax.eval_shape(lambda: share(0, size)))
-    last = share(rows - rest, rest) if rest else zero
-    return lax.fori_loop(0, whole, add_chunk, (last, zero))[0]
-
-
-def value_and_gradient(loss: Loss, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:
-    """The loss and its direction of steepest ascent, for complex parameters too."""
-    value, gradient = jax.value_and_grad(loss)(params, batch)
-    return value, _trees.conjugate(gradient)

@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax._checks import is_traced
+from sqnjax.core._checks import is_traced
+from sqnjax.core._varying import while_loop
 
 T = TypeVar("T")
 
@@ -21,7 +22,7 @@ def when(condition: Any, change: Callable[[T], T], value: T) -> T:
     """
     if not is_traced(condition):
         return change(value) if condition else value
-    return lax.while_loop(
+    return while_loop(
         lambda carry: carry[0],
         lambda carry: (jnp.zeros_like(carry[0]), change(carry[1])),
         (condition, value),
@@ -56,3 +57,25 @@ def lane_by_lane(
     """
     looped = jax.custom_batching.sequential_vmap(factorize)
     return lax.platform_dependent(*arrays, cpu=looped, default=off_cpu or factorize)
+
+
+def overwrite_when(condition: Any, change: Callable[[T], T], value: T, *, reads_ok: Any) -> T:
+    """`when(condition & reads_ok, ...)`, where `reads_ok` comes from the last reads of `value`.
+
+    XLA copies a large buffer before changing it, unless the write depends on all of its reads.
+    """
+    return when(condition & reads_ok, change, value)
+
+
+@jax.custom_batching.custom_vmap
+def copy_active_lane(active: jax.Array, value: T) -> T:
+    """Returns `value`; under `vmap`, lanes that are not active get the value of one that is."""
+    return value
+
+
+@copy_active_lane.def_vmap
+def _copy_in_batch(size: int, batched: Any, active: jax.Array, value: Any) -> tuple[Any, Any]:
+    if batched[0]:
+        source = jnp.where(active, jnp.arange(size), jnp.argmax(active))
+        value = jax.tree.map(lambda x, has_lanes: x[source] if has_lanes else x, value, batched[1])
+    return value, batched[1]

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax._types import PyTree
+from sqnjax.core._types import Loss, PyTree
 
 
 def size(tree: PyTree) -> int:
@@ -118,3 +118,9 @@ def as_values(tree: PyTree) -> PyTree:
     return jax.tree.map(
         lambda x: jnp.zeros_like(x) if isinstance(x, jax.ShapeDtypeStruct) else x, tree
     )
+
+
+def value_and_gradient(loss: Loss, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:
+    """The loss and its direction of steepest ascent, for complex parameters too."""
+    value, gradient = jax.value_and_grad(loss)(params, batch)
+    return value, conjugate(gradient)

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_POINTS = 120
+_DASHES = "solid", (0, (5, 1)), "solid", (0, (2, 2)), "dashdot", "dotted"
 
 
 class Curve(NamedTuple):
@@ -36,10 +37,14 @@ def draw_curves(curves: Mapping[str, Curve], ax: Any, *, xlabel: str, ylabel: st
 
         _, ax = pyplot.subplots(layout="constrained")
     # A diverging curve leaves through the top of the plot rather than flattening the others.
-    ceiling = 100 * max(abs(curve.high[0]) for curve in curves.values()) or np.inf
-    for name, curve in curves.items():
+    start = max(abs(curve.high[0]) for curve in curves.values())
+    peaks = [max(curve.high) for curve in curves.values() if curve.median[-1] <= 100 * start]
+    ceiling = min(max([100 * start, *(10 * peak for peak in peaks)]), 1e100) or np.inf
+    for index, (name, curve) in enumerate(curves.items()):
         median, low, high = np.clip(curve[1:], -1e100, 100 * ceiling)
-        (line,) = ax.plot(curve.x, median, label=name.replace("$", r"\$"))
+        # Methods can coincide, so each has its own dashes, through which the others show.
+        dashes, label = _DASHES[index % len(_DASHES)], name.replace("$", r"\$")
+        (line,) = ax.plot(curve.x, median, linestyle=dashes, label=label)
         ax.fill_between(curve.x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     least = min(min(curve.low) for curve in curves.values())
     if least > 0:

@@ -9,10 +9,10 @@ from typing import Any, TypeAlias, TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-from sqnjax._checks import is_traced
-from sqnjax._control import lane_by_lane, when
+from sqnjax.core._checks import is_traced
+from sqnjax.core._control import lane_by_lane, when
+from sqnjax.core._varying import while_loop
 
 Array: TypeAlias = Any  # NumPy's or JAX's
 T = TypeVar("T")
@@ -48,7 +48,7 @@ def repeat_while(going: Callable[[T], Array], change: Callable[[T], T], value: T
         if not condition:
             return value
         value = change(value)
-    return lax.while_loop(going, _keeping_dtypes(change), value)
+    return while_loop(going, _keeping_dtypes(change), value)
 
 
 def _keeping_dtypes(change: Callable[[T], T]) -> Callable[[T], T]:

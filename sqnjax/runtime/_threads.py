@@ -15,19 +15,17 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sqnjax import _devices, _programs
+from sqnjax.runtime import _devices, _programs
 
 T = TypeVar("T")
 _limiting_blas = threading.Lock()
 
 
 def count_threads() -> int:
-    """One per core, or just one on an accelerator or inside `jit`, `vmap` and the like."""
-    return (
-        _devices.count_cores()
-        if jax.default_backend() == "cpu" and not _programs.is_tracing()
-        else 1
-    )
+    """One per core. Just one on an accelerator, inside `jit` and the like, or with `jit` off."""
+    if jax.default_backend() != "cpu" or _programs.is_tracing() or _programs.is_jit_disabled():
+        return 1
+    return _devices.count_cores()
 
 
 def map_in_threads(

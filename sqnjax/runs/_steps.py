@@ -1,7 +1,7 @@
-"""A stretch of steps that ends as soon as any run has news.
+"""Steps that go on until any run stops.
 
-No lane is masked inside it, so a step costs little more than in a bare `scan`. Lanes that stopped
-earlier move on too, and the caller ignores them.
+No lane is masked, so a step costs little more than in a bare `scan`. A lane that stopped earlier
+repeats the work of one that is running, so it reaches no new point, and its outcome is ignored.
 """
 
 from collections.abc import Callable
@@ -11,10 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax import _trees
-from sqnjax._control import max_over_lanes
-from sqnjax._types import PyTree
-from sqnjax.runs._results import RUNNING, Runs, Status
+from sqnjax.core import _trees
+from sqnjax.core._control import copy_active_lane, max_over_lanes
+from sqnjax.core._records import Status
+from sqnjax.core._types import PyTree
+from sqnjax.runs import _counts
+from sqnjax.runs._results import RUNNING, Runs
 from sqnjax.runs._stepper import Keys, Stepper
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics, find_diagnostics
 
@@ -43,7 +45,7 @@ class _Carry(NamedTuple):
     status: jax.Array
 
 
-def sprint(
+def take_steps(
     stepper: Stepper,
     keys: Keys,
     start: Position,
@@ -59,6 +61,7 @@ def sprint(
     """
     first, run = start.clock, start.run
     running, end = run.status == RUNNING, first + jnp.minimum(longest, end - first)
+    keys, state, params = copy_active_lane(running, (keys, start.state, run.params))
     # Made one at a time, a key can cost more than a step.
     step_keys = jax.vmap(keys.for_step)(first + jnp.arange(longest, dtype=jnp.int32))
 
@@ -69,27 +72,28 @@ def sprint(
     def point(carry: _Carry) -> _Point:
         return _Point(carry.params, carry.sfo_calls, find_diagnostics(carry.state))
 
-    def no_news(carry: _Carry) -> jax.Array:
+    def none_stopped(carry: _Carry) -> jax.Array:
         return ~max_over_lanes(running & (carry.status != RUNNING)) & (carry.clock < end)
 
     def advance(carry: _Carry) -> _Carry:
         step = stepper.step(carry.keys, carry.clock, carry.params, carry.state)
-        clock, calls = carry.clock + 1, carry.sfo_calls + step.sfo_calls
-        status = jnp.where(step.finite, judge(step.params, clock), Status.DIVERGED)
-        status = jnp.where(step.sfo_calls <= budget - carry.sfo_calls, status, _UNPAID)
+        clock, calls = carry.clock + 1, _counts.add(carry.sfo_calls, step.sfo_calls)
+        status = jnp.where(step.finite, judge(step.params, clock), int(Status.DIVERGED))
+        if budget is not None:
+            status = jnp.where(step.sfo_calls <= budget - carry.sfo_calls, status, _UNPAID)
         status = status.astype(jnp.int32)
         return _Carry(clock, keys_at(clock), step.state, point(carry), step.params, calls, status)
 
     here = _Point(run.params, run.sfo_calls, find_diagnostics(start.state))
-    carry = _Carry(first, keys_at(first), start.state, here, run.params, run.sfo_calls, run.status)
-    carry = lax.while_loop(no_news, advance, carry)
+    carry = _Carry(first, keys_at(first), state, here, params, run.sfo_calls, run.status)
+    carry = lax.while_loop(none_stopped, advance, carry)
 
     # An unpaid step is undone. A diverged one is paid for, but its iterate is dropped.
     unpaid, diverged = carry.status == _UNPAID, carry.status == Status.DIVERGED
     kept = _trees.where(unpaid, carry.before, point(carry))
     moved = Runs(
         params=_trees.where(diverged, carry.before.params, kept.params),
-        steps=carry.clock - unpaid,
+        steps=carry.clock - jnp.int32(unpaid),
         sfo_calls=kept.sfo_calls,
         status=jnp.where(unpaid, jnp.int32(Status.OUT_OF_BUDGET), carry.status),
         diagnostics=diagnostics(kept.diagnostics),

@@ -1,5 +1,6 @@
 """What the machine offers."""
 
+import math
 import os
 from collections.abc import Callable
 from typing import Any
@@ -7,6 +8,8 @@ from typing import Any
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
+
+from sqnjax.runtime._container import container_limits
 
 AXIS = "sqnjax"
 SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
@@ -27,14 +30,15 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
 def on_each(
     mesh: Mesh | None, function: Callable[[Any], Any], *, result: PartitionSpec
 ) -> Callable[[Any], Any]:
-    """Makes every device call `function` on its share of the leading axis."""
+    """Makes every device call `function` on its part of the leading axis."""
     if mesh is None:
         return function
     return jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=result, check_vma=False)
 
 
 def count_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    return math.ceil(min(cores or 1, container_limits().cores))
 
 
 def memory_bytes() -> float:
@@ -42,6 +46,6 @@ def memory_bytes() -> float:
     statistics = jax.local_devices()[0].memory_stats() or {}
     if "bytes_limit" in statistics:
         return statistics["bytes_limit"]
-    if hasattr(os, "sysconf"):
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    return float("inf")
+    if not hasattr(os, "sysconf"):
+        return math.inf
+    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limits().memory)

@@ -1,0 +1,1 @@
+"""What every layer shares: pytree algebra, control flow, checks and records."""

@@ -1,0 +1,1 @@
+"""Data sets: pytrees of arrays that share their leading axis."""

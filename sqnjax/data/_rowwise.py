@@ -1,0 +1,47 @@
+"""Taking rows of a data set, and averaging over them."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax.core import _trees
+from sqnjax.core._types import PyTree
+
+_CHUNK_BYTES = 2**20
+_LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
+
+
+def count_rows(data: PyTree) -> int:
+    return len(jax.tree.leaves(data)[0])
+
+
+def take(data: PyTree, rows: jax.Array) -> PyTree:
+    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), data)
+
+
+def sample(data: PyTree, key: jax.Array, size: int) -> PyTree:
+    """Rows drawn uniformly, with replacement."""
+    return take(data, jax.random.randint(key, (size,), 0, count_rows(data), jnp.int32))
+
+
+def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTree:
+    """`batch_mean(data)`, computed in chunks so that memory does not grow with the rows."""
+    rows = count_rows(data)
+    fitting = _CHUNK_BYTES * rows // max(_trees.nbytes(data), 1)
+    size = min(max(fitting, _LEAST_CHUNK_ROWS), _MOST_CHUNK_ROWS)
+    if rows <= size:
+        return batch_mean(data)
+
+    def weighted_mean(first: jax.Array | int, length: int) -> PyTree:
+        chunk = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, length), data)
+        return _trees.scale(length / rows, batch_mean(chunk))
+
+    def add_chunk(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+        return _trees.add_compensated(*carry, weighted_mean(index * size, size))
+
+    whole, rest = divmod(rows, size)
+    zero = _trees.zeros_like(jax.eval_shape(lambda: weighted_mean(0, size)))
+    last = weighted_mean(rows - rest, rest) if rest else zero
+    return lax.fori_loop(0, whole, add_chunk, (last, zero))[0]

@@ -1,0 +1,1 @@
+"""Compiled programs, threads, devices and clocks."""

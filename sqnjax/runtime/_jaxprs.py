@@ -1,0 +1,22 @@
+"""What a traced function is made of."""
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+from jax.extend import core
+
+
+def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
+    """Those inside loops, branches and calls too."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in core.jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def largest_array(jaxpr: core.Jaxpr) -> int:
+    """The bytes of the largest array that it makes."""
+    made: list[Any] = [each.aval for equation in equations(jaxpr) for each in equation.outvars]
+    sizes = (math.prod(x.shape) * x.dtype.itemsize for x in made if hasattr(x, "shape"))
+    return max(sizes, default=1)

@@ -1,0 +1,130 @@
+"""`jit` for functions whose arguments mix arrays with functions and settings.
+
+Arrays and floats among the leaves are traced, and every other leaf is compiled in. Only the
+programs used last are kept, so a loop that makes a new loss each time does not fill the memory.
+"""
+
+import contextlib
+import functools
+import types
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import numpy as np
+from jax.extend.core import get_opaque_trace_state
+
+from sqnjax.runtime._constants import CompiledIn, Constant
+
+T = TypeVar("T")
+_KEPT_PROGRAMS = 64
+
+
+def is_tracing() -> bool:
+    """Whether the caller is inside `jit`, `vmap` or another transformation."""
+    with jax.core.eval_context():
+        untransformed = get_opaque_trace_state()
+    return get_opaque_trace_state() != untransformed
+
+
+def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
+    """`build(prepare)`, where `prepare` readies a user's function, or `None`, for `call`.
+
+    The numbers of a function that is a pytree, or a method of one, are traced. If `build` then
+    fails, as when one is a mask or the order of a norm, they are compiled in.
+    """
+    with contextlib.suppress(TypeError, ValueError, IndexError):
+        return build(_as_pytree)
+    return build(lambda function: None if function is None else CompiledIn.of(function))
+
+
+def _as_pytree(function: Any) -> Any:
+    if isinstance(function, types.MethodType) and not jax.tree_util.all_leaves([function.__self__]):
+        return jax.tree_util.Partial(function.__func__, function.__self__)
+    is_leaf = function is not None and jax.tree_util.all_leaves([function])
+    return CompiledIn.of(function) if is_leaf else function
+
+
+def call(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)`, compiled."""
+    program, numbers = _program_and_numbers(function, arguments)
+    return program.jitted(numbers)
+
+
+def map(function: Callable[[Any], Any], stacked: Any) -> Any:
+    """`lax.map` of a user's function. Outside `jit`, JAX would keep its program for ever."""
+    return with_numbers_traced(lambda prepare: call(jax.lax.map, prepare(function), stacked))
+
+
+class Compiled(NamedTuple):
+    """A program that any thread can call, with the JAX settings of the one that compiled it."""
+
+    executable: Callable[[list[Any]], Any]
+    x64: bool
+    working_bytes: int
+
+    def __call__(self, *arguments: Any) -> Any:
+        with jax.enable_x64(self.x64):
+            return self.executable(list(filter(_is_number, jax.tree.leaves(arguments))))
+
+
+def compile_now(function: Callable[..., Any], *arguments: Any) -> Compiled:
+    """`function`, for arguments like these."""
+    program, numbers = _program_and_numbers(function, arguments)
+    if is_jit_disabled():
+        return Compiled(program.jitted, jax.enable_x64.value, 0)
+    traced = program.jitted.trace(numbers)
+    kind = traced.jaxpr, jax.default_device.value, *(getattr(x, "sharding", None) for x in numbers)
+    if kind not in program.compiled:
+        executable = traced.lower().compile()
+        working_bytes = executable.memory_analysis().temp_size_in_bytes
+        program.compiled[kind] = Compiled(executable, jax.enable_x64.value, working_bytes)
+    return program.compiled[kind]
+
+
+def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
+    """What `call` would compile. Shapes may stand in for arrays."""
+    program, numbers = _program_and_numbers(function, arguments)
+    with jax.disable_jit(False):
+        return program.jitted.trace(numbers)
+
+
+def is_jit_disabled() -> bool:
+    return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
+
+
+def static_part(tree: Any) -> tuple[Any, tuple[Constant | None, ...]]:
+    """What is compiled in. Two arguments with equal ones can use one program."""
+    leaves, structure = jax.tree.flatten(tree)
+    return structure, tuple(None if _is_number(leaf) else Constant.of(leaf) for leaf in leaves)
+
+
+def _is_number(leaf: Any) -> bool:
+    if isinstance(leaf, np.ndarray | np.generic):
+        return leaf.dtype.kind not in "OSU"
+    return isinstance(leaf, float | jax.Array | jax.ShapeDtypeStruct)
+
+
+class _Program(NamedTuple):
+    jitted: Any
+    compiled: dict[Any, Compiled]
+
+
+def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[_Program, list]:
+    numbers = list(filter(_is_number, jax.tree.leaves(arguments)))
+    # With the shapes in the key, the limit holds for data of ever new sizes too.
+    shapes = tuple(getattr(number, "shape", ()) for number in numbers)
+    return _program(function, *static_part(arguments), shapes), numbers
+
+
+@functools.lru_cache(maxsize=_KEPT_PROGRAMS)
+def _program(
+    function: Callable[..., Any], structure: Any, constants: tuple[Constant | None, ...], _: Any
+) -> _Program:
+    def program(numbers: list[Any]) -> Any:
+        traced = iter(numbers)
+        leaves = [next(traced) if constant is None else constant.value for constant in constants]
+        return function(*jax.tree.unflatten(structure, leaves))
+
+    program.__name__ = function.__name__
+    return _Program(jax.jit(program), {})
