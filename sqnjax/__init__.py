@@ -2,6 +2,7 @@
 
 from sqnjax import curvature, problems, theory
 from sqnjax.core._records import History, Status
+from sqnjax.fitting._covariance import covariance, standard_errors
 from sqnjax.fitting._expectation import minimize_expectation
 from sqnjax.fitting._minimize import minimize
 from sqnjax.fitting._results import Fit
@@ -31,7 +32,7 @@ from sqnjax.transforms._scale_by import (
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._svrg import SvrgState, svrg
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "Certificate",
@@ -53,6 +54,7 @@ __all__ = [
     "byrd_sqn",
     "certify",
     "compare",
+    "covariance",
     "curvature",
     "diagnostics",
     "harmonic_schedule",
@@ -73,6 +75,7 @@ __all__ = [
     "sdbfgs",
     "sdlbfgs",
     "ssbroyden",
+    "standard_errors",
     "svrg",
     "theory",
     "with_full_params",

@@ -2,6 +2,7 @@
 
 import functools
 import inspect
+import pickle
 import re
 import subprocess
 import sys
@@ -73,6 +74,15 @@ def test_a_released_checkpoint_opens_whole_and_resumes(name):
         jax.tree.structure(template), [saved[path] for path in wanted]
     )
     np.testing.assert_allclose(descend(tx, bowl, params, 5, state)[0][-1], expected, atol=1e-10)
+
+
+def test_released_pickles_open_whole():
+    found = pickle.loads((RELEASED / "results-1.pickle").read_bytes())
+    assert found["status"] is sqnjax.Status.STALLED
+    assert isinstance(found["runs"].history, sqnjax.History)
+    assert isinstance(found["state"][0], sqnjax.SvrgState)
+    assert found["runs"].summary(jnp.sum).mean == pytest.approx(found["summary"].mean)
+    assert "Out of budget" in repr(found["fit"])
 
 
 def describe(name, value):

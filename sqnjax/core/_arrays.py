@@ -86,6 +86,19 @@ def singular_vectors(matrix: Array) -> tuple[Array, Array]:
     return values, rows.T
 
 
+def solve(matrix: Array, vector: Array) -> Array:
+    """NaN if the matrix is singular."""
+    if namespace(matrix, vector) is jnp:
+        return lane_by_lane(lambda a, b: jnp.linalg.solve(a, b), matrix, vector)
+    # Rows that hold nothing but a diagonal entry need no factorization.
+    coupled, solution = np.count_nonzero(matrix, axis=1) > 1, vector / matrix.diagonal()
+    try:
+        solution[coupled] = np.linalg.solve(matrix[coupled][:, coupled], vector[coupled])
+    except np.linalg.LinAlgError:
+        solution[:] = np.nan
+    return solution
+
+
 def _factorize(name: str, matrix: Array) -> Any:
     matrix = finite_or_zero(matrix)
     if namespace(matrix) is np:

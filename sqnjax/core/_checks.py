@@ -85,3 +85,12 @@ def key_for_lanes(key: Any) -> jax.Array:
         return key
     first = jax.random.key(0, impl="threefry2x32")
     return functools.reduce(jax.random.fold_in, jax.random.key_data(key), first)
+
+
+def one_value(output: Any) -> Any:
+    if isinstance(output, tuple | list):
+        raise TypeError(
+            "The loss returned several things, and has_aux is only for minimize and "
+            "minimize_expectation. Pass lambda *arguments: loss(*arguments)[0] in its place."
+        )
+    return output

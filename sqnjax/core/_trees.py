@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sqnjax.core import _checks
 from sqnjax.core._types import Loss, PyTree
 
 
@@ -122,5 +123,5 @@ def as_values(tree: PyTree) -> PyTree:
 
 def value_and_gradient(loss: Loss, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:
     """The loss and its direction of steepest ascent, for complex parameters too."""
-    value, gradient = jax.value_and_grad(loss)(params, batch)
+    value, gradient = jax.value_and_grad(lambda p: _checks.one_value(loss(p, batch)))(params)
     return value, conjugate(gradient)

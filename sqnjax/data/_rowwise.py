@@ -1,6 +1,7 @@
 """Taking rows of a data set, and averaging over them."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +9,22 @@ from jax import lax
 
 from sqnjax.core import _trees
 from sqnjax.core._types import PyTree
+from sqnjax.data._sparse import Overflow
 
 _CHUNK_BYTES = 2**20
 _LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
+
+
+def is_shared(node: Any) -> bool:
+    """Whether a part of a data set belongs to all of its rows, and goes whole into each batch."""
+    return isinstance(node, Overflow)
+
+
+def map_rows(function: Callable[..., Any], data: PyTree, *others: PyTree) -> PyTree:
+    """`jax.tree.map` over the arrays whose leading axis is the row."""
+    return jax.tree.map(
+        lambda x, *more: x if is_shared(x) else function(x, *more), data, *others, is_leaf=is_shared
+    )
 
 
 def count_rows(data: PyTree) -> int:
@@ -18,7 +32,7 @@ def count_rows(data: PyTree) -> int:
 
 
 def take(data: PyTree, rows: jax.Array) -> PyTree:
-    return jax.tree.map(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), data)
+    return map_rows(lambda leaf: leaf.at[rows].get(mode="promise_in_bounds"), data)
 
 
 def sample(data: PyTree, key: jax.Array, size: int) -> PyTree:
@@ -35,7 +49,7 @@ def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTr
         return batch_mean(data)
 
     def weighted_mean(first: jax.Array | int, length: int) -> PyTree:
-        chunk = jax.tree.map(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, length), data)
+        chunk = map_rows(lambda leaf: lax.dynamic_slice_in_dim(leaf, first, length), data)
         return _trees.scale(length / rows, batch_mean(chunk))
 
     def add_chunk(index: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:

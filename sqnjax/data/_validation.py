@@ -1,5 +1,7 @@
 """Checks of a user's data."""
 
+import datetime
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -8,15 +10,16 @@ import numpy as np
 
 from sqnjax.core import _checks
 from sqnjax.core._types import PyTree
+from sqnjax.data import _frames, _sparse, _stored
 
 _CHECKED_ROWS = 2**14
 
 
-def checked(data: PyTree) -> PyTree:
-    """Checks a user's data, and returns it with every leaf a NumPy or JAX array."""
-    leaves, structure = jax.tree.flatten_with_path(data)
+def checked(data: PyTree, *, keep_on_disk: bool = False) -> PyTree:
+    """Checks a user's data. Each leaf becomes an array, a `Table`, `SparseRows` or `Stored`."""
+    leaves, structure = jax.tree.flatten_with_path(data, is_leaf=_sparse.is_sparse)
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
-    arrays = {name: _as_array(name, leaf) for name, leaf in named.items()}
+    arrays = {name: _converted(name, leaf, keep_on_disk) for name, leaf in named.items()}
     lengths = {name: len(array) for name, array in arrays.items()}
     if len(set(lengths.values())) > 1:
         listed = ", ".join(f"{name} has {length}" for name, length in lengths.items())
@@ -26,19 +29,62 @@ def checked(data: PyTree) -> PyTree:
     return jax.tree.unflatten(structure, list(arrays.values()))
 
 
-def _as_array(name: str, leaf: Any) -> Any:
+def _converted(name: str, leaf: Any, keep_on_disk: bool) -> Any:
+    if _sparse.is_sparse(leaf):
+        return _as_sparse(name, leaf)
+    if _frames.is_frame(leaf):
+        return _as_table(name, leaf)
+    if _frames.is_series(leaf):
+        return as_array(name, _frames.as_column(name, leaf))
+    if _stored.is_stored(leaf):
+        stored = _stored.Stored(name, leaf)
+        as_array(name, np.zeros(0, stored.dtype))
+        return stored if keep_on_disk else as_array(name, stored[0 : len(stored)])
+    return as_array(name, leaf)
+
+
+def _as_table(name: str, frame: Any) -> _frames.Table:
+    labels = list(frame.columns)
+    if not labels or len(set(labels)) < len(labels):
+        raise ValueError(f"{name} has the columns {labels}. It needs some, each with its own name.")
+    return _frames.Table.of({c: _converted(f"{name}[{c!r}]", frame[c], False) for c in labels})
+
+
+def _as_sparse(name: str, matrix: Any) -> _sparse.SparseRows:
+    from scipy.sparse import csr_array  # slow to import
+
+    if len(matrix.shape) != 2:
+        raise ValueError(
+            f"{name} is sparse with shape {matrix.shape}. Pass a matrix, or densify it."
+        )
+    if _checks.is_traced(matrix):
+        return _sparse.from_traced(matrix)
+    if not hasattr(matrix, "tocsr"):
+        with jax.ensure_compile_time_eval():
+            rows, columns, values = jax.device_get(_sparse.coordinates(matrix))
+        matrix = csr_array((values, (rows, columns)), shape=matrix.shape)
+    matrix = matrix.tocsr()
+    as_array(name, matrix.data, row_of=lambda i: np.searchsorted(matrix.indptr, i, "right") - 1)
+    return _sparse.from_csr(matrix)
+
+
+def as_array(name: str, leaf: Any, row_of: Callable[[int], Any] = int) -> Any:
+    """`row_of` gives the row of the data set that an index into `leaf` stands for."""
     if np.ma.is_masked(leaf):
         raise ValueError(
             f"{name} is a masked array, and JAX would read the values under its mask. Drop those "
             f"rows, or pass {name}.filled(0) with the mask as another leaf for the loss to use."
         )
     array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
-    if hasattr(leaf, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray().")
+    if _holds_dates(array):
+        raise TypeError(
+            f"{name} holds dates or times, not numbers. Convert them, for example to the days "
+            "since the first."
+        )
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(
-            f"{name} has dtype {array.dtype}, not numbers. Encode text as numbers, and convert a "
-            "mixed table with .to_numpy(float)."
+            f"{name} has dtype {array.dtype}, not numbers. Drop it, or encode text as numbers: "
+            "get_dummies in pandas, to_dummies in polars."
         )
     if array.ndim == 0:
         raise ValueError(
@@ -46,11 +92,20 @@ def _as_array(name: str, leaf: Any) -> Any:
             "and let the loss close over constants."
         )
     if array.size and array.dtype != bool and not _checks.is_traced(array):
-        _require_representable(name, np.asarray(array))
+        if isinstance(array, np.ndarray) or array.is_fully_addressable:
+            _require_representable(name, np.asarray(array), row_of)
+        elif not jnp.isfinite(array).all():  # every process must reach the same verdict
+            raise ValueError(f"{name} has NaN or infinite entries. Drop or fill such rows.")
     return array
 
 
-def _require_representable(name: str, array: np.ndarray) -> None:
+def _holds_dates(array: Any) -> bool:
+    if array.dtype == object and array.size:
+        return isinstance(array.flat[0], datetime.date | datetime.time | datetime.timedelta)
+    return getattr(array.dtype, "kind", "") in ("M", "m")
+
+
+def _require_representable(name: str, array: np.ndarray, row_of: Callable[[int], Any]) -> None:
     """Every entry must be finite in the dtype that JAX will give it, which may be narrower."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if array.dtype.kind in "iu":
@@ -63,7 +118,7 @@ def _require_representable(name: str, array: np.ndarray) -> None:
             continue
         finite = np.abs(block) <= jnp.finfo(dtype).max
         if not finite.all():
-            row = first + int(np.argwhere(~finite)[0, 0])
+            row = row_of(first + int(np.argwhere(~finite)[0, 0]))
             raise ValueError(
                 f"{name} is NaN or infinite as {dtype}, first in row {row}. Drop or fill such rows."
             )

@@ -8,7 +8,9 @@ from typing import Any
 import jax
 import numpy as np
 
-_open_bars: dict[int, Callable[[float], None]] = {}
+from sqnjax.core import _checks
+
+_open_bars: dict[int, Callable[[float, str], None]] = {}
 _bar_ids = itertools.count()
 
 
@@ -22,9 +24,11 @@ def progress_bar(description: str, shown: bool) -> Iterator[np.ndarray | None]:
     from rich.progress import Progress
 
     bar_id = next(_bar_ids)
-    with Progress(console=Console(stderr=True)) as bar:
-        task = bar.add_task(description, total=1.0)
-        _open_bars[bar_id] = lambda fraction: bar.advance(task, fraction)
+    with Progress(
+        *Progress.get_default_columns(), "{task.fields[note]}", console=Console(stderr=True)
+    ) as bar:
+        task = bar.add_task(description, total=1.0, note="")
+        _open_bars[bar_id] = lambda fraction, note: bar.update(task, advance=fraction, note=note)
         try:
             yield np.asarray(bar_id, np.int32)
             jax.effects_barrier()
@@ -33,14 +37,14 @@ def progress_bar(description: str, shown: bool) -> Iterator[np.ndarray | None]:
             del _open_bars[bar_id]
 
 
-def advance(bar_id: Any, fraction: Any) -> None:
+def advance(bar_id: Any, fraction: Any, loss: Any = None) -> None:
     """Reports that this fraction of the work is done, also from compiled code."""
-    if isinstance(bar_id, np.ndarray):
-        _advance_on_host(bar_id, fraction)
-    elif bar_id is not None:
-        jax.debug.callback(_advance_on_host, bar_id, fraction)
+    if not _checks.is_traced(bar_id, fraction, loss):
+        _advance_on_host(bar_id, fraction, loss)
+    else:
+        jax.debug.callback(_advance_on_host, bar_id, fraction, loss)
 
 
-def _advance_on_host(bar_id: np.ndarray, fraction: np.ndarray) -> None:
+def _advance_on_host(bar_id: Any, fraction: Any, loss: Any) -> None:
     if move := _open_bars.get(int(bar_id)):
-        move(float(fraction))
+        move(float(fraction), "" if loss is None else f"loss {float(loss):.8g}")

@@ -1,6 +1,7 @@
 """For many parameters: rounds of variance-reduced L-BFGS, each kept or rolled back."""
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,13 +12,18 @@ from sqnjax.core._snapshot import Snapshot
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
 from sqnjax.fitting import _krylov, _stopping
+from sqnjax.fitting._constraints import Face, held_at
 from sqnjax.fitting._descent import search
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
+from sqnjax.fitting._flat_loss import FlatLoss
 from sqnjax.fitting._inner_loop import InnerLoop, run_inner_loop
-from sqnjax.fitting._objective import Objective, Point
+from sqnjax.fitting._objective import Objective
+from sqnjax.fitting._point import Move, Point
+from sqnjax.fitting._projected_descent import projected_search, restricted_pair
 from sqnjax.fitting._region import Region
+from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._rules import Rounds, Rules
+from sqnjax.fitting._run import Run
 from sqnjax.fitting._stopping import Check
 from sqnjax.runtime import _programs
 
@@ -65,14 +71,32 @@ class BatchedMethod(NamedTuple):
         run, state = update_if(~checks & run.going, self._round, both)
         return self.rules.apply_limits(run, self.objective.rows.total), state
 
+    def apply_limits(self, run: Run, state: BatchedState) -> Run:
+        return self.rules.apply_limits(run, self.objective.rows.total)
+
+    def conclude(self, run: Run, state: BatchedState) -> Run:
+        return run
+
+    def identify(self, run: Run, state: BatchedState) -> list[Array]:
+        return self.objective.values_between(run.first.x, run.point.x)
+
     def _round(self, both: Both) -> Both:
         run, state = both
         xp, here, total = namespace(run.point.x), run.point, self.objective.rows.total
         limits = _stopping.resolution(self.objective, run, here)
-        loop = _programs.call(_inner_loop, self, run, state.curvature, limits.round_off)
+        constraints, rows = (
+            self.objective.loss.constraints,
+            self.objective.rows_for_round(run.steps),
+        )
+        face = None if constraints is None else constraints.face(here)
+        budget = self.rules.max_sfo_calls - total - run.sfo_calls
+        settings = self.objective.loss, rows, self.rounds, self.key, budget, limits.round_off
+        loop = _programs.call(_inner_loop, *settings, run, face, state.curvature)
         curvature, loop = loop.curvature, jax.tree.map(xp.asarray, loop._replace(curvature=None))
         judged = ~loop.blown_up
         unjudged = Point(loop.x, xp.full_like(here.value, xp.inf), loop.gradient)
+        if face is not None:
+            unjudged = unjudged._replace(smooth=loop.gradient - face.tilt)
         end = update_if(judged, lambda end: self.objective.point(end.x, total), unjudged)
 
         # Once the loss is too coarse to tell two points apart, the gradient still can.
@@ -81,8 +105,12 @@ class BatchedMethod(NamedTuple):
         kept &= xp.isfinite(end.value + norm(end.gradient))
         point = choose(kept, end, here)
         # Kept or not, the round gives one more pair for free.
-        pair = end.x - here.x, end.gradient - here.gradient, loop.bs
-        curvature, gain = _programs.call(_absorb, self.rounds, curvature, pair, point.gradient)
+        pair = end.x - here.x, end.gradient - here.gradient
+        if face is not None:
+            pair = restricted_pair(pair[0], end.smooth - here.smooth)
+        curvature, gain = _programs.call(
+            _absorb, self.rounds, curvature, (*pair, loop.bs), point.gradient
+        )
         run = choose(judged, run.move_to(point), run).spend(loop.sfo_calls + judged * total)
         run = run._replace(
             steps=run.steps + loop.steps,
@@ -110,6 +138,17 @@ class BatchedMethod(NamedTuple):
             negligible = _stopping.resolution(objective, run, here).negligible
             return negligible, max(eps**2 / 16, 1e-22) * xp.maximum(abs(here.value), negligible)
 
+        constraints, evaluate = (
+            objective.loss.constraints,
+            functools.partial(objective.point, size=total),
+        )
+        held, to_edge = held_at(None, here), xp.zeros_like(here.x)
+        search_from: Callable[..., Move] = functools.partial(search, evaluate)
+        if constraints is not None:
+            face = constraints.face(here)
+            near, to_edge = face.nearly_held(here, -learned(here.gradient))
+            held = face.held | near
+            search_from = functools.partial(projected_search, evaluate, constraints, face.box)
         run, direction, findings, products = _krylov.newton_step(
             functools.partial(objective.products, here.x, size=total),
             learned,
@@ -117,13 +156,14 @@ class BatchedMethod(NamedTuple):
             aims,
             eps,
             max_products=self._affordable_products(run),
+            held=held,
         )
+        findings = findings._replace(gain=findings.gain - here.gradient @ to_edge)
         run = run.spend(products * objective.loss.product_cost(1) * total)
         limits = _stopping.resolution(objective, run, here)
-        move = search(
-            functools.partial(objective.point, size=total),
+        move = search_from(
             here,
-            direction,
+            direction + to_edge,
             round_off=limits.round_off,
             max_evaluations=self.rules.affordable(run, total),
         )
@@ -177,18 +217,27 @@ def _absorb(
 
 
 def _inner_loop(
-    method: BatchedMethod, run: Run, curvature: PyTree, round_off: jax.Array
+    loss: FlatLoss,
+    rows: Rows,
+    rounds: Rounds,
+    key: jax.Array,
+    budget: jax.Array,
+    round_off: jax.Array,
+    run: Run,
+    face: Face | None,
+    curvature: PyTree,
 ) -> InnerLoop:
-    objective = method.objective
+    point = run.point
     return run_inner_loop(
-        functools.partial(_programs.call, type(objective.loss).value_and_gradient, objective.loss),
-        objective.rows,
-        method.rounds,
-        Snapshot(run.point.x, run.point.gradient),
-        _model(method.rounds),
+        functools.partial(_programs.call, FlatLoss.value_and_gradient, loss),
+        rows,
+        rounds,
+        Snapshot(point.x, point.gradient if face is None else point.smooth + face.tilt),
+        _model(rounds),
         curvature,
-        key=jax.random.fold_in(method.key, run.steps),
+        key=jax.random.fold_in(key, run.steps),
         learning_rate=run.learning_rate,
-        budget=jnp.asarray(method.rules.max_sfo_calls - objective.rows.total - run.sfo_calls),
+        budget=jnp.asarray(budget),
         round_off=round_off,
+        box=None if face is None else face.box,
     )

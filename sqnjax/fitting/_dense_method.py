@@ -4,16 +4,20 @@ import functools
 from typing import NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace, update_if
-from sqnjax.curvature import inverse_bfgs
+from sqnjax.curvature import CurvatureModel, inverse_bfgs
 from sqnjax.curvature._broyden import broyden
+from sqnjax.curvature._explicit_bfgs import explicit_bfgs
 from sqnjax.fitting import _hessian, _stopping
-from sqnjax.fitting._descent import Descent, Move
+from sqnjax.fitting._constraints import held_at
+from sqnjax.fitting._descent import Descent
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
 from sqnjax.fitting._hessian import Findings
 from sqnjax.fitting._objective import Objective
+from sqnjax.fitting._point import Move
+from sqnjax.fitting._projected_descent import ProximalDescent
 from sqnjax.fitting._region import Region
 from sqnjax.fitting._rules import Rules
+from sqnjax.fitting._run import Run
 from sqnjax.fitting._stopping import Check
 
 _GROWTH, _ROWS_PER_PARAMETER = 8, 30
@@ -21,7 +25,7 @@ _MOST_IDLE_STEPS, _MOST_SAMPLE_STEPS = 3, 30
 
 
 class DenseState(NamedTuple):
-    descent: Descent
+    descent: Descent | ProximalDescent
     region: Region
     findings: Findings
     check: Check
@@ -43,10 +47,15 @@ class DenseMethod(NamedTuple):
     def start(self, run: Run) -> Both:
         xp, point = namespace(run.point.x), run.point
         zero, zeros, no = xp.zeros_like(point.value), xp.zeros_like(point.x), xp.bool_(False)
+        descent: Descent | ProximalDescent
+        if (constraints := self.objective.loss.constraints) is None:
+            descent = Descent(point, xp.diag(zeros), inverse_bfgs().init(point.x))
+        else:
+            descent = ProximalDescent(point, constraints, self._model(no).init(point.x), zeros)
         state = DenseState(
-            descent=Descent(point, xp.diag(zeros), inverse_bfgs().init(point.x)),
+            descent=descent,
             region=Region.around(point.x),
-            findings=Findings(zero, zeros, zeros, zero, no, zero, no, no),
+            findings=Findings(zero, zeros, zeros, zero, no, zero, no, no, zeros > 0),
             check=Check.none(point),
             size=xp.asarray(self._sizes()[0], int),
             sample_steps=xp.int32(0),
@@ -74,6 +83,26 @@ class DenseMethod(NamedTuple):
             run, state = update_if(~has_all & self._outgrown(run, state), self._grow, (run, state))
         return self.rules.apply_limits(run, self.objective.rows.total), state
 
+    def apply_limits(self, run: Run, state: DenseState) -> Run:
+        return self.rules.apply_limits(run, self.objective.rows.total)
+
+    def conclude(self, run: Run, state: DenseState) -> Run:
+        """A point from a sample has yet to be judged on all the rows."""
+        total = self.objective.rows.total
+        if self._has_all(state) or not run.steps or self.rules.affordable(run, total) < 1:
+            return run
+        point = self.objective.point(state.descent.point.x, total)
+        return choose(point.value < run.point.value, run.move_to(point), run).spend(total)
+
+    def identify(self, run: Run, state: DenseState) -> list[Array]:
+        return self.objective.values_between(run.first.x, state.descent.point.x)
+
+    def _model(self, concave: Array) -> CurvatureModel:
+        """Scaling would only spoil a convex Hessian."""
+        return (broyden if self.objective.loss.constraints is None else explicit_bfgs)(
+            scaled=concave
+        )
+
     def _review(self, move: Move, both: Both) -> Both:
         run, state = both
         run, check = _stopping.review(
@@ -87,17 +116,17 @@ class DenseMethod(NamedTuple):
         run, state = both
         objective, point, xp = self.objective, state.descent.point, namespace(run.point.x)
         cost = objective.loss.product_cost(len(point.x)) * state.size
-        basis, findings, passes = _hessian.measure(
+        measured = _hessian.measure(
             functools.partial(objective.products, point.x, size=state.size),
             point,
             _hessian.natural_lengths(point, run.diagonal, objective.eps),
             objective.product_accuracy,
             max_passes=self.rules.affordable(run, cost),
+            held=held_at(objective.loss.constraints, point),
         )
-        descent = Descent(
-            point, state.region.confine(basis, point.gradient), inverse_bfgs().init(point.x)
-        )
-        run = run.spend(passes * cost)._replace(diagonal=findings.diagonal)
+        basis, findings = state.region.confine(measured.basis, point.gradient), measured.findings
+        descent = state.descent.restarted(measured._replace(basis=basis))
+        run = run.spend(measured.passes * cost)._replace(diagonal=findings.diagonal)
         return run, state._replace(
             descent=descent, findings=findings, age=xp.int32(0), least_gain=findings.gain
         )
@@ -108,11 +137,11 @@ class DenseMethod(NamedTuple):
         objective, xp, n = self.objective, namespace(run.point.x), len(run.point.x)
         limits = _stopping.resolution(objective, run, state.descent.point)
         concave = state.findings.concave.any()
-        model = broyden(scaled=concave)  # scaling would only spoil a convex Hessian
+        model = self._model(concave)
         descent, move = state.descent.step(
             model,
             functools.partial(objective.point, size=state.size),
-            state.region.longest_step,
+            state.region,
             round_off=limits.round_off,
             max_evaluations=self.rules.affordable(run, state.size),
         )

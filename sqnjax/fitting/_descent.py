@@ -7,19 +7,16 @@ import jax
 
 from sqnjax.core._arrays import Array, namespace, update_if
 from sqnjax.core._types import PyTree
+from sqnjax.curvature import inverse_bfgs
 from sqnjax.curvature._model import CurvatureModel, absorb_pair
-from sqnjax.fitting._objective import Point
-from sqnjax.steps._line_search import Trial, line_search
+from sqnjax.fitting._hessian import Measurement
+from sqnjax.fitting._point import Move, Point
+from sqnjax.fitting._region import Region
+from sqnjax.steps._line_search import LONGEST_STEP, Trial, line_search
 
 
-class Move(NamedTuple):
-    """The outcome of a search from `start`. A step of zero means that it failed."""
-
-    start: Point
-    end: Point
-    step: Array
-    evaluations: Array
-    held_back: Array  # by the limit on its length
+def longest_step(region: Region | None, direction: Array) -> Array:
+    return LONGEST_STEP if region is None else region.longest_step(direction)
 
 
 def search(
@@ -62,23 +59,25 @@ class Descent(NamedTuple):
         self,
         model: CurvatureModel,
         evaluate: Callable[[Array], Point],
-        longest_step: Callable[[Array], Array],
+        region: Region | None,
         **limits: Array,
     ) -> tuple["Descent", Move]:
         """Searches along the model's direction, and gives the model the pair from that search."""
         gradient = self._to_z(self.point.gradient)
         heading = -model.precondition(self.curvature, gradient)
         direction = self._to_x(heading)
-        move = search(evaluate, self.point, direction, longest_step(direction), **limits)
+        move = search(evaluate, self.point, direction, longest_step(region, direction), **limits)
 
         def absorb(curvature: PyTree) -> PyTree:
             y = self._to_z(move.end.gradient - self.point.gradient)
             return absorb_pair(model, curvature, move.step * heading, y, -move.step * gradient)[0]
 
-        # A step within the round-off of x says nothing about curvature.
-        least = 16 * namespace(direction).finfo(direction.dtype).eps * abs(self.point.x)
-        informative = (abs(move.end.x - self.point.x) > least).any()
-        return Descent(move.end, self.basis, update_if(informative, absorb, self.curvature)), move
+        return Descent(
+            move.end, self.basis, update_if(move.informative, absorb, self.curvature)
+        ), move
+
+    def restarted(self, measured: Measurement) -> "Descent":
+        return Descent(self.point, measured.basis, inverse_bfgs().init(self.point.x))
 
     def _to_z(self, gradient: Array) -> Array:
         return gradient if self.basis is None else gradient @ self.basis

@@ -15,14 +15,15 @@ from sqnjax.core import _trees
 from sqnjax.core._arrays import Array
 from sqnjax.core._types import PyTree
 from sqnjax.fitting import _inspection
-from sqnjax.fitting._layout import Layout
-from sqnjax.fitting._objective import FlatLoss, Point, Precision
+from sqnjax.fitting._flat_loss import FlatLoss, Precision
+from sqnjax.fitting._point import Point
 from sqnjax.runs._problem import Problem
 from sqnjax.runtime import _programs, _threads
 from sqnjax.runtime._devices import AXIS, SHARED
 
 SMALLEST = 8  # the draws in the smallest sample
 _LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21
+_AUX_DRAWS, _AUX_BYTES = 4096, 2**26
 _THREAD_BYTES = 2**16  # of the loss's largest array: less work is not worth a thread
 
 
@@ -49,11 +50,14 @@ class Draws(Precision):
 
     @classmethod
     def of(
-        cls, problem: Problem, layout: Layout, key: jax.Array, mesh: Mesh | None, least: int
+        cls, problem: Problem, blank: FlatLoss, key: jax.Array, mesh: Mesh | None, least: int
     ) -> "Draws":
+        """`blank` lacks only the problem's functions."""
+        layout = blank.layout
+
         def build(prepare: Callable[[Any], Any]) -> Draws:
             value, gradient, draw = map(prepare, (problem.loss, problem.gradient, problem.sample))
-            loss = FlatLoss(value, layout, gradient)
+            loss = blank._replace(function=value, given_gradient=gradient)
 
             def shapes(size: int) -> PyTree:
                 return _programs.trace(_draw, draw, key, size).out_info
@@ -79,11 +83,17 @@ class Draws(Precision):
 
     def point(self, x: Array, sample: Sample) -> tuple[Point, Array]:
         """Also counts the draws that were left out."""
+        x = self.loss.feasible(x)
         (value, gradient), kept = self._mean(FlatLoss.value_and_gradient, sample, x)
-        return Point(x, value, gradient), sample.size - kept
+        return self.loss.point(x, value, gradient), sample.size - kept
 
     def products(self, x: Array, directions: Array, sample: Sample) -> Array:
         return self._mean(FlatLoss.products, sample, x, directions)[0]
+
+    def aux(self, x: Array) -> PyTree:
+        """What the loss returns beside its value, on one batch that no step has seen."""
+        size = min(max(_AUX_BYTES // self.bytes_per_draw, self.chunk), _AUX_DRAWS)
+        return _programs.call(_aux, self, x, size)
 
     def _mean(self, function: Callable[..., PyTree], sample: Sample, *inputs: Array) -> Any:
         inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
@@ -108,6 +118,10 @@ class Draws(Precision):
 
 def _draw(draw: Callable[..., PyTree], key: jax.Array, size: int) -> PyTree:
     return draw(key, size)
+
+
+def _aux(draws: Draws, x: jax.Array, size: int) -> PyTree:
+    return draws.loss.aux(x, draws.draw(jax.random.fold_in(draws.key, 2**31 - 1), size))
 
 
 def _part(

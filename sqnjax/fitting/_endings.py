@@ -29,6 +29,8 @@ class Ending(enum.IntEnum):
     ESTIMATE = 16
     ESTIMATE_OF_FINITE = 17
     NAN_DRAWS = 18
+    TIME = 19
+    INTERRUPTED = 20
 
 
 _CONVERGED = "Converged: a Newton step would gain nothing"
@@ -89,6 +91,8 @@ _ENDINGS = {
         "tolerance, or leave it out.",
     ),
     Ending.CALLBACK: (Status.OUT_OF_BUDGET, "Stopped by the callback."),
+    Ending.TIME: (Status.OUT_OF_BUDGET, "Out of time: raise max_seconds to go further."),
+    Ending.INTERRUPTED: (Status.OUT_OF_BUDGET, "Interrupted: this is the best point so far."),
     Ending.ESTIMATE: (Status.CONVERGED, _ESTIMATED + "."),
     Ending.ESTIMATE_OF_FINITE: (
         Status.CONVERGED,
@@ -106,6 +110,7 @@ WARNED = {
     *(ending for ending in Ending if STATUSES[ending] == Status.STALLED),
     Ending.ASYMPTOTE,
     Ending.DEFAULT_BUDGET,
+    Ending.INTERRUPTED,
     Ending.ESTIMATE_OF_FINITE,
 }
 # For a fit that was saved with its status alone.

@@ -1,15 +1,15 @@
 """An expectation's excess loss: its estimate from fresh samples, and the check before a stop."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.curvature import CurvatureModel
 from sqnjax.fitting import _krylov, _stopping
-from sqnjax.fitting._descent import Descent
+from sqnjax.fitting._constraints import held_at
 from sqnjax.fitting._draws import Draws, Sample
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
 from sqnjax.fitting._rules import Rules
+from sqnjax.fitting._run import Run
 
 _ROUNDS = 3  # that must agree, since one gain can be small by chance
 _DEFAULT_DRAWS = 10_000  # the default tolerance is the excess at the optimum of this many
@@ -54,7 +54,7 @@ def confirm(
     rules: Rules,
     model: CurvatureModel,
     run: Run,
-    descent: Descent,
+    descent: Any,
     sample: Sample,
     excess: Excess,
 ) -> tuple[Run, Excess]:
@@ -76,13 +76,15 @@ def confirm(
             aims,
             draws.eps,
             max_products=rules.affordable(both[0], cost),
+            held=held_at(draws.loss.constraints, point),
         )
         run, within = (
             run.spend(products * cost),
             findings.complete & (findings.gain <= aims(run)[0]),
         )
         run = run.end_if(
-            within & (findings.concave.any() | ~findings.diagonal.any()), Ending.PLATEAU
+            within & (findings.concave.any() | (~findings.diagonal.any() & ~findings.held.all())),
+            Ending.PLATEAU,
         )
         passed = excess._replace(estimate=xp.maximum(findings.gain, excess.estimate))
         # The next check waits for new rounds, and for the gain to fall by what this one missed.

@@ -1,6 +1,7 @@
 """`minimize_expectation`: checks the arguments, fits every start, and reports the outcome."""
 
 import dataclasses
+import os
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,25 +11,24 @@ from jax.sharding import Mesh
 
 from sqnjax.core import _checks
 from sqnjax.core._arrays import Array, repeat_while
-from sqnjax.curvature import CurvatureModel, limited_broyden, self_scaled_broyden
-from sqnjax.display import _progress
+from sqnjax.core._types import PyTree
 from sqnjax.fitting import _engine
-from sqnjax.fitting._descent import compiled
+from sqnjax.fitting._constraint_arguments import checked_constraints
 from sqnjax.fitting._draws import SMALLEST, Draws, Sample
-from sqnjax.fitting._engine import Run, Watch
-from sqnjax.fitting._objective import Point
-from sqnjax.fitting._results import Fit, announce
+from sqnjax.fitting._flat_loss import FlatLoss
+from sqnjax.fitting._point import Point
+from sqnjax.fitting._results import Fit, announce, with_model
 from sqnjax.fitting._rules import Rules
+from sqnjax.fitting._run import Run
 from sqnjax.fitting._sample_size import first_size
 from sqnjax.fitting._sampled_method import SampledMethod
 from sqnjax.fitting._starts import Starts
+from sqnjax.fitting._watch import Watch, watching
 from sqnjax.runs._problem import as_problem
 from sqnjax.runtime import _devices
 
 _DEFAULT_CALLS, _RECORDS = 10**7, 1000
 _MOST_FIRST_SAMPLES = 8
-_LARGEST_DENSE = 2500
-_DENSE, _LIMITED = compiled(self_scaled_broyden()), compiled(limited_broyden())
 
 
 def minimize_expectation(
@@ -41,6 +41,11 @@ def minimize_expectation(
     progress: bool = False,
     mesh: Mesh | None = None,
     callback: Callable[[Fit], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    l1: PyTree = None,
+    has_aux: bool = False,
 ) -> Fit:
     """Minimizes the expectation of a problem's loss, with nothing to tune.
 
@@ -58,8 +63,12 @@ def minimize_expectation(
         num_starts: Fit this many starts in one batch. The result then has a leading axis.
         progress: Show a progress bar.
         mesh: The devices to share each sample among.
-        callback: Gets the `Fit` so far after each round, and stops the fit by returning true. It
-            works neither under `jit` nor with `num_starts`.
+        callback: Gets the `Fit` so far after each round, and stops the fit by returning true.
+        max_seconds: Start no round after this long. Compilation counts.
+        checkpoint: A folder to save the fit in and to resume from, as in `minimize`.
+        bounds: `(lower, upper)`, as in [`minimize`][sqnjax.minimize].
+        l1: The strength of an L1 penalty, likewise.
+        has_aux: The loss returns `(value, metrics)`, and `fit.aux` has those of a fresh batch.
 
     Returns:
         The [`Fit`][sqnjax.Fit]. Its `loss`, `gradient_norm` and `excess_loss` come from a sample
@@ -82,18 +91,32 @@ def minimize_expectation(
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
     starts = Starts.checked(problem.init, key, num_starts, drawn=True)
-    layout = starts.layout()
-    size = first_size(layout.size, budget)
-    with _progress.progress_bar("Fitting", progress) as bar_id, _engine.arithmetic():
-        draws = Draws.of(problem, layout, key, _devices.flat_mesh(mesh), least=size)
-        rules, watch = (
-            Rules(np.int64(budget), tolerance),
-            Watch(bar_id, callback, max_sfo_calls is None),
-        )
-        fit = _engine.fit_every_start(_Job(draws, rules, starts, watch, size))
+    if has_aux and problem.loss is None:
+        raise ValueError("has_aux needs a problem with a loss, which returns (value, metrics).")
+    (starts, layout, fixed), mesh = starts.split(), _devices.flat_mesh(mesh)
+    blank = FlatLoss(None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
+    with (
+        _engine.arithmetic(),
+        watching(
+            progress=progress,
+            callback=callback,
+            max_seconds=max_seconds,
+            checkpoint=checkpoint,
+            num_starts=num_starts,
+            mesh=mesh,
+            default_budget=max_sfo_calls is None,
+        ) as watch,
+    ):
+        size = first_size(layout.size, budget)
+        if watch.checkpoint:  # a resumed fit keeps its samples, whatever its budget is now
+            size = watch.checkpoint.plan.get("first sample", size)
+            watch.checkpoint.plan = blank.description() | {"first sample": size}
+        draws = Draws.of(problem, blank, key, mesh, least=size)
+        job = _Job(draws, Rules(np.int64(budget), tolerance), starts, watch, size)
+        fit = _engine.fit_every_start(job)
         if not _checks.is_traced(fit):
             announce(fit)
-    return fit
+    return with_model(fit, fixed)
 
 
 class _Job(NamedTuple):
@@ -115,13 +138,12 @@ class _Job(NamedTuple):
         samples, first = repeat_while(
             lambda carry: ~xp.isfinite(carry[1].value) & (carry[0] < most),
             draw_again,
-            (xp.int32(0), Point(x, xp.full_like(x[0], xp.nan), x)),
+            (xp.int32(0), draws.loss.point(x, xp.full_like(x[0], xp.nan), x)),
         )
-        model: CurvatureModel = _DENSE if layout.size <= _LARGEST_DENSE else _LIMITED
         has_loss = draws.loss.function is not None
 
         def as_fit(run: Run, history: Any) -> Fit:
-            fit = self.watch.as_fit(run, history, layout)
+            fit = self.watch.as_fit(run, history, draws)
             if has_loss:
                 return fit
             metrics = fit.history.metrics | {"loss": fit.history.metrics["loss"] * np.nan}
@@ -129,9 +151,9 @@ class _Job(NamedTuple):
                 loss=fit.loss * np.nan, history=fit.history._replace(metrics=metrics)
             )
 
-        method = SampledMethod(draws, self.rules, model, self.first_size)
-        return as_fit(
-            *_engine.drive(
-                method, Run.at(first, samples * self.first_size), _RECORDS, self.watch, as_fit
-            )
-        )
+        def show(run: Run, history: Any) -> Fit:
+            return with_model(jax.device_put(as_fit(run, history)), draws.loss.fixed)
+
+        method = SampledMethod(draws, self.rules, self.first_size)
+        run = Run.at(first, samples * self.first_size)
+        return as_fit(*_engine.drive(method, run, _RECORDS, self.watch, show))

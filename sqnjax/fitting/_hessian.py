@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from sqnjax.core import _arrays
 from sqnjax.core._arrays import Array, divide, finite_or_zero, namespace, norm
-from sqnjax.fitting._objective import Point
+from sqnjax.fitting._point import Point
 
 _FLAT = 16.0  # a direction is flat if round-off, times this, could explain its curvature
 
@@ -25,6 +25,16 @@ class Findings(NamedTuple):
     blur: Array  # the relative error that round-off leaves in the worst direction that counts
     exact: Array  # false if it comes from products with a few directions only
     complete: Array  # false if the budget cut the measurement short, or it was not finite
+    held: Array  # the coordinates left out, as bounds or L1 hold them
+
+
+class Measurement(NamedTuple):
+    basis: Array  # V, with Vᵀ|H|V = I
+    findings: Findings
+    passes: Array
+    hessian: Array  # with the held coordinates too, to the accuracy of one pass
+    lengths: Array
+    undetermined: Array  # as columns, the directions that V leaves out, and zeros
 
 
 class _Spectrum(NamedTuple):
@@ -36,6 +46,7 @@ class _Spectrum(NamedTuple):
     empty: Array  # the coordinates whose row of H is zero
     passes: Array
     finite: Array
+    hessian: Array
 
     @property
     def flat(self) -> Array:
@@ -48,8 +59,9 @@ def measure(
     lengths: Array,
     accuracy: float,
     max_passes: Array,
-) -> tuple[Array, Findings, Array]:
-    """A basis V with Vᵀ|H|V = I, the findings, and how often `products` was called.
+    held: Array,
+) -> Measurement:
+    """Measures H in as few passes as resolve it.
 
     Args:
         products: Multiplies each row of a matrix by H.
@@ -57,6 +69,7 @@ def measure(
         lengths: A rough scale for each coordinate.
         accuracy: The relative error of a product.
         max_passes: The calls of `products` that the budget allows, 1 or more.
+        held: The coordinates to leave out. The point's gradient is zero on them.
     """
     xp, height = namespace(point.x), _height(point)
     floor = accuracy * len(point.x) ** 0.5
@@ -76,7 +89,9 @@ def measure(
         first = old.passes == 0
         roots = xp.maximum(abs(old.curvatures) ** 0.5, old.noise * floor**0.5 / accuracy)
         basis = old.basis * xp.where(first, 1, divide(height**0.5, roots))
-        images = products(basis.T)
+        moving = xp.where(held[:, None], 0, basis)
+        found = products(xp.where(first, basis, moving).T)
+        images = xp.where(held | (first & held[:, None]), 0, found)
         empty = xp.where(first, ~images.any(axis=0), old.empty)
         filled = (empty * stand_in)[:, None] * basis
         matrix = images @ basis + filled.T @ filled
@@ -97,19 +112,20 @@ def measure(
             empty=empty,
             passes=old.passes + 1,
             finite=finite,
+            hessian=xp.where(first, finite_or_zero(found / lengths[:, None]), old.hessian),
         )
 
-    unknown, no = xp.zeros_like(lengths), xp.bool_(False)
+    zeros, start = xp.zeros_like(lengths), xp.diag(lengths)
     spectrum = _arrays.repeat_while(
         lambda spectrum: ~is_resolved(spectrum) & (spectrum.passes < max_passes),
         refine,
         _Spectrum(
-            xp.diag(lengths), unknown, unknown, unknown, unknown, unknown > 0, xp.int32(0), no
+            start, zeros, zeros, zeros, zeros, zeros > 0, xp.int32(0), xp.bool_(False), start
         ),
     )
-    basis, findings = _whiten(spectrum, point, accuracy)
-    complete = spectrum.finite & is_resolved(spectrum)
-    return basis, findings._replace(complete=complete), spectrum.passes
+    basis, findings, undetermined = _whiten(spectrum, point, accuracy, held)
+    findings = findings._replace(complete=spectrum.finite & is_resolved(spectrum))
+    return Measurement(basis, findings, spectrum.passes, spectrum.hessian, lengths, undetermined)
 
 
 def natural_lengths(point: Point, diagonal: Array, eps: float) -> Array:
@@ -124,7 +140,9 @@ def _height(point: Point) -> Array:
     return namespace(point.x).where(point.value == 0, 1, abs(point.value))
 
 
-def _whiten(spectrum: _Spectrum, point: Point, accuracy: float) -> tuple[Array, Findings]:
+def _whiten(
+    spectrum: _Spectrum, point: Point, accuracy: float, held: Array
+) -> tuple[Array, Findings, Array]:
     xp, size, noise, flat = namespace(point.x), abs(point.value), spectrum.noise, spectrum.flat
     columns, sizes = spectrum.basis, abs(spectrum.curvatures)
     slopes = point.gradient @ columns
@@ -145,13 +163,15 @@ def _whiten(spectrum: _Spectrum, point: Point, accuracy: float) -> tuple[Array, 
 
     concavity = xp.where(faint, 0, spectrum.curvatures)
     steepest = concavity.argmin()
-    return basis, Findings(
+    findings = Findings(
         gain=xp.where(undetermined, 0, gains).sum(),
         diagonal=spectrum.diagonal,
         concave=basis[:, steepest] * (concavity[steepest] < 0),
         concave_fraction=(concavity < 0).mean(dtype=size.dtype),
-        flat=undetermined.any() | spectrum.empty.any(),
+        flat=undetermined.any() | (spectrum.empty & ~held).any(),
         blur=xp.where(flat, sloping, divide(noise, roots)).max(),
         exact=xp.bool_(True),
         complete=spectrum.finite,
+        held=held,
     )
+    return basis, findings, columns * undetermined

@@ -11,6 +11,8 @@ from sqnjax.core._control import when
 from sqnjax.core._snapshot import Snapshot
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel
+from sqnjax.fitting._constraints import Box
+from sqnjax.fitting._projected_descent import restricted_pair
 from sqnjax.fitting._rows import Rows
 from sqnjax.fitting._rules import Rounds
 
@@ -42,8 +44,12 @@ def run_inner_loop(
     learning_rate: jax.Array,
     budget: jax.Array,
     round_off: jax.Array,
+    box: Box | None,
 ) -> InnerLoop:
-    """Steps from the snapshot until the next one is due, the budget ends or the loss takes off."""
+    """Steps from the snapshot until the next one is due, the budget ends or the loss takes off.
+
+    With bounds or L1 it stays in `box`, which holds what the snapshot's exact gradient holds.
+    """
     step_cost, pair_cost = 2 * rounds.batch_size, 2 * rounds.pair_batch_size
 
     def any_row(index: jax.Array | int) -> jax.Array:
@@ -70,17 +76,24 @@ def run_inner_loop(
         batch, _ = rows.batch(any_row(loop.steps), rounds.pair_batch_size)
         start, bs = loop.anchor
         y = evaluate(loop.x, batch)[1] - evaluate(start, batch)[1]
+        pair = (loop.x - start, y) if box is None else restricted_pair(loop.x - start, y)
         return loop._replace(
-            curvature=model.absorb(loop.curvature, loop.x - start, y, loop.bs - bs)[0],
+            curvature=model.absorb(loop.curvature, *pair, loop.bs - bs)[0],
             anchor=(loop.x, loop.bs),
             sfo_calls=loop.sfo_calls + pair_cost,
         )
 
     def step(loop: InnerLoop) -> InnerLoop:
-        steps = loop.steps + 1
+        steps, downhill = loop.steps + 1, -loop.gradient
+        if box is None:
+            x = loop.x + learning_rate * model.precondition(loop.curvature, downhill)
+        else:
+            downhill = box.unblocked(loop.x, downhill)
+            direction = model.precondition(loop.curvature, downhill)
+            x = box.project(loop.x + learning_rate * jnp.where(downhill == 0, 0, direction))
         loop = loop._replace(
-            x=loop.x - learning_rate * model.precondition(loop.curvature, loop.gradient),
-            bs=loop.bs - learning_rate * loop.gradient,
+            x=x,
+            bs=loop.bs + learning_rate * downhill,
             steps=steps,
             going=(steps < rounds.snapshot_every) & (loop.sfo_calls + step_cost <= budget),
         )

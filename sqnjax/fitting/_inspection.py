@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from sqnjax.core._types import PyTree
-from sqnjax.fitting._objective import FlatLoss
+from sqnjax.data import _rowwise
+from sqnjax.fitting._flat_loss import FlatLoss
 from sqnjax.runtime import _jaxprs, _programs
 
 _PRODUCT_BYTES = 2**26
@@ -15,7 +16,7 @@ _PRODUCT_BYTES = 2**26
 
 def shapes(data: PyTree, rows: int) -> PyTree:
     """Stands in for a batch of this many rows."""
-    return jax.tree.map(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
+    return _rowwise.map_rows(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
 
 
 def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:

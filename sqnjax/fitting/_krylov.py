@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from sqnjax.core._arrays import Array, choose, divide, finite_or_zero, namespace, repeat_while
-from sqnjax.fitting._engine import Run
 from sqnjax.fitting._hessian import Findings, natural_lengths
+from sqnjax.fitting._run import Run
 
 Operator = Callable[[Array], Array]
 
@@ -35,6 +35,7 @@ def newton_step(
     aims: Callable[[Run], tuple[Array, Array]],
     eps: float,
     max_products: Array,
+    held: Array,
 ) -> tuple[Run, Array, Findings, Array]:
     """The run with a new diagonal, the step from its point, the findings and the products used.
 
@@ -45,13 +46,15 @@ def newton_step(
         aims: Gives a gain that is negligible, and a squared residual that hides no such gain.
         eps: The precision of the loss.
         max_products: The budget, at least `LEAST_PRODUCTS`.
+        held: The coordinates to leave out.
     """
     xp, point = namespace(run.point.x), run.point
     lengths = natural_lengths(point, run.diagonal, eps)
 
     def product(vector: Array) -> Array:
+        vector = xp.where(held, 0, vector)
         size = abs(vector / lengths).max()  # differences of gradients need a sensible length
-        return size * products((vector / size)[None])[0]
+        return xp.where(held, 0, size * products(divide(vector, size)[None])[0])
 
     guess = abs(run.first.gradient) / abs(run.first.value) ** 0.5  # it has the units of √diagonal
     guess = xp.where(run.diagonal > 0, run.diagonal**0.5, finite_or_zero(guess))
@@ -61,7 +64,7 @@ def newton_step(
 
     def precondition(vector: Array) -> Array:
         # The measured diagonal covers the coordinates that the model has failed to learn.
-        return learned(vector) + divide(vector, diagonal)
+        return xp.where(held, 0, learned(vector) + divide(vector, diagonal))
 
     def is_solved(solve: _Solve) -> Array:
         # A small residual can hide a large gain along a direction of little curvature, so only a
@@ -69,7 +72,7 @@ def newton_step(
         return solve.remainder <= xp.where(solve.gain <= negligible, least, 1e-5 * solve.gain)
 
     limit = xp.minimum(max_products - probes - _SADDLE_ITERATIONS, _MOST_ITERATIONS)
-    newton = _solve(product, precondition, -point.gradient, is_solved, limit)
+    newton = _solve(product, precondition, xp.where(held, 0, -point.gradient), is_solved, limit)
     # The gradient says nothing of a saddle that it sits on, so look from a random direction too.
     noise = _random_vectors(1, len(point.x))[0] * diagonal**0.5
     limit = xp.where(newton.gain <= negligible, min(_SADDLE_ITERATIONS, len(noise)), 0)
@@ -82,10 +85,11 @@ def newton_step(
         diagonal=diagonal,
         concave=choose(newton.concave.any(), newton.concave, random.concave),
         concave_fraction=xp.zeros_like(blur),
-        flat=(diagonal == 0).any(),
+        flat=((diagonal == 0) & ~held).any(),
         blur=blur,
         exact=xp.bool_(False),
         complete=is_solved(newton) & xp.isfinite(newton.gain),
+        held=held,
     )
     return run, newton.solution, findings, probes + newton.products + random.products
 

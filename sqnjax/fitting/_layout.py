@@ -53,6 +53,22 @@ class Layout:
     def coarsest_with(self, dtype: np.dtype) -> np.dtype:
         return max(self.coarsest, dtype, key=lambda each: float(jnp.finfo(each).eps))
 
+    @property
+    def paths(self) -> list[str]:
+        """Of the leaves, as a user would write them."""
+        leaves = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
+        return [f"params{jax.tree_util.keystr(path)}" for path, _ in leaves]
+
+    def name(self, index: Any) -> str:
+        """Of one entry of the vector."""
+        ends = np.cumsum(self.sizes)
+        leaf = int(np.searchsorted(ends, index, side="right"))
+        entry = (index - ends[leaf] + self.sizes[leaf]) // (
+            2 if self.dtypes[leaf].kind == "c" else 1
+        )
+        position = [int(each) for each in np.unravel_index(entry, self.shapes[leaf])]
+        return f"{self.paths[leaf]}{position or ''}"
+
     def flatten(self, params: PyTree, xp: Any) -> Array:
         def entries(leaf: Any, dtype: np.dtype) -> Array:
             leaf = xp.asarray(leaf)

@@ -1,6 +1,6 @@
 """`minimize`: checks the arguments, and reports the outcome."""
 
-import inspect
+import os
 from collections.abc import Callable
 from typing import Any
 
@@ -10,19 +10,17 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.core._models import is_initializer
 from sqnjax.core._types import PyTree
-from sqnjax.data import _rowwise, _validation
-from sqnjax.display import _progress
-from sqnjax.fitting import _engine, _job, _splitting
-from sqnjax.fitting._engine import Watch
-from sqnjax.fitting._results import Fit, announce
-from sqnjax.fitting._rows import Rows
+from sqnjax.fitting import _engine, _inputs, _job
+from sqnjax.fitting._constraint_arguments import checked_constraints
+from sqnjax.fitting._flat_loss import FlatLoss
+from sqnjax.fitting._results import Fit, announce, with_model
 from sqnjax.fitting._rules import Rounds
 from sqnjax.fitting._starts import Starts
-from sqnjax.runtime import _devices
+from sqnjax.fitting._watch import watching
 
 
 def minimize(
-    loss: Callable[..., jax.Array],
+    loss: Callable[..., Any],
     params: PyTree,
     data: PyTree = None,
     *,
@@ -33,6 +31,11 @@ def minimize(
     progress: bool = False,
     mesh: Mesh | None = None,
     callback: Callable[[Fit], Any] | None = None,
+    max_seconds: float | None = None,
+    checkpoint: str | os.PathLike | None = None,
+    bounds: tuple[PyTree, PyTree] | None = None,
+    l1: PyTree = None,
+    has_aux: bool = False,
     batch_size: int | None = None,
     snapshot_every: int | None = None,
     pair_every: int = 5,
@@ -47,16 +50,17 @@ def minimize(
 
     Up to 1,000 parameters it uses dense curvature, started from the Hessian of a sample. Beyond
     that, or when `max_epochs` is too small to pay for Hessians, it uses variance-reduced L-BFGS.
-    The arguments after `callback` are that method's settings, and changing one selects it.
+    The arguments after `has_aux` are that method's settings, and changing one selects it.
 
     It never returns a point worse than its start. It warns if it stalls, or reaches a limit that
-    you did not set.
+    you did not set. Ctrl-C makes it return the best point so far.
 
     Args:
         loss: `loss(params, data)`, or `loss(params)` if there is no data. It should be smooth, and
             free of randomness. A mean over the rows, plus any penalty, is the fastest to fit.
-        params: The start, or a function `init(key) -> params`.
-        data: A pytree of arrays with one leading axis.
+        params: The start: a pytree, an Equinox or NNX module, or a function `init(key) -> params`.
+        data: A pytree with one leading axis, of arrays, data frames, sparse matrices or arrays on
+            disk.
         key: A JAX random key, for `init` and for batches. The default is a fixed one.
         max_epochs: A cap on all work. An epoch is as many oracle calls as `data` has rows, and k
             Hessian-vector products on a batch count as k + 1 gradients. The default is 20,000, or
@@ -67,7 +71,14 @@ def minimize(
         progress: Show a progress bar.
         mesh: The devices to share the rows among.
         callback: Gets the `Fit` so far after each step or round, and stops the fit by returning
-            true. It works neither under `jit` nor with `num_starts`.
+            true. Several starts then run one after another.
+        max_seconds: Start no step after this long. Compilation counts.
+        checkpoint: A folder in which Orbax saves the fit, every five minutes and when it stops. If
+            one is there already, it carries on from that, and `max_epochs` counts its work too.
+        bounds: `(lower, upper)`. Each is a number, `None` for no limit, or a pytree prefix of
+            `params` with such leaves or arrays that broadcast. A start outside is moved in.
+        l1: Adds Σ strength · |x| to the loss. It takes the same forms as a bound.
+        has_aux: The loss returns `(value, metrics)`, and `fit.aux` has the metrics at the result.
         batch_size: The rows in a step. The default is 2√rows, and at least 32.
         snapshot_every: The steps between passes over all the data. The default covers 70% of the
             rows, and is at most 140.
@@ -102,35 +113,23 @@ def minimize(
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
     starts = Starts.checked(params, key, num_starts, drawn=is_initializer(params))
-    mesh = _devices.flat_mesh(mesh)
-    if data is None:
-        _require_one_argument(loss)
-    else:
-        data = _validation.checked(data)
-    if data is None or (mesh and not 1 < mesh.size <= _rowwise.count_rows(data)):
-        mesh = None
-
-    with _progress.progress_bar("Fitting", progress) as bar_id, _engine.arithmetic():
-        whole = _splitting.whole_objective(loss, starts.layout(), Rows.place(data, mesh))
-        fit = _job.solve(
-            whole,
-            starts,
-            rounds,
-            max_epochs,
-            tolerance,
-            Watch(bar_id, callback, max_epochs is None),
-        )
+    starts, layout, fixed = starts.split()
+    flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
+    mesh = _inputs.mesh_for(data, mesh)
+    with (
+        _engine.arithmetic(),
+        watching(
+            progress=progress,
+            callback=callback,
+            max_seconds=max_seconds,
+            checkpoint=checkpoint,
+            num_starts=num_starts,
+            mesh=mesh,
+            default_budget=max_epochs is None,
+        ) as watch,
+    ):
+        whole = _inputs.objective_of(flat, data, mesh)
+        fit = _job.solve(whole, starts, rounds, max_epochs, tolerance, watch)
         if not _checks.is_traced(fit):
             announce(fit)
-    return fit
-
-
-def _require_one_argument(loss: Callable[..., jax.Array]) -> None:
-    try:
-        inspect.signature(loss).bind(None)
-    except TypeError:
-        raise TypeError(
-            "data has no rows, as none was passed, so loss must take params alone. Pass data."
-        ) from None
-    except ValueError:  # it has no signature to read
-        return
+    return with_model(fit, fixed)

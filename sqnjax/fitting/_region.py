@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 from sqnjax.core import _arrays
 from sqnjax.core._arrays import Array, divide, namespace, norm
-from sqnjax.fitting._descent import Move
+from sqnjax.fitting._point import Move
 
 _FIRST_RADIUS = 0.5
 

@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sqnjax.core._checks import is_traced
+from sqnjax.core._models import Fixed
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
 from sqnjax.display._plotting import Curve, draw_curves
@@ -19,7 +21,7 @@ class Fit(NamedTuple):
     Attributes:
         params: The best parameters found.
         loss: Their loss, on all the data or on a fresh sample.
-        gradient_norm: The norm of their gradient, likewise.
+        gradient_norm: The norm of their gradient, likewise. Under bounds or L1 it is projected.
         steps: The steps taken, those rolled back included.
         sfo_calls: The per-sample gradients evaluated, for every purpose.
         status: A [`Status`][sqnjax.Status].
@@ -43,7 +45,29 @@ class Fit(NamedTuple):
         index = jnp.where(
             jnp.isnan(self.loss).all(), self.gradient_norm.argmin(), jnp.nanargmin(self.loss)
         )
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+
+    def __repr__(self) -> str:
+        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):
+            return f"Fit(loss={self.loss!r}, status={self.status!r}, ...)"
+        if self.loss.ndim > 1:
+            return f"Fits of shape {self.loss.shape}, with the least loss {self.loss.min():.8g}."
+        best, lines = self.best(), []
+        if self.loss.ndim:
+            converged = int(np.sum(np.asarray(self.status) == Status.CONVERGED))
+            lines = [f"The best of {len(self.loss)} starts, of which {converged} converged."]
+        figures = f"loss {best.loss:.8g}, gradient norm {best.gradient_norm:.2g}"
+        if "excess_loss" in self.history.metrics:
+            figures += f", estimated excess loss {best.excess_loss:.2g}"
+        work = f"{int(best.steps):,} steps, {int(best.sfo_calls):,} oracle calls"
+        return "\n".join([*lines, best.message, f"  {figures}", f"  {work}"])
+
+    @property
+    def aux(self) -> PyTree:
+        """With `has_aux`, the metrics that the loss returns at `params`."""
+        if "aux" not in self.history.metrics:
+            raise AttributeError("This fit has no metrics. Return them, and pass has_aux=True.")
+        return self.history.metrics["aux"]
 
     @property
     def message(self) -> str:
@@ -66,12 +90,23 @@ class Fit(NamedTuple):
 
     def plot(self, ax: Any = None, *, metric: str = "gradient_norm") -> Any:
         """Plots a metric of the history against oracle calls, and returns the Matplotlib axes."""
-        if metric not in self.history.metrics:
-            raise ValueError(f"metric is {metric!r}. Pass one of {sorted(self.history.metrics)}.")
+        if metric not in (recorded := sorted(set(self.history.metrics) - {"aux"})):
+            raise ValueError(f"metric is {metric!r}. Pass one of {recorded}.")
         calls, values = np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
         known = np.isfinite(values).any(axis=0).argmax()  # an estimate takes a round to make
         curves = {"minimize": Curve.over_runs(calls[:, known:], values[:, known:])}
         return draw_curves(curves, ax, xlabel="oracle calls", ylabel=metric.replace("_", " "))
+
+
+def with_model(fit: Fit, fixed: Fixed) -> Fit:
+    """Puts back the parts that were not fitted. Their arrays get the axis of the starts too."""
+
+    def for_each_start(leaf: Any) -> Any:
+        is_array = isinstance(leaf, jax.Array | np.ndarray)
+        return jnp.broadcast_to(leaf, fit.loss.shape + leaf.shape) if is_array else leaf
+
+    fixed = jax.tree.map(for_each_start, fixed) if fit.loss.ndim else fixed
+    return fit._replace(params=fixed.join(fit.params))
 
 
 def announce(fit: Fit) -> None:

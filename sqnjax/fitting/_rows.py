@@ -13,6 +13,7 @@ from jax.sharding import Mesh, NamedSharding
 from sqnjax.core import _trees
 from sqnjax.core._types import PyTree
 from sqnjax.data import _rowwise
+from sqnjax.data._rowwise import is_shared, map_rows
 from sqnjax.runtime import _devices, _threads
 from sqnjax.runtime._devices import AXIS, SHARED, SPLIT
 
@@ -29,8 +30,11 @@ class Rows(NamedTuple):
         if mesh is None:
             return cls(jax.tree.map(_to_device, data), None, None)
         even = _rowwise.count_rows(data) // mesh.size * mesh.size
-        own, rest = (jax.tree.map(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
-        return cls(jax.device_put(own, NamedSharding(mesh, SPLIT)), rest, mesh)
+        own, rest = (map_rows(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
+        if even == _rowwise.count_rows(data):  # slicing could gather rows that are already split
+            own, rest = data, map_rows(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), data)
+        shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), _specs(own))
+        return cls(jax.device_put(own, shardings), rest, mesh)
 
     @property
     def devices(self) -> int:
@@ -42,9 +46,9 @@ class Rows(NamedTuple):
         return sum(_rowwise.count_rows(part) for part in self[:2] if part is not None) or 1
 
     def whole(self) -> PyTree:
-        if self.mesh is None:
+        if self.mesh is None or not _rowwise.count_rows(self.rest):
             return self.own
-        return jax.tree.map(lambda *parts: jnp.concatenate(parts), self.own, self.rest)
+        return map_rows(lambda *parts: jnp.concatenate(parts), self.own, self.rest)
 
     def mean(
         self,
@@ -62,7 +66,7 @@ class Rows(NamedTuple):
         chunks = jnp.where(everything, count // chunk, size // (chunk * self.devices))
         begin, end = (chunks * (part[0] + i) // part[1] for i in (0, 1))
         offsets = jnp.where(
-            everything, np.arange(chunk + 1, dtype=np.int32) - count, _strides(count, chunk)
+            everything, np.arange(chunk + 1, dtype=np.int32) - count, strides(count, chunk)
         )
 
         def weighted(batch: PyTree) -> PyTree:
@@ -85,18 +89,18 @@ class Rows(NamedTuple):
                 return rows[-1], *_trees.add_compensated(total, excess, weighted(batch))
 
             first = lax.fori_loop(0, begin, lambda _, row: (row + offsets[-1]) % count, 0 * size)
-            example = jax.tree.map(lambda leaf: leaf[:chunk], own)
+            example = map_rows(lambda leaf: leaf[:chunk], own)
             zero = _trees.zeros_like(jax.eval_shape(weighted, example))
             total = lax.fori_loop(begin, end, add_chunk, (first, zero, zero))[1]
-            total = add_left_over(total, jax.tree.map(lambda x: x[count // chunk * chunk :], own))
+            total = add_left_over(total, map_rows(lambda x: x[count // chunk * chunk :], own))
             return lax.psum(total, AXIS) if self.mesh else total
 
-        total = _devices.on_each(self.mesh, on_device, result=SHARED)(self.own)
+        total = self._on_each(on_device)
         return add_left_over(total, self.rest)
 
     def batch(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
         """`size` rows, and the first row of the next batch."""
-        rows = (first + _strides(self.total, size)) % self.total
+        rows = (first + strides(self.total, size)) % self.total
         return self._take(rows[:-1]), rows[-1]
 
     def _take(self, rows: jax.Array) -> PyTree:
@@ -114,12 +118,21 @@ class Rows(NamedTuple):
             return shared.astype(own.dtype) + held(rest, self.devices * len(own))
 
         def on_device(own: PyTree) -> PyTree:
-            return jax.tree.map(gather, own, self.rest)
+            return map_rows(gather, own, self.rest)
 
-        return _devices.on_each(self.mesh, on_device, result=SHARED)(self.own)
+        return self._on_each(on_device)
+
+    def _on_each(self, function: Callable[[PyTree], PyTree]) -> PyTree:
+        return _devices.on_each(self.mesh, function, result=SHARED, argument=_specs(self.own))(
+            self.own
+        )
 
 
-def _strides(count: int, size: int) -> np.ndarray:
+def _specs(data: PyTree) -> PyTree:
+    return jax.tree.map(lambda x: SHARED if is_shared(x) else SPLIT, data, is_leaf=is_shared)
+
+
+def strides(count: int, size: int) -> np.ndarray:
     """The offsets of `size` + 1 rows, in strides of about 0.38 of the `count`.
 
     That meets each row once per lap and spreads every batch evenly over sorted data, with no

@@ -9,7 +9,7 @@ import numpy as np
 from sqnjax.core import _checks
 from sqnjax.core._arrays import Array, namespace, norm
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
+from sqnjax.fitting._run import Run
 
 MOST_DENSE = 1000
 _DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000

@@ -2,18 +2,30 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
-from sqnjax.core._arrays import Array, choose, first_true, namespace, norm, repeat_while, update_if
-from sqnjax.curvature import CurvatureModel, inverse_bfgs
+from sqnjax.core._arrays import (
+    Array,
+    choose,
+    finite_or_zero,
+    first_true,
+    namespace,
+    norm,
+    repeat_while,
+    update_if,
+)
+from sqnjax.curvature import CurvatureModel, limited_broyden, self_scaled_broyden
+from sqnjax.curvature._explicit_bfgs import explicit_bfgs
 from sqnjax.fitting import _hessian
-from sqnjax.fitting._descent import Descent
+from sqnjax.fitting._constraints import held_at, linear_change
+from sqnjax.fitting._descent import Descent, compiled
 from sqnjax.fitting._draws import SMALLEST, Draws, Sample
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
 from sqnjax.fitting._excess import Excess, confirm
-from sqnjax.fitting._objective import Point
+from sqnjax.fitting._point import Point
+from sqnjax.fitting._projected_descent import ProjectedDescent, ProximalDescent
 from sqnjax.fitting._rules import MOST_DENSE, Rules
+from sqnjax.fitting._run import Run
 from sqnjax.fitting._sample_size import FINAL_FRACTION, Round, Sizing, ample_size
 from sqnjax.steps._line_search import LONGEST_STEP, first_step
 
@@ -23,11 +35,13 @@ _COSTLY = 128  # draws
 _WORST_RISE = 1e3  # times the loss, that even a trusted round may bring
 _MOST_FAILURES = 12
 _HESSIAN_FRACTION, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
+_LARGEST_EXPLICIT, _LARGEST_DENSE = 200, 2500  # parameters
+_DENSE, _LIMITED = compiled(self_scaled_broyden()), compiled(limited_broyden())
 _RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
 
 
 class SampledState(NamedTuple):
-    descent: Descent
+    descent: Any  # a `Descent`, or one of its forms for bounds and L1
     sample: Sample
     left_out: Array  # the draws of that sample that were not finite where it was judged
     ever_left_out: Array
@@ -45,16 +59,13 @@ Both = tuple[Run, SampledState]
 class SampledMethod:
     draws: Draws
     rules: Rules
-    model: CurvatureModel
     first_size: Array
 
     def start(self, run: Run) -> Both:
         xp, point = namespace(run.point.x), run.point
-        measurable = len(point.x) <= MOST_DENSE
-        basis = xp.eye(len(point.x), dtype=point.x.dtype) if measurable else None
         sizing = Sizing.first(self.first_size, point.value)
         state = SampledState(
-            descent=Descent(point, basis, self.model.init(point.x)),
+            descent=self._first_descent(point),
             sample=Sample(run.sfo_calls // sizing.size - 1, sizing.size),
             left_out=0 * sizing.size,
             ever_left_out=run.sfo_calls > sizing.size,
@@ -68,7 +79,7 @@ class SampledMethod:
 
     def step(self, run: Run, state: SampledState) -> Both:
         xp, calls = namespace(run.point.x), run.sfo_calls
-        if state.descent.basis is not None:
+        if self._measures:
             size = self._hessian_size(run, state)
             # A network's Hessian would not help, and its sample does not grow for noise that stays.
             noisy = (state.sample.size > self.first_size) & ~state.sizing.noise_vanishes
@@ -107,12 +118,44 @@ class SampledMethod:
         )
         return self._report(run, state), state
 
+    def apply_limits(self, run: Run, state: SampledState) -> Run:
+        cost = state.sample.size + _JUDGING * state.sizing.size
+        return run.end_if(self.rules.affordable(run, cost) < 1, Ending.BUDGET)
+
+    def conclude(self, run: Run, state: SampledState) -> Run:
+        return run
+
+    def identify(self, run: Run, state: SampledState) -> list[Array]:
+        """With the gradients' sizes, since there may be no loss."""
+        sample = Sample(0, self.first_size)
+        points = [self.draws.point(at.x, sample)[0] for at in (run.first, run.point)]
+        return [finite_or_zero(each) for at in points for each in (at.value, norm(at.gradient))]
+
+    @property
+    def _measures(self) -> bool:
+        """Whether the parameters are few enough for Hessians."""
+        loss = self.draws.loss
+        return loss.layout.size <= (MOST_DENSE if loss.constraints is None else _LARGEST_EXPLICIT)
+
+    @property
+    def model(self) -> CurvatureModel:
+        if self.draws.loss.constraints is not None and self._measures:
+            return explicit_bfgs(scaled=True)
+        return _DENSE if self.draws.loss.layout.size <= _LARGEST_DENSE else _LIMITED
+
+    def _first_descent(self, point: Point) -> Any:
+        xp, constraints = namespace(point.x), self.draws.loss.constraints
+        curvature = self.model.init(point.x)
+        if constraints is None:
+            basis = xp.eye(len(point.x), dtype=point.x.dtype) if self._measures else None
+            return Descent(point, basis, curvature)
+        if self._measures:
+            return ProximalDescent(point, constraints, curvature, xp.zeros_like(point.x))
+        return ProjectedDescent(point, constraints, curvature)
+
     def _report(self, run: Run, state: SampledState) -> Run:
         metrics = {"excess_loss": state.excess.estimate, "sample_size": state.sample.size}
-        cost = state.sample.size + _JUDGING * state.sizing.size
-        return run._replace(metrics=metrics).end_if(
-            self.rules.affordable(run, cost) < 1, Ending.BUDGET
-        )
+        return self.apply_limits(run._replace(metrics=metrics), state)
 
     def _point(self, x: Array, sample: Sample, left_out: Array) -> Point:
         """A point where more draws fail than at the start is outside the loss's domain."""
@@ -125,10 +168,15 @@ class SampledMethod:
         has_loss = self.draws.loss.function is not None
         return 16 * self.draws.eps * abs(point.value) if has_loss else float("inf")
 
+    def _slopes(self, start: Point, end: Point) -> list[Array]:
+        """At both ends of a move, along it."""
+        constraints = self.draws.loss.constraints
+        return [linear_change(constraints, at, start.x, end.x) for at in (start, end)]
+
     def _drop(self, start: Point, end: Point) -> Array:
         """The fall in the loss, from the slopes where the values cannot show it."""
         drop = start.value - end.value
-        by_slopes = (start.gradient + end.gradient) @ (start.x - end.x) / 2
+        by_slopes = -sum(self._slopes(start, end)) / 2
         return namespace(drop).where(abs(drop) <= self._round_off(start), by_slopes, drop)
 
     def _fit(self, run: Run, state: SampledState) -> tuple[Run, SampledState, Array]:
@@ -145,7 +193,7 @@ class SampledMethod:
             descent, move = descent.step(
                 self.model,
                 evaluate,
-                lambda _: LONGEST_STEP,
+                None,
                 first=first,
                 round_off=self._round_off(descent.point),
                 max_evaluations=self.rules.affordable(
@@ -189,14 +237,17 @@ class SampledMethod:
         fresh_drop = xp.nan_to_num(self._drop(old, new), nan=-xp.inf)
 
         # Both ends have sampling errors. The least of the fresh loss between them averages those.
-        slopes = old.gradient @ move, new.gradient @ move
+        slopes = self._slopes(old, new)
         fraction = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
         trusted = ~paired | (self._is_trusted(run, state) & (fresh_drop > -_WORST_RISE * old.value))
         best = choose(trusted | (fresh_drop > 0), new, old)
 
         def try_between(both: tuple[Run, Point]) -> tuple[Run, Point]:
             run, best = both
-            between = self._point(start.x + fraction * move, sample, left_out)
+            x = xp.where(
+                held_at(self.draws.loss.constraints, new), end.x, start.x + fraction * move
+            )
+            between = self._point(x, sample, left_out)
             return run.spend(sample.size), choose(self._drop(best, between) > 0, between, best)
 
         run, best = update_if(
@@ -210,9 +261,7 @@ class SampledMethod:
             round, len(move), self.first_size, budget - run.sfo_calls, budget
         )
         # The two samples' gradients at one point differ by their noise alone.
-        noise = descent.gain(
-            self.model, choose(paired, old.gradient - start.gradient, new.gradient)
-        )
+        noise = descent.gain(self.model, choose(paired, self._difference(old, start), new.gradient))
         noise = noise / (1 / sample.size + 1 / state.sample.size)
         # At a point that the sample chose, its gradient would be too small.
         gain = xp.maximum(descent.gain(self.model, old.gradient), noise / sample.size)
@@ -235,6 +284,14 @@ class SampledMethod:
         )
         return choose(usable, run._replace(point=best), run), state
 
+    def _difference(self, one: Point, other: Point) -> Array:
+        """Between two samples' gradients, on the coordinates that are not surely held."""
+        if (constraints := self.draws.loss.constraints) is None:
+            return one.gradient - other.gradient
+        difference = one.smooth - other.smooth
+        margin = namespace(one.x).minimum(constraints.margin(one), constraints.margin(other))
+        return difference * (margin < 3 * abs(difference))
+
     def _hessian_size(self, run: Run, state: SampledState) -> Array:
         """A Hessian may cost as much as the steps since the last one, and part of the budget."""
         xp, budget = namespace(run.point.x), self.rules.max_sfo_calls
@@ -248,23 +305,24 @@ class SampledMethod:
         """Restarts the model from the Hessian of a sample, unless that is too small to have one."""
         run, state = both
         draws, point, xp = self.draws, state.descent.point, namespace(run.point.x)
-        basis, findings, passes = _hessian.measure(
+        measured = _hessian.measure(
             functools.partial(draws.products, point.x, sample=state.sample._replace(size=size)),
             point,
             _hessian.natural_lengths(point, run.diagonal, draws.eps),
             draws.product_accuracy,
             max_passes=2,
+            held=held_at(draws.loss.constraints, point),
         )
-        run = run.spend(passes * draws.loss.product_cost(len(point.x)) * size)
+        findings = measured.findings
+        run = run.spend(measured.passes * draws.loss.product_cost(len(point.x)) * size)
         usable = (
             findings.complete
             & ~findings.flat
             & (findings.concave_fraction < 0.2)
             & (findings.blur < 0.01)
         )
-        restarted = Descent(point, basis, inverse_bfgs().init(xp.zeros_like(point.x)))
         return run._replace(diagonal=findings.diagonal), state._replace(
-            descent=choose(usable, restarted, state.descent),
+            descent=choose(usable, state.descent.restarted(measured), state.descent),
             hessian_size=xp.where(usable, 2, 4) * size,
             hessian_calls=run.sfo_calls,
         )

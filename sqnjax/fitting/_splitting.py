@@ -2,17 +2,22 @@
 
 import dataclasses
 from collections.abc import Callable
+from typing import Any
+
+import numpy as np
 
 from sqnjax.core import _trees
 from sqnjax.core._arrays import choose, divide, namespace, norm
 from sqnjax.core._types import Loss
 from sqnjax.fitting import _inspection
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
-from sqnjax.fitting._layout import Layout
-from sqnjax.fitting._objective import FlatLoss, Objective, Point
+from sqnjax.fitting._flat_loss import FlatLoss
+from sqnjax.fitting._objective import Objective
+from sqnjax.fitting._point import Point
 from sqnjax.fitting._rows import Rows
+from sqnjax.fitting._run import Run
 from sqnjax.fitting._stopping import resolution
+from sqnjax.fitting._streaming import StoredRows, StreamedObjective
 from sqnjax.runtime import _devices, _programs
 
 _CHUNK_BYTES, _HEAVY_BYTES = 2**21, 2**26
@@ -21,11 +26,12 @@ _MUCH_WORK = 2**20  # rows times parameters
 _LIVE_ARRAYS = 6  # as large as the loss's largest, while its gradient is computed
 
 
-def whole_objective(function: Loss, layout: Layout, rows: Rows) -> Objective:
+def whole_objective(given: FlatLoss, rows: Rows | StoredRows) -> Objective:
     def build(prepare: Callable[[Loss], Loss]) -> Objective:
-        loss = FlatLoss(prepare(function), layout)
+        loss = given._replace(function=prepare(given.function))
         dtype = _inspection.inspect_value(loss, _inspection.shapes(rows.own, rows.total))[0]
-        return Objective(loss, rows, None, layout.coarsest_with(dtype))
+        kind: Any = Objective if isinstance(rows, Rows) else StreamedObjective
+        return kind(loss, rows, None, loss.layout.coarsest_with(dtype))
 
     return _programs.with_numbers_traced(build)
 
@@ -42,6 +48,9 @@ def takes_batches(whole: Objective, size: int) -> bool:
 def choose_chunk(whole: Objective, *, batched: bool, wanted: bool) -> int | None:
     """The rows in a chunk, or `None` where splitting would gain nothing and is not `wanted`."""
     total, largest = whole.rows.total, _largest_array(whole, whole.rows.total)
+    if isinstance(whole, StreamedObjective):
+        chunk = whole.rows.chunk(largest)
+        return chunk if takes_batches(whole, chunk) else None
     row_bytes = max(largest, _trees.nbytes(whole.rows.own)) / total
     most = min(_MOST_CHUNK, total // max(whole.rows.devices, 2))
     chunk = min(max(int(_CHUNK_BYTES / row_bytes), _LEAST_CHUNK), most)
@@ -54,9 +63,22 @@ def choose_chunk(whole: Objective, *, batched: bool, wanted: bool) -> int | None
 
 def in_chunks(whole: Objective, chunk: int | None, directions: int) -> Objective:
     """The objective, ready to multiply this many directions by its Hessian."""
+    if isinstance(whole, StreamedObjective):
+        whole = _checked_or_loaded(whole, chunk)
     batch = _inspection.shapes(whole.rows.own, chunk or whole.rows.total)
     loss = _inspection.with_products(whole.loss, batch, directions)
     return dataclasses.replace(whole, loss=loss, chunk=chunk)
+
+
+def _checked_or_loaded(whole: StreamedObjective, chunk: int | None) -> Objective:
+    """Only a loss that must see every row at once gets the file loaded, if it fits."""
+    if chunk is not None:
+        whole.rows.check_values(chunk)
+        return whole
+    require_memory(whole)
+    whole.rows.check_values(whole.rows.most_rows)
+    data = whole.rows.read([slice(0, whole.rows.total)])
+    return Objective(whole.loss, Rows.place(data, None), None, whole.dtype)
 
 
 def fits_in_memory(whole: Objective, rows: int) -> bool:
@@ -74,18 +96,22 @@ def require_memory(whole: Objective) -> None:
 
 def verify_start(split: Objective, run: Run) -> Run:
     """Ends the run if the chunks do not add up to the loss. It saves fitting the wrong one."""
-    value = _unsplit(split).value(run.point.x).astype(run.point.x.dtype)
+    value = unsplit(split).value(run.point.x).astype(run.point.x.dtype)
     return _compare(split, run, run.point._replace(value=value))
 
 
 def verify_end(split: Objective, run: Run) -> Run:
     """Overrules the ending if the chunks do not add up to the loss and its gradient."""
-    return _compare(split, run, _unsplit(split).point(run.point.x, split.rows.total))
+    return _compare(split, run, unsplit(split).point(run.point.x, split.rows.total))
 
 
-def _unsplit(split: Objective) -> Objective:
+def unsplit(split: Objective) -> Objective:
     """Where all the rows would not fit in memory, the largest pieces that do stand in for them."""
     assert split.chunk is not None
+    if isinstance(split, StreamedObjective):
+        return dataclasses.replace(
+            split, joined=int(np.clip(split.rows.most_rows // split.chunk, 2, 16))
+        )
     piece = split.rows.total
     while piece >= 4 * split.chunk and not fits_in_memory(split, piece):
         piece //= 2
@@ -116,4 +142,5 @@ def _largest_array(whole: Objective, rows: int) -> int:
 
 
 def _needed_bytes(whole: Objective, rows: int) -> int:
-    return _LIVE_ARRAYS * _largest_array(whole, rows)
+    unread = _trees.nbytes(whole.rows.own) if isinstance(whole, StreamedObjective) else 0
+    return _LIVE_ARRAYS * _largest_array(whole, rows) + 4 * unread

@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from sqnjax.core import _checks
+from sqnjax.core import _checks, _models
+from sqnjax.core._models import Fixed
 from sqnjax.core._types import PyTree
 from sqnjax.fitting._layout import Layout
 
@@ -30,11 +31,24 @@ class Starts(NamedTuple):
             None if count is None else _checks.whole("num_starts", count),
         )
 
-    def layout(self) -> Layout:
-        return Layout.of(jax.eval_shape(lambda: self.params(0)) if self.drawn else self.given)
+    def split(self) -> tuple["Starts", Layout, Fixed]:
+        """Takes out what is not fitted. Every start has the first one's."""
+        if not self.drawn:
+            fitted, fixed = _models.split(self.given)
+            return self._replace(given=fitted), Layout.of(fitted), fixed
+        found = []
+
+        def draw() -> PyTree:
+            found.append(_models.split(self.given(self._keys(0)[0])))
+            return found[-1][0]
+
+        layout = Layout.of(jax.eval_shape(draw))
+        if found[-1][1].structure is not None:
+            draw()  # for values in place of shapes
+        return self, layout, found[-1][1]
 
     def params(self, index: Any) -> PyTree:
-        return self.given(self._keys(index)[0]) if self.drawn else self.given
+        return _models.split(self.given(self._keys(index)[0]))[0] if self.drawn else self.given
 
     def key(self, index: Any) -> jax.Array:
         return self._keys(index)[1]

@@ -6,13 +6,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core._arrays import Array, choose, first_true, namespace, repeat_while, update_if
-from sqnjax.fitting._descent import Move
 from sqnjax.fitting._endings import Ending
-from sqnjax.fitting._engine import Run
+from sqnjax.fitting._flat_loss import Precision
 from sqnjax.fitting._hessian import Findings
-from sqnjax.fitting._objective import Objective, Point, Precision
+from sqnjax.fitting._objective import Objective
+from sqnjax.fitting._point import Move, Point
 from sqnjax.fitting._region import Region
 from sqnjax.fitting._rules import Rules
+from sqnjax.fitting._run import Run
 
 _ULPS = 16  # of error in a computed loss
 _MOST_IDLE_CHECKS = 3
@@ -76,6 +77,8 @@ def review(
     idle = xp.where((progress | region.explains(move)) & (move.step > 0), 0, last.idle + 1)
     negligible = findings.complete & (findings.gain <= limits.negligible)
     on_target = (findings.gain <= limits.target) & (rules.tolerance is None)
+    # With columns that are nearly collinear, a coordinate just released may have much to gain.
+    on_target &= ~(findings.held & (move.end.gradient != 0)).any()
     settled = negligible & (on_target | (idle > 0))
 
     def settle(run: Run) -> Run:
@@ -92,7 +95,10 @@ def review(
     cause = first_true(
         [
             (unbounded, Ending.NO_MINIMUM),
-            ((findings.blur > 1e-3) & (findings.diagonal > 0).all(), Ending.PRECISION),
+            (
+                (findings.blur > 1e-3) & ((findings.diagonal > 0) | findings.held).all(),
+                Ending.PRECISION,
+            ),
         ],
         Ending.NO_PROGRESS,
     )
@@ -102,7 +108,7 @@ def review(
 def _insensitive(x: Array, findings: Findings, limits: Resolution) -> Array:
     """The coordinates that, by their curvature, could be doubled unnoticed."""
     unnoticed = abs(findings.diagonal) * x**2 <= 1e3 * limits.round_off
-    return unnoticed & ((x != 0) | (findings.diagonal == 0))
+    return unnoticed & ~findings.held & ((x != 0) | (findings.diagonal == 0))
 
 
 def _probe(
@@ -160,7 +166,7 @@ def _verdict(
     insensitive = _insensitive(start.x, findings, limits)
     # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
     concave = findings.concave.any() & (abs(findings.diagonal) @ findings.concave**2 < 1e3)
-    plateau = (insensitive.all() | reacted) & (
+    plateau = (((insensitive | findings.held).all() & insensitive.any()) | reacted) & (
         concave | (insensitive & (findings.diagonal <= 0)).any()
     )
     saddle = concave & ~insensitive.any()  # whose way down the probes missed

@@ -5,7 +5,7 @@ from jax.tree_util import Partial
 
 from sqnjax.core._models import is_initializer
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.data import _rowwise, _validation
+from sqnjax.data import _frames, _rowwise, _validation
 from sqnjax.runs._problem import Problem
 
 
@@ -15,7 +15,7 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     Args:
         loss: `loss(params, batch)`, the mean over the batch.
         params: The start, or a function `init(key) -> params` for a different start in each run.
-        data: A pytree of arrays with one leading axis.
+        data: A pytree of arrays, sparse matrices or data frames, with one leading axis.
 
     Returns:
         A problem whose data reaches compiled code as an argument, not as a constant.
@@ -24,7 +24,7 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     return Problem(
         init=params if is_initializer(params) else Partial(_fixed_start, params),
         sample=Partial(_rowwise.sample, data),
-        loss=loss,
+        loss=Partial(_frames.call, loss) if _frames.has_tables(data) else loss,
     )
 
 

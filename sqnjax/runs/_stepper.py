@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import optax
 from jax import lax
 
-from sqnjax.core import _trees
+from sqnjax.core import _checks, _trees
 from sqnjax.core._protocols import SearchReport, Shrinkable, parts_of
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _problem
@@ -70,8 +70,8 @@ class Stepper(NamedTuple):
         batch = self.sizes.draw(problem, key, count)
         extras = {"batch": batch, "sample_fn": lambda size: problem.sample(own_key, size)}
         finite = jnp.bool_(True)
-        if problem.loss is not None:
-            loss = self.sizes.averaged(problem, problem.loss)
+        if (given := problem.loss) is not None:
+            loss = self.sizes.averaged(problem, lambda *inputs: _checks.one_value(given(*inputs)))
             value, grad = _trees.value_and_gradient(loss, params, batch)
 
             # optax's line searches reject any extra that value_fn does not name.

@@ -28,12 +28,18 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
 
 
 def on_each(
-    mesh: Mesh | None, function: Callable[[Any], Any], *, result: PartitionSpec
+    mesh: Mesh | None,
+    function: Callable[[Any], Any],
+    *,
+    result: PartitionSpec,
+    argument: Any = SPLIT,
 ) -> Callable[[Any], Any]:
     """Makes every device call `function` on its part of the leading axis."""
     if mesh is None:
         return function
-    return jax.shard_map(function, mesh=mesh, in_specs=SPLIT, out_specs=result, check_vma=False)
+    return jax.shard_map(
+        function, mesh=mesh, in_specs=(argument,), out_specs=result, check_vma=False
+    )
 
 
 def count_cores() -> int:

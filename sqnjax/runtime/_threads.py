@@ -6,7 +6,9 @@ Programs that are started from different Python threads run side by side.
 
 import contextlib
 import functools
+import math
 import threading
+import time
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from typing import Any, TypeVar
@@ -18,6 +20,7 @@ from threadpoolctl import ThreadpoolController
 from sqnjax.runtime import _devices, _programs
 
 T = TypeVar("T")
+_BRIEF_SECONDS = 0.02
 _limiting_blas = threading.Lock()
 
 
@@ -52,6 +55,7 @@ class Parts:
 
     def __init__(self) -> None:
         self._programs: dict[Any, Callable[..., Any]] = {}
+        self._seconds: dict[Any, float] = {}
 
     def sum(self, function: Callable[..., Any], arguments: Any, *, kind: Any, most: int) -> Any:
         """The sum over i of `function(*arguments, (i, k))` in NumPy, for some k up to `most`.
@@ -66,7 +70,12 @@ class Parts:
 
         if kind not in self._programs:
             self._programs[kind] = _programs.compile_now(function, *with_part(0))
-        found = map_in_threads(lambda i: self._programs[kind](*with_part(i)), parts, threads=cores)
+        began, program = time.perf_counter(), self._programs[kind]
+        helps = self._seconds.get(kind, math.inf) < _BRIEF_SECONDS or _programs.is_jit_disabled()
+        found = map_in_threads(
+            lambda i: program(*with_part(i)), parts, threads=cores, caller_helps=helps
+        )
+        self._seconds[kind] = time.perf_counter() - began
         return jax.tree.map(lambda *leaves: sum(map(np.asarray, leaves)), *found)
 
 

@@ -22,6 +22,10 @@ class Trial(NamedTuple):
     value: Array
     slope: Array
     details: PyTree  # whatever else the caller wants of the step that is chosen
+    # Where a projection bends the line: whether it has by this step, and the start's slope along
+    # the chord to here. `slope` is then along that chord too.
+    bent: Array = None
+    chord: Array = None
 
 
 class _End(NamedTuple):
@@ -65,11 +69,13 @@ def line_search(
         trial, evaluations = evaluate(bracket.next_step), bracket.evaluations + 1
         change = trial.value - start.value
         hidden = abs(change) <= round_off
-        change = xp.where(hidden, trial.step * (start.slope + trial.slope) / 2, change)
+        chord = start.slope if trial.chord is None else trial.chord
+        change = xp.where(hidden, trial.step * (chord + trial.slope) / 2, change)
         new = _End(trial.step, change, trial.slope)
         lower = (
             xp.isfinite(trial.value + trial.slope)
-            & (change <= _DECREASE * trial.step * start.slope)
+            & (change <= _DECREASE * trial.step * chord)
+            & (chord < 0)
             & (change <= bracket.low.change)
         )
         passed_minimum = trial.slope * xp.sign(bracket.high.step - bracket.low.step) >= 0
@@ -77,6 +83,7 @@ def line_search(
         best, low = choose(lower, (trial, new), (bracket.best, bracket.low))
 
         level = abs(trial.slope) <= -_CURVATURE * start.slope
+        level = level if trial.bent is None else level | trial.bent  # no slope need level there
         found = lower & (level | ((trial.step >= longest) & ~passed_minimum))
         # At a kink, or where the slopes are round-off too, no step meets the conditions.
         futile = (abs(high.step - low.step) <= 1e-3 * low.step) | (

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 import optax
 
-from sqnjax.core import _trees
+from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree
 
 _HOW_TO_CALL = """Write
@@ -71,7 +71,8 @@ class Oracle:
     def _call(self, name: str, point: PyTree) -> Any:
         function = self.extras[name]
         named = {each: self.extras[each] for each in _keywords(function) if each in self.extras}
-        return function(self._filled(point), **named)
+        output = function(self._filled(point), **named)
+        return _checks.one_value(output) if name == "value_fn" else output
 
     def on_new_batch(self, size: int) -> "Oracle":
         """The same objective on a fresh batch of this size."""

@@ -11,7 +11,7 @@ from sqnjax.core import _checks, _trees
 from sqnjax.core._control import when
 from sqnjax.core._snapshot import Snapshot
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.data import _rowwise, _validation
+from sqnjax.data import _frames, _rowwise, _validation
 from sqnjax.transforms import _diagnostics
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
@@ -81,7 +81,7 @@ def _update(
     oracle = Oracle(params, extras)
 
     def gradient_on(chunk: PyTree) -> PyTree:
-        on_chunk = {"gradient_fn": None, "value_fn": lambda params: loss(params, chunk)}
+        on_chunk = {"gradient_fn": None, "value_fn": lambda x: _frames.call(loss, x, chunk)}
         return _trees.to_real(Oracle(params, extras | on_chunk).gradient(params))
 
     def renew(_: Snapshot) -> Snapshot:
