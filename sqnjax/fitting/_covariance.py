@@ -179,13 +179,15 @@ def _undetermined(objective: Objective, point: Point, measured: _hessian.Measure
     settled = measured.findings.gain <= 1e-3 * (abs(point.value) + 1) / objective.rows.total
     fading = (basis @ vectors) * ((abs(curvatures) < 0.6) & settled)
 
-    def taking_part(directions: Array, weights: Array, least: float) -> Array:
+    weights = xp.where(diagonal > 0, diagonal, abs(point.value) / measured.lengths**2) ** 0.5
+
+    def taking_part(directions: Array, least: float) -> Array:
         sizes = abs(directions) * weights[:, None]
         return (sizes > least * sizes.max(axis=0)).any(axis=1)
 
     least = 30 * objective.product_accuracy**0.5
-    flat = taking_part(measured.undetermined, diagonal**0.5, least) | (diagonal == 0)
-    return flat | taking_part(fading, diagonal**0.5, 1e-3)
+    flat = taking_part(measured.undetermined, least) | (diagonal == 0)
+    return flat | taking_part(fading, 1e-3)
 
 
 def _announce(found: _Estimate, objective: Objective) -> None:

@@ -57,15 +57,15 @@ def test_the_lasso_equals_scikit_learns_with_the_same_zeros(method, rows, positi
 
 def test_many_parameters_and_rows_meet_the_conditions_for_a_minimum():
     x, y = regression(9000, np.ones(1100))
-    data, strength = (x, y > 0), 3e-3
-    fit = minimize(logit, np.zeros(1100), data, l1=strength, bounds=(None, 0.05))
+    data, strength = (x, y > 0), 8e-3
+    fit = minimize(logit, np.zeros(1100), data, l1=strength, bounds=(None, 0.03))
     w, gradient = np.asarray(fit.params), np.asarray(jax.grad(logit)(fit.params, data))
-    inside = (w != 0) & (w < 0.05)
+    inside = (w != 0) & (w < 0.03)
     assert fit.status == Status.CONVERGED
-    assert min((w == 0).sum(), (w == 0.05).sum(), inside.sum()) > 50
+    assert min((w == 0).sum(), (w == 0.03).sum(), inside.sum()) > 50
     np.testing.assert_allclose(gradient[inside], -strength * np.sign(w[inside]), atol=1e-8)
     assert abs(gradient[w == 0]).max() <= strength
-    assert gradient[w == 0.05].max() <= -strength
+    assert gradient[w == 0.03].max() <= -strength
 
 
 def test_a_prefix_of_the_parameters_and_a_frozen_one():

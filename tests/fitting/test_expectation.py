@@ -168,7 +168,7 @@ def test_no_minimum_in_reach_is_no_convergence(changes, key):
     [
         ({}, {"max_sfo_calls": 3}, "max_sfo_calls is 3"),
         ({}, {"tolerance": -1}, "tolerance is -1"),
-        ({}, {"callback": print, "num_starts": 2}, "Leave out num_starts"),
+        ({}, {"checkpoint": "saved", "num_starts": 2}, "Leave out num_starts"),
         ({"loss": lambda x, batch: batch @ x}, {}, "Take the mean"),
         ({"loss": lambda x, batch: jnp.log(-x @ x)}, {}, "NaN or overflows at the start"),
         ({"gradient": lambda x, batch: x[0]}, {}, "shaped like params"),
