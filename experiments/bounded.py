@@ -18,12 +18,14 @@ from jax.flatten_util import ravel_pytree
 import sqnjax
 from experiments import common, tables
 
-MOST_VARIABLES, SECONDS, STATIONARY = 1000, 30, 1e-6
+MOST_VARIABLES, SECONDS, STATIONARY = 1000, 300, 1e-6
 
 
 def problems() -> dict[str, Any]:
     every = {each.name: each for each in sif2jax.bounded_minimisation_problems}
-    return {name: every[name] for name in sorted(every) if np.size(every[name].y0) <= MOST_VARIABLES}
+    return {
+        name: every[name] for name in sorted(every) if np.size(every[name].y0) <= MOST_VARIABLES
+    }
 
 
 def measure(problem: Any) -> dict[str, Any]:
@@ -60,7 +62,9 @@ def measure(problem: Any) -> dict[str, Any]:
     solvers = {
         "`minimize`": ours,
         "SciPy's L-BFGS-B": theirs,
-        "The same with `ftol=0, gtol=1e-10, maxcor=30`": lambda: theirs(ftol=0, gtol=1e-10, maxcor=30),
+        "The same with `ftol=0, gtol=1e-10, maxcor=30`": lambda: theirs(
+            ftol=0, gtol=1e-10, maxcor=30
+        ),
     }
     results = {}
     for name, solve in solvers.items():

@@ -4,6 +4,7 @@ import json
 import resource
 import subprocess
 import sys
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -30,6 +31,12 @@ def in_new_process(module: str, *arguments: Any) -> Any:
     """Runs a module that prints JSON, so that it has its own caches and peak memory."""
     command = [sys.executable, "-m", module, *map(str, arguments)]
     return json.loads(subprocess.run(command, cwd=ROOT, check=True, stdout=subprocess.PIPE).stdout)
+
+
+def seconds_of(solve: Callable[[], Any]) -> float:
+    began = time.perf_counter()
+    jax.block_until_ready(solve())
+    return time.perf_counter() - began
 
 
 def markdown(rows: list[dict[str, Any]]) -> str:

@@ -7,7 +7,6 @@ Each peer gets the loosest tolerance that reaches the gap, and the search for it
 import functools
 import json
 import sys
-import time
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -17,6 +16,7 @@ import numpy as np
 
 import sqnjax
 from experiments import common, tables, tasks
+from experiments.common import seconds_of
 
 TABLES, GAP, TURNS = ("million_rows", "flights", "Fertility"), 1e-10, 5
 
@@ -33,12 +33,6 @@ def with_glum(loss: Any, data: Any, tolerance: float) -> np.ndarray:
     model = glum.GeneralizedLinearRegressor(family=family, alpha=0, gradient_tol=tolerance)
     model.fit(data[0], data[1])
     return np.append(model.intercept_, model.coef_)
-
-
-def seconds_of(solve: Callable[[], Any]) -> float:
-    began = time.perf_counter()
-    np.asarray(solve())
-    return time.perf_counter() - began
 
 
 def measure(name: str) -> dict[str, str]:

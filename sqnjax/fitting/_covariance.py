@@ -175,9 +175,11 @@ def _undetermined(objective: Objective, point: Point, measured: _hessian.Measure
     # Where the loss only levels off, as under separation, a Newton step cuts the curvature by e.
     beyond = point.x - basis @ (point.gradient @ basis)
     later = objective.products(beyond, basis.T, objective.rows.total) @ basis
-    curvatures, vectors = _arrays.eigh(later + xp.diag(~basis.any(axis=0)))
+    curvatures, vectors = _arrays.eigh(later)
     settled = measured.findings.gain <= 1e-3 * (abs(point.value) + 1) / objective.rows.total
-    fading = (basis @ vectors) * ((abs(curvatures) < 0.6) & settled)
+    fading = basis @ vectors
+    in_basis = diagonal @ fading**2 > 0.1 / len(diagonal)  # the others are its columns of zeros
+    fading = fading * ((abs(curvatures) < 0.6) & in_basis & settled)
 
     weights = xp.where(diagonal > 0, diagonal, abs(point.value) / measured.lengths**2) ** 0.5
 

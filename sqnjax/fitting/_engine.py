@@ -74,11 +74,9 @@ def fit_every_start(job: Any, *, needs_python: bool = False) -> Fit:
     program = _programs.compile_now(_fit_compiled, job)
     with ThreadPoolExecutor(1) as pool:  # this thread stays free to hear Ctrl-C
         running = pool.submit(lambda: jax.block_until_ready(program(job)))
-        try:
-            return running.result()
-        except KeyboardInterrupt:
-            _timer.interrupt(watch.timer_id)
-            return running.result()
+        with _timer.until_interrupted(watch.timer_id):
+            running.result()
+        return running.result()
 
 
 def _fit_compiled(job: Any) -> Fit:
@@ -112,16 +110,14 @@ def drive(
 
     if saver := watch.checkpoint:
         state = saver.resumed(method, state)
-    try:
+    with _timer.until_interrupted(watch.timer_id):  # steps are pure, so the last state is whole
         while (state := timed(state)).run.going:
             state = advance(state)
             if watch.callback is not None and watch.callback(show(state.run, state.history)):
                 state = state._replace(run=state.run.end_if(True, Ending.CALLBACK))
             if saver:
                 saver.save_if_due(method, state, watch.agreed)
-    except KeyboardInterrupt:  # steps are pure, so the last state is whole
-        _timer.interrupt(watch.timer_id)
-        state = timed(state)
+    state = timed(state)
     if saver:
         saver.save(method, state)
     stopped = state.run.ending in (Ending.CALLBACK, Ending.TIME, Ending.INTERRUPTED)

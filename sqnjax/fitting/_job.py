@@ -8,7 +8,7 @@ import numpy as np
 
 from sqnjax.core._arrays import Array, choose
 from sqnjax.core._records import History
-from sqnjax.fitting import _engine, _rules, _splitting
+from sqnjax.fitting import _engine, _rules, _splitting, _timer
 from sqnjax.fitting._batched_method import BatchedMethod
 from sqnjax.fitting._dense_method import DenseMethod
 from sqnjax.fitting._endings import Ending
@@ -20,6 +20,8 @@ from sqnjax.fitting._starts import Starts
 from sqnjax.fitting._streaming import StreamedObjective
 from sqnjax.fitting._watch import Watch
 from sqnjax.runtime import _programs
+
+_NEVER_VERIFIED = Ending.NOT_A_MEAN, Ending.INTERRUPTED
 
 
 class Job(NamedTuple):
@@ -50,14 +52,12 @@ class Job(NamedTuple):
             return with_model(fit, objective.loss.fixed)
 
         run, history = _engine.drive(method, run, self.records, self.watch, show)
-        unchecked = (Ending.NOT_A_MEAN, Ending.INTERRUPTED)
-        if objective.chunk is not None and (xp is jnp or run.ending not in unchecked):
-            try:
-                run = self._verified(run, xp)
-            except KeyboardInterrupt:
-                if xp is jnp:
-                    raise
-                run = run._replace(ending=np.int32(Ending.INTERRUPTED))
+        if objective.chunk is not None and xp is jnp:
+            run = self._verified(run, xp)
+        elif objective.chunk is not None and run.ending not in _NEVER_VERIFIED:
+            unverified, run = run, run._replace(ending=np.int32(Ending.INTERRUPTED))
+            with _timer.until_interrupted(self.watch.timer_id):
+                run = self._verified(unverified, xp)
         return self.watch.as_fit(run, history, objective)
 
     def _verified(self, run: Run, xp: Any) -> Run:

@@ -4,6 +4,8 @@ import contextlib
 import dataclasses
 import itertools
 import math
+import signal
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -34,10 +36,34 @@ def timer(max_seconds: float | None) -> Iterator[np.ndarray]:
         seconds = _checks.positive("max_seconds", max_seconds, or_zero=True)
     timer_id = next(_timer_ids)
     _timers[timer_id] = _Timer(time.monotonic() + seconds)
+
+    def note_interrupt(*_: Any) -> None:
+        # JAX may swallow the exception or wrap it, if it comes inside one of its callbacks.
+        interrupt(timer_id)
+        raise KeyboardInterrupt
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    listens = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
     try:
+        if listens:
+            signal.signal(signal.SIGINT, note_interrupt)
         yield np.asarray(timer_id, np.int32)
     finally:
+        if listens:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
         del _timers[timer_id]
+
+
+@contextlib.contextmanager
+def until_interrupted(timer_id: Any) -> Iterator[None]:
+    """Ctrl-C leaves the block, and is kept in the timer in place of an exception."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        interrupt(timer_id)
+    except jax.errors.JaxRuntimeError:
+        if not _timers[int(timer_id)].interrupted:
+            raise
 
 
 def interrupt(timer_id: Any) -> None:

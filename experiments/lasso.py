@@ -1,0 +1,83 @@
+"""The lasso and L1 logistic regression on raw tables, against skglm.
+
+The strength is a third of the median slope at the fit with an intercept alone. skglm gets
+the loosest tolerance that reaches a relative 1e-9.
+"""
+
+import functools
+import json
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+import skglm
+
+import sqnjax
+from experiments import common, tables
+from experiments.common import seconds_of
+
+CASES = {
+    "Boston": tables.squares,
+    "ames": tables.squares,
+    "HMDA": tables.logit,
+    "credit_data": tables.logit,
+    "Fertility": tables.squares,
+    "flights": tables.logit,
+}
+GAP, TURNS, MOST_SECONDS = 1e-9, 3, 60
+
+
+def with_skglm(loss: Any, x: np.ndarray, y: np.ndarray, l1: float, tolerance: float) -> np.ndarray:
+    if loss is tables.squares:
+        model = skglm.Lasso(l1 / 2, tol=tolerance, max_iter=200).fit(x, y)
+    else:
+        model = skglm.SparseLogisticRegression(l1, tol=tolerance, max_iter=200).fit(x, y)
+    return np.append(model.intercept_, model.coef_)
+
+
+def measure(name: str) -> dict[str, str]:
+    loss, (x, y) = CASES[name], tables.load(name)[1]
+    slopes = abs(x[:, 1:].T @ (y - y.mean())) / len(y) * (2 if loss is tables.squares else 1)
+    l1 = float(np.median(slopes)) / 3
+    strengths = l1 * (np.arange(x.shape[1]) > 0)
+
+    def ours() -> sqnjax.Fit:
+        return sqnjax.minimize(loss, np.zeros(x.shape[1]), (x, y), l1=strengths)
+
+    first_call, fit = seconds_of(ours), ours()
+    peer = functools.partial(with_skglm, loss, np.asfortranarray(x[:, 1:]), y, l1)
+    peer_first_call = seconds_of(lambda: peer(l1 * 1e-2))
+    for power in range(2, 10):
+        found: list[np.ndarray] = []
+        solve = functools.partial(peer, l1 * 10.0**-power)
+        seconds = seconds_of(lambda found=found, solve=solve: found.append(solve()))
+        excess = float(loss(found[0], (x, y)) + strengths @ abs(found[0])) / float(fit.loss) - 1
+        if excess <= GAP or seconds > MOST_SECONDS:
+            break
+    turns = [
+        (seconds_of(ours), seconds_of(solve) if seconds < 10 else seconds) for _ in range(TURNS)
+    ]
+    own, theirs = np.median(turns, axis=0)
+    zeros = np.asarray(fit.params) == 0
+    return {
+        "Table": "{}, {:,} × {}".format(name, *x.shape),
+        "Model": loss.__name__,
+        "Status": sqnjax.Status(int(fit.status)).name,
+        "skglm's loss over ours": f"{excess:+.0e}",
+        "Zeros": f"{zeros.sum()}, {'the same' if (zeros == (found[0] == 0)).all() else 'others'}",
+        "Our seconds": f"{own:.2g} ({first_call:.2g})",
+        "skglm's": f"{theirs:.2g} ({peer_first_call:.2g})",
+        "Speed-up": f"**{theirs / own:.2g}×**",
+    }
+
+
+if __name__ == "__main__":
+    common.use_float64()
+    warnings.simplefilter("ignore")
+    if sys.argv[1:]:
+        print(json.dumps(measure(sys.argv[1])))
+    else:
+        common.publish(
+            "lasso", [common.in_new_process("experiments.lasso", name) for name in CASES]
+        )
