@@ -10,6 +10,7 @@ nav:
   - index.md
   - choosing.md
   - fitting.md
+  - data.md
   - expectations.md
   - recipes.md
   - runs.md

@@ -1,7 +1,8 @@
 """The lasso and L1 logistic regression on raw tables, against skglm.
 
-The strength is a third of the median slope at the fit with an intercept alone. skglm gets
-the loosest tolerance that reaches a relative 1e-9.
+The strength is a third of the median slope at the fit with an intercept alone. skglm gets centred
+columns, which it needs and which change only the intercept. It also gets the loosest tolerance that
+reaches a relative gap of 1e-9.
 """
 
 import functools
@@ -25,15 +26,15 @@ CASES = {
     "Fertility": tables.squares,
     "flights": tables.logit,
 }
-GAP, TURNS, MOST_SECONDS = 1e-9, 3, 60
+GAP, TURNS, MOST_SECONDS = 1e-9, 3, 30
 
 
-def with_skglm(loss: Any, x: np.ndarray, y: np.ndarray, l1: float, tolerance: float) -> np.ndarray:
+def with_skglm(loss: Any, x: Any, means: Any, y: Any, l1: float, tolerance: float) -> np.ndarray:
     if loss is tables.squares:
         model = skglm.Lasso(l1 / 2, tol=tolerance, max_iter=200).fit(x, y)
     else:
         model = skglm.SparseLogisticRegression(l1, tol=tolerance, max_iter=200).fit(x, y)
-    return np.append(model.intercept_, model.coef_)
+    return np.append(model.intercept_ - model.coef_ @ means, model.coef_)
 
 
 def measure(name: str) -> dict[str, str]:
@@ -46,7 +47,8 @@ def measure(name: str) -> dict[str, str]:
         return sqnjax.minimize(loss, np.zeros(x.shape[1]), (x, y), l1=strengths)
 
     first_call, fit = seconds_of(ours), ours()
-    peer = functools.partial(with_skglm, loss, np.asfortranarray(x[:, 1:]), y, l1)
+    means = x[:, 1:].mean(axis=0)
+    peer = functools.partial(with_skglm, loss, np.asfortranarray(x[:, 1:] - means), means, y, l1)
     peer_first_call = seconds_of(lambda: peer(l1 * 1e-2))
     for power in range(2, 10):
         found: list[np.ndarray] = []

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import sqnjax
+from tests.fitting.support import regression, squares
 
 
 def work(mesh):
@@ -34,6 +35,33 @@ def work(mesh):
     return np.concatenate([np.ravel(result) for result in results])
 
 
+class Rows:
+    """Data on disk, that notes which rows are read."""
+
+    def __init__(self, array):
+        self.array, self.shape, self.read = array, array.shape, np.zeros(len(array), bool)
+
+    def __getitem__(self, rows):
+        self.read[rows] = True
+        return self.array[rows]
+
+
+def with_own_rows(mesh):
+    """The errors of three fits, and the part of the file that this process has read."""
+    x, y = regression(9600, np.geomspace(0.1, 10, 4))
+    stored, start = Rows(x), np.zeros(4)
+    split = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("processes"))
+    own = (np.split(each, 2)[jax.process_index()] for each in (x, y))
+    spread = [jax.make_array_from_process_local_data(split, each) for each in own]
+    fits = [
+        sqnjax.minimize(squares, start, (stored, y), mesh=mesh, max_seconds=100),
+        sqnjax.minimize(squares, start, (stored, y), mesh=mesh, memory_size=5),
+        sqnjax.minimize(squares, start, spread),
+    ]
+    errors = [float(abs(fit.params / np.linalg.lstsq(x, y)[0] - 1).max()) for fit in fits]
+    return errors, stored.read.mean()
+
+
 if __name__ == "__main__":
     jax.config.update("jax_enable_x64", True)
     address = f"127.0.0.1:{sys.argv[1]}"
@@ -44,4 +72,5 @@ if __name__ == "__main__":
         cluster_detection_method="deactivate",
         coordinator_bind_address=address,
     )
-    print(json.dumps(work(jax.make_mesh((2,), ("processes",))).tolist()))
+    mesh = jax.make_mesh((2,), ("processes",))
+    print(json.dumps([work(mesh).tolist(), *with_own_rows(mesh)]))

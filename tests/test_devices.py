@@ -34,7 +34,10 @@ def test_two_processes_give_the_results_of_one_device():
         for worker in workers:
             worker.kill()
     for output in outputs:
-        np.testing.assert_allclose(json.loads(output.splitlines()[-1]), on_one_device(), atol=1e-10)
+        found, errors, part_read = json.loads(output.splitlines()[-1])
+        np.testing.assert_allclose(found, on_one_device(), atol=1e-10)
+        assert max(errors) < 1e-6
+        assert part_read < 0.55
 
 
 def test_factorizations_on_every_core_at_once_do_not_deadlock():

@@ -30,6 +30,7 @@ class Fixed(NamedTuple):
 
 def split(params: PyTree) -> tuple[PyTree, Fixed]:
     """The leaves to fit, and the rest."""
+    structure: Any
     nodes, structure = jax.tree.flatten(params, is_leaf=_is_module)
     parts = [_split_node(node) for node in nodes]
     if all(join.func is _fitted for _, join in parts):

@@ -103,7 +103,8 @@ def _overflow_sums(overflow: Overflow, pieces: jax.Array, other: jax.Array) -> j
         sums = _weighted_sums(overflow.columns[wanted], overflow.values[wanted], other)
         return jax.ops.segment_sum(sums, rows, len(counts), indices_are_sorted=True)
 
-    sizes, size = [], int(1.5 * overflow.per_row * len(counts)) + 4
+    sizes: list[int] = []
+    size = int(1.5 * overflow.per_row * len(counts)) + 4
     while 2 * size < stored:
         sizes, size = [*sizes, size], 6 * size
     return with_size(counts.sum(dtype=float), [*sizes, stored], with_room_for)

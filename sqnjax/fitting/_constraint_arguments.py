@@ -69,6 +69,7 @@ def _spread(name: str, prefix: PyTree, absent: float, layout: Layout) -> Array:
 def _for_each_leaf(name: str, prefix: PyTree, layout: Layout) -> list[Any]:
     """A list of numbers stands for an array, unless the parameters have a list there too."""
     params = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
+    structure: Any
     for is_leaf in _is_none, _is_none_or_numbers:
         leaves, structure = jax.tree.flatten(prefix, is_leaf=is_leaf)
         with contextlib.suppress(ValueError, TypeError):

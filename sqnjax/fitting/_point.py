@@ -11,7 +11,7 @@ class Point(NamedTuple):
     x: Array
     value: Array
     gradient: Array
-    smooth: Array | None = None  # with bounds or L1, the gradient of the loss alone
+    smooth: Array = None  # with bounds or L1, the gradient of the loss alone
 
 
 class Move(NamedTuple):

@@ -30,9 +30,10 @@ class Rows(NamedTuple):
         if mesh is None:
             return cls(jax.tree.map(_to_device, data), None, None)
         even = _rowwise.count_rows(data) // mesh.size * mesh.size
-        own, rest = (map_rows(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
         if even == _rowwise.count_rows(data):  # slicing could gather rows that are already split
             own, rest = data, map_rows(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), data)
+        else:
+            own, rest = (map_rows(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
         shardings = jax.tree.map(lambda spec: NamedSharding(mesh, spec), _specs(own))
         return cls(jax.device_put(own, shardings), rest, mesh)
 

@@ -54,7 +54,7 @@ class Parts:
     """Sums that are computed in parts, one to a thread. It keeps the programs that do so."""
 
     def __init__(self) -> None:
-        self._programs: dict[Any, Callable[..., Any]] = {}
+        self._programs: dict[Any, _programs.Compiled] = {}
         self._seconds: dict[Any, float] = {}
 
     def sum(self, function: Callable[..., Any], arguments: Any, *, kind: Any, most: int) -> Any:
