@@ -35,6 +35,7 @@ class BatchedState(NamedTuple):
     check: Check
     failures: Array  # rounds in a row
     due: Array  # whether the next step is a Newton step, which checks the answer
+    blocked: Array = None  # the coordinates that Newton steps in a row have brought to an edge
 
 
 Both = tuple[Run, BatchedState]
@@ -58,6 +59,8 @@ class BatchedMethod(NamedTuple):
             failures=xp.int32(0),
             due=gamma == 0,
         )
+        if self.objective.loss.constraints is not None:
+            state = state._replace(blocked=xp.zeros_like(point.x, bool))
         run = run._replace(learning_rate=xp.asarray(self.rounds.learning_rate, point.x.dtype))
         return self.rules.apply_limits(run, self.objective.rows.total), state
 
@@ -147,7 +150,7 @@ class BatchedMethod(NamedTuple):
         if constraints is not None:
             face = constraints.face(here)
             near, to_edge = face.nearly_held(here, -learned(here.gradient))
-            held = face.held | near
+            held, to_edge = face.held | near | state.blocked, to_edge * ~state.blocked
             search_from = functools.partial(projected_search, evaluate, constraints, face.box)
         run, direction, findings, products = _krylov.newton_step(
             functools.partial(objective.products, here.x, size=total),
@@ -169,21 +172,26 @@ class BatchedMethod(NamedTuple):
         )
         run = run.spend(move.evaluations * total)._replace(steps=run.steps + 1)
         run = choose(move.end.value <= run.first.value, run.move_to(move.end), run)
-        run, check = _stopping.review(
-            objective,
-            self.rules,
-            self.rules.apply_tolerance(run),
-            state.check,
-            findings,
-            move,
-            Region.around(here.x),
-        )
+
+        def review(both: tuple[Run, Check]) -> tuple[Run, Check]:
+            region = Region.around(here.x)
+            return _stopping.review(objective, self.rules, *both, findings, move, region)
+
         # Rounds take over again only where the loss is still falling visibly.
-        due = here.value - run.point.value <= 1e3 * limits.round_off
+        due, conclusive = here.value - run.point.value <= 1e3 * limits.round_off, xp.bool_(True)
+        if constraints is not None:
+            # A step that meets an edge is repeated with that held, until one reaches the minimum
+            # of its face. Releasing sooner would zigzag.
+            arrived = (face.box.reach(move.end.x, direction) <= 0) & (
+                findings.gain > limits.negligible
+            )
+            conclusive = ~arrived.any() & ~(state.blocked & (here.gradient != 0)).any()
+            due |= ~conclusive
+            state = state._replace(blocked=(state.blocked | arrived) & arrived.any())
+        run, check = update_if(conclusive, review, (self.rules.apply_tolerance(run), state.check))
         rate = xp.maximum(run.learning_rate, self.rounds.learning_rate)
-        return run._replace(learning_rate=rate), BatchedState(
-            state.curvature, check, xp.int32(0), due
-        )
+        state = state._replace(check=check, failures=xp.int32(0), due=due)
+        return run._replace(learning_rate=rate), state
 
     def _affordable_products(self, run: Run) -> Array:
         """It leaves enough for the step that follows them."""

@@ -64,7 +64,9 @@ def newton_step(
 
     def precondition(vector: Array) -> Array:
         # The measured diagonal covers the coordinates that the model has failed to learn.
-        return xp.where(held, 0, learned(vector) + divide(vector, diagonal))
+        guess = learned(vector)
+        guess = xp.where(finite_or_zero(vector @ guess) > 0, guess, 0)  # round-off can spoil it
+        return xp.where(held, 0, guess + divide(vector, diagonal))
 
     def is_solved(solve: _Solve) -> Array:
         # A small residual can hide a large gain along a direction of little curvature, so only a
