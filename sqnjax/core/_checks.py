@@ -48,8 +48,8 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
 
 
 def period(name: str, value: Any) -> Any:
-    """Returns a number of steps as an array, so that `run` does not compile again for another."""
-    return value if is_traced(value) else np.asarray(whole(name, value), np.int32)
+    """Returns a number of steps as NumPy's, so that `run` does not compile again for another."""
+    return value if is_traced(value) else np.int32(whole(name, value))
 
 
 def fraction(name: str, value: float) -> float:

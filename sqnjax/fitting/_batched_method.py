@@ -127,6 +127,12 @@ class BatchedMethod(NamedTuple):
         )
         exhausted = (failures >= _FAILURES_AT_ROUND_OFF) & rounded
         due = finished | exhausted | (failures >= _MOST_FAILURES)
+        if face is not None:
+            # A penalty slopes along directions with no curvature, where pairs inflate the model.
+            inflated = (failures >= 2) & (gain > run.first.value - point.value) & ~rounded
+            curvature = update_if(
+                inflated, functools.partial(_programs.call, _without_pairs), curvature
+            )
         return run, state._replace(curvature=curvature, failures=failures, due=due)
 
     def _newton_step(self, both: Both) -> Both:
@@ -210,6 +216,10 @@ def _model(rounds: Rounds, initial_curvature: Any = 1.0) -> CurvatureModel:
 
 def _start_curvature(rounds: Rounds, x: jax.Array, gamma: jax.Array) -> PyTree:
     return _model(rounds, gamma).init(x)
+
+
+def _without_pairs(curvature: PyTree) -> PyTree:
+    return curvature._replace(memory=jax.tree.map(jnp.zeros_like, curvature.memory))
 
 
 def _precondition(rounds: Rounds, curvature: PyTree, vector: jax.Array) -> jax.Array:

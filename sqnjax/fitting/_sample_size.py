@@ -58,7 +58,7 @@ class Sizing(NamedTuple):
         return self.overfitting > 0.5
 
     def after(
-        self, round: Round, parameters: int, least: int, left: Array, budget: Array
+        self, round: Round, parameters: int, least: Array, left: Array, budget: Array
     ) -> "Sizing":
         xp = namespace(round.fitted_loss)
         early = (

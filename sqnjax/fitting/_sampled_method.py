@@ -22,6 +22,7 @@ from sqnjax.fitting._descent import Descent, compiled
 from sqnjax.fitting._draws import SMALLEST, Draws, Sample
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._excess import Excess, confirm
+from sqnjax.fitting._fallback import Fallback
 from sqnjax.fitting._point import Point
 from sqnjax.fitting._projected_descent import ProjectedDescent, ProximalDescent
 from sqnjax.fitting._rules import MOST_DENSE, Rules
@@ -47,6 +48,7 @@ class SampledState(NamedTuple):
     ever_left_out: Array
     sizing: Sizing
     excess: Excess
+    fallback: Fallback
     hessian_size: Array  # the least sample whose Hessian is worth measuring next
     hessian_calls: Array  # spent when the last one was measured
     failures: Array  # rounds in a row that went nowhere, or as far as a step may
@@ -71,6 +73,7 @@ class SampledMethod:
             ever_left_out=run.sfo_calls > sizing.size,
             sizing=sizing,
             excess=Excess.unknown(point.value),
+            fallback=Fallback.first(point, sizing.size),
             hessian_size=0 * sizing.size + 2 * SMALLEST,
             hessian_calls=0 * sizing.size,
             failures=xp.int32(0),
@@ -88,6 +91,11 @@ class SampledMethod:
         start = state.descent.point
         run, state, drop = self._fit(run, state)
         run, state = self._judge(run, state, start, drop)
+        state = state._replace(
+            fallback=state.fallback.after(run.point, self._is_trusted(run, state))
+        )
+        due = state.fallback.due & (self.rules.affordable(run, state.sample.size) > 0)
+        run, state = update_if(due, self._fall_back, (run, state))
 
         def check(both: Both) -> Both:
             run, state = both
@@ -97,7 +105,9 @@ class SampledMethod:
             return run, state._replace(excess=excess)
 
         stuck = state.failures >= _MOST_FAILURES
-        within = state.excess.is_within(self.rules)
+        # Where the noise vanishes, so does the default tolerance. Only a spike could raise it.
+        has_tolerance = ~state.sizing.noise_vanishes | (self.rules.tolerance is not None)
+        within = state.excess.is_within(self.rules) & has_tolerance
         # A loss that vanishes bounds its own excess, whatever its curvature.
         bounded = within & state.sizing.noise_vanishes
         run, state = update_if((within | stuck) & ~bounded, check, (run, state))
@@ -258,7 +268,7 @@ class SampledMethod:
         descent = state.descent._replace(point=best)
         round = Round(end.value, fitted_drop, fresh_drop, old.value)
         sizing = state.sizing.after(
-            round, len(move), self.first_size, budget - run.sfo_calls, budget
+            round, len(move), state.fallback.least_size, budget - run.sfo_calls, budget
         )
         # The two samples' gradients at one point differ by their noise alone.
         noise = descent.gain(self.model, choose(paired, self._difference(old, start), new.gradient))
@@ -283,6 +293,25 @@ class SampledMethod:
             ),
         )
         return choose(usable, run._replace(point=best), run), state
+
+    def _fall_back(self, both: Both) -> Both:
+        """If the earlier point is still better, starts afresh from it with a larger sample."""
+        run, state = both
+        xp, size = namespace(run.point.x), state.sizing.size
+        earlier = self._point(state.fallback.x, state.sample, state.left_out)
+        run, better = run.spend(state.sample.size), earlier.value < run.point.value
+        size = xp.where(better & (self.rules.affordable(run, size) > 100), 2 * size, size)
+        point, descent = choose(
+            better, (earlier, self._first_descent(earlier)), (run.point, state.descent)
+        )
+        return run._replace(point=point), state._replace(
+            descent=descent,
+            sizing=state.sizing._replace(size=size),
+            excess=Excess.unknown(point.value),
+            fallback=state.fallback.restarted(
+                point, xp.where(better, size, state.fallback.least_size)
+            ),
+        )
 
     def _difference(self, one: Point, other: Point) -> Array:
         """Between two samples' gradients, on the coordinates that are not surely held."""

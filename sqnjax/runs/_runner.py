@@ -13,6 +13,7 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from sqnjax.core import _checks
+from sqnjax.core._sealing import unsealed
 from sqnjax.core._types import PyTree, Schedule
 from sqnjax.display._progress import progress_bar
 from sqnjax.runs import _counts
@@ -106,6 +107,7 @@ def run(
     key, num_runs = _checks.key_for_lanes(key), _checks.whole("num_runs", num_runs)
     problem, mesh = as_problem(problem), _devices.flat_mesh(mesh)
 
+    optimizer = unsealed(optimizer)
     init, update = optimizer.init, Partial(update_with_extras, optimizer)
 
     def start(bar_id: Any, prepare: Callable[[Any], Any]) -> Runs:

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import when
+from sqnjax.core._sealing import transformation
 from sqnjax.core._types import PyTree
 
 TrainState = TypeVar("TrainState", bound=Any)
@@ -28,9 +29,7 @@ def with_full_params(inner: optax.GradientTransformation) -> optax.GradientTrans
     """
     inner = optax.with_extra_args_support(inner)
 
-    return optax.GradientTransformationExtraArgs(
-        inner.init, Partial(_update_with_full_params, inner)
-    )
+    return transformation(inner.init, Partial(_update_with_full_params, inner))
 
 
 class MultiStepsState(NamedTuple):
@@ -58,7 +57,7 @@ def multi_steps(
     inner = optax.with_extra_args_support(inner)
     micro_steps = _checks.whole("every_k_schedule", every_k_schedule)
 
-    return optax.GradientTransformationExtraArgs(
+    return transformation(
         Partial(_init_multi_steps, inner), Partial(_update_multi_steps, inner, micro_steps)
     )
 

@@ -10,6 +10,7 @@ from jax.tree_util import Partial
 from sqnjax import curvature
 from sqnjax.core import _trees
 from sqnjax.core._control import when
+from sqnjax.core._sealing import transformation
 from sqnjax.core._types import PyTree
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
@@ -90,7 +91,7 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
     """
     require_model(model)
 
-    return optax.GradientTransformationExtraArgs(Partial(_init, model), Partial(_update, model))
+    return transformation(Partial(_init, model), Partial(_update, model))
 
 
 def _widened(real: PyTree, params: PyTree) -> PyTree:

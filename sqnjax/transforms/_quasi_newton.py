@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import max_over_lanes, overwrite_when, when
+from sqnjax.core._sealing import transformation
 from sqnjax.core._types import PyTree, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
@@ -114,9 +115,7 @@ def _build(
     knows_bs = isinstance(zeta, float) and zeta == 0 and not _pairs.spans_several_steps(pairs)
 
     settings = _Settings(model, learning_rate, zeta, period, pairs, knows_bs)
-    return optax.GradientTransformationExtraArgs(
-        Partial(_init, settings), Partial(_update, settings)
-    )
+    return transformation(Partial(_init, settings), Partial(_update, settings))
 
 
 def _init(settings: _Settings, params: PyTree) -> QuasiNewtonState:

@@ -9,6 +9,7 @@ from jax.tree_util import Partial
 
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import when
+from sqnjax.core._sealing import transformation
 from sqnjax.core._snapshot import Snapshot
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _frames, _rowwise, _validation
@@ -60,7 +61,7 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
     data = jax.device_put(_validation.checked(data))
     period = _checks.period("snapshot_every", snapshot_every)
 
-    return optax.GradientTransformationExtraArgs(_init, Partial(_update, loss, data, period))
+    return transformation(_init, Partial(_update, loss, data, period))
 
 
 def _init(params: PyTree) -> SvrgState:

@@ -5,6 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.optimize
+import scipy.sparse
+import scipy.special
 from hypothesis import strategies
 from sklearn.linear_model import Lasso
 
@@ -66,6 +68,19 @@ def test_many_parameters_and_rows_meet_the_conditions_for_a_minimum():
     np.testing.assert_allclose(gradient[inside], -strength * np.sign(w[inside]), atol=1e-8)
     assert abs(gradient[w == 0]).max() <= strength
     assert gradient[w == 0.03].max() <= -strength
+
+
+def test_l1_on_rare_and_collinear_dummies():
+    rng = np.random.default_rng(0)
+    levels = np.column_stack([rng.zipf(1.3, 4000) % 1200, 1200 + rng.integers(100, size=4000)])
+    x = scipy.sparse.csr_array((np.ones(8000), levels.ravel(), np.arange(0, 8001, 2)), (4000, 1300))
+    y = x @ rng.normal(size=1300) > rng.logistic(size=4000)
+    fit = minimize(logit, np.zeros(1300), (x, y), l1=1e-4)
+    w = np.asarray(fit.params)
+    gradient = x.T @ (scipy.special.expit(x @ w) - y) / 4000
+    assert fit.status == Status.CONVERGED
+    np.testing.assert_allclose(gradient[w != 0], -1e-4 * np.sign(w[w != 0]), atol=1e-9)
+    assert abs(gradient).max() <= 1e-4 + 1e-9
 
 
 def test_a_prefix_of_the_parameters_and_a_frozen_one():

@@ -9,6 +9,8 @@ from matplotlib.figure import Figure
 
 import sqnjax
 from sqnjax import Status, minimize_expectation
+from sqnjax.fitting._fallback import Fallback
+from sqnjax.fitting._point import Point
 from tests.support import noisy_mean
 
 MEAN = noisy_mean()
@@ -177,3 +179,14 @@ def test_no_minimum_in_reach_is_no_convergence(changes, key):
 def test_bad_input_is_explained(changes, options, message, key):
     with pytest.raises((ValueError, TypeError), match=message):
         minimize_expectation(variant(**changes), key=key, **options)
+
+
+def test_a_fallback_is_due_after_a_lasting_rise_but_not_after_one_spike():
+    def due_after(*losses):
+        fallback = Fallback.first(Point(np.zeros(1), np.float64(1), np.zeros(1)), 8)
+        for index, loss in enumerate([*np.geomspace(1, 1e-5, 40), *losses]):
+            fallback = fallback.after(Point(np.full(1, index), np.float64(loss), None), True)
+        return bool(fallback.due), int(fallback.x[0])
+
+    assert due_after(1e-2) == (False, 39)
+    assert due_after(*[1e-1] * 5) == (True, 39)

@@ -31,7 +31,11 @@ FITS = {
     "dense": on_data,
     "batched": lambda **options: on_data(memory_size=5, **options),
     "bounded": lambda **options: on_data(l1=0.01, bounds=(None, 5), **options),
+    "bounded_batched": lambda **options: on_data(
+        l1=0.01, bounds=(None, 5), memory_size=5, **options
+    ),
     "expectation": on_draws,
+    "bounded_expectation": lambda **options: on_draws(l1=0.01, bounds=(None, 5), **options),
 }
 
 
@@ -53,9 +57,9 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
     steps, folder = [], shutil.copytree(RELEASED / name, tmp_path / name)
     fit = FITS[name](checkpoint=folder, callback=lambda fit: steps.append(fit.steps))
     assert (fit.status, steps[0] > 4) == (Status.CONVERGED, True)
-    best = FITS["bounded" if name == "bounded" else "dense"]()
-    gap = logit(fit.params, (X, Y > 0)) - logit(best.params, (X, Y > 0))
-    assert abs(gap) < (3e-3 if name == "expectation" else 1e-8)
+    best = FITS["bounded" if "bounded" in name else "dense"]()
+    loss = logit(fit.params, (X, Y > 0)) + 0.01 * ("bounded" in name) * abs(fit.params).sum()
+    assert abs(loss - best.loss) < (3e-3 if "expectation" in name else 1e-12)
 
 
 def test_a_larger_budget_carries_on(tmp_path):

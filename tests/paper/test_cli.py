@@ -8,6 +8,7 @@ import signal
 import subprocess
 import sys
 import threading
+import time
 from importlib import resources
 from pathlib import Path
 
@@ -108,15 +109,17 @@ def test_more_cells_join_the_old_ones(reproduce, out):
 
 
 def test_a_second_command_waits_and_sees_what_the_first_did(reproduce, tmp_path):
-    out, lock = tmp_path / "out", filelock.FileLock(tmp_path / "out/.lock", thread_local=False)
+    out, locked = tmp_path / "out", threading.Event()
     out.mkdir()
-    lock.acquire()
 
-    def finish_first():
-        shutil.copytree(RELEASED, out, dirs_exist_ok=True)
-        lock.release()
+    def first_command():
+        with filelock.FileLock(out / ".lock"):
+            locked.set()
+            time.sleep(1)
+            shutil.copytree(RELEASED, out, dirs_exist_ok=True)
 
-    threading.Timer(1, finish_first).start()
+    threading.Thread(target=first_command).start()
+    locked.wait()
     result = reproduce(out, *SAME, "--seed", "1")
     assert re.search("Waiting for another.*seed = 0, not 1", result.output, re.DOTALL)
     assert contents(out / "cells") == contents(RELEASED / "cells")

@@ -175,7 +175,9 @@ def test_other_numbers_do_not_compile_again(key, compilations):
         rate = sqnjax.harmonic_schedule(1, 10 * scale)
         for tx in (
             sqnjax.multi_steps(sqnjax.sdlbfgs(0.1 / scale, delta=scale), 2),
-            sqnjax.sdbfgs(rate, delta=0.1 / scale, zeta=0.1 / scale, initial_curvature=scale),
+            sqnjax.sdbfgs(
+                rate, delta=0.1 / scale, zeta=0.1 / scale, initial_curvature=np.full(5, scale)
+            ),
             sqnjax.scbb(rate, cycle_length=int(scale), lambda_max=scale),
         ):
             yield run(

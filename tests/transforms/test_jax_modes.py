@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from flax import nnx
 from jax.sharding import Mesh, PartitionSpec
 
 import sqnjax
@@ -42,3 +43,16 @@ def test_one_model_per_device_under_strict_promotion(name):
     with jax.numpy_dtype_promotion("strict"):
         both = jax.jit(jax.shard_map(fit, mesh=mesh, in_specs=split, out_specs=split))(starts)
     chex.assert_trees_all_close(both[n:], jax.jit(fit)(starts[n:]), atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    "tx",
+    [
+        sqnjax.scbb(0.1),
+        sqnjax.multi_steps(sqnjax.sdbfgs(0.1, initial_curvature=np.ones(2)), 2),
+        sqnjax.svrg(lambda x, _: loss(x), np.zeros(5), snapshot_every=2),
+    ],
+)
+def test_nnx_keeps_it_as_a_static_attribute(tx):
+    model = nnx.Linear(1, 1, rngs=nnx.Rngs(0))
+    assert nnx.Optimizer(model, tx, wrt=nnx.Param).tx is tx

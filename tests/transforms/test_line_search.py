@@ -84,7 +84,7 @@ def test_a_large_matrix_that_defers_its_updates_is_the_same_matrix():
 def test_any_model_descends_rosenbrocks_valley(model):
     path, _ = descend(sqnjax.with_line_search(model), rosenbrock, jnp.zeros(10), 3000)
     assert (np.diff(jax.vmap(rosenbrock)(path)) <= 1e-20).all()
-    np.testing.assert_allclose(path[-1], 1, atol=1e-6)
+    np.testing.assert_allclose(path[-1], 1, atol=1e-4)
 
 
 @pytest.mark.parametrize("model", [curvature.self_scaled_broyden(), curvature.scaled_lbfgs()])

@@ -39,7 +39,7 @@ def start(first: jax.Array, size: int) -> Matrix:
 
 
 def check_initial_curvature(first: Any) -> tuple[Any, float | None]:
-    """Returns B₁ as an array, and its smallest eigenvalue unless it is traced."""
+    """Returns B₁ as a float or an array, and its smallest eigenvalue unless it is traced."""
     if _checks.is_traced(first):
         return first, None
     fix = "Pass a positive number, a positive diagonal or a symmetric positive definite matrix."
@@ -56,4 +56,4 @@ def check_initial_curvature(first: Any) -> tuple[Any, float | None]:
     least = float(np.min(np.linalg.eigvalsh(first) if first.ndim == 2 else first))
     if least <= 0:
         raise ValueError(f"initial_curvature has the eigenvalue {least:g}. {fix}")
-    return (first + first.T) / 2, least
+    return (first + first.T) / 2 if first.ndim else float(first), least
