@@ -16,11 +16,12 @@ from sqnjax.runs._layout import Footprint, plan_layout
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import draw_steps
-from sqnjax.runs._stepper import Keys
+from sqnjax.runs._stepper import Keys, Stepper
 from sqnjax.runtime import _devices, _jaxprs, _programs, _threads
 
 Scored = tuple[Runs, jax.Array]
 
+_LEAST_THREADED_WORK = 2**25  # some milliseconds
 _BRIEF_BYTES = 2**28  # working memory times steps: some tens of milliseconds
 
 
@@ -48,9 +49,8 @@ def launch(job: Job, mesh: Mesh | None, max_threads: float) -> Runs:
         results, places = jax.block_until_ready(_programs.call(_run_parts, job, mesh.size, mesh))
         return _collect([results], places, mesh)
     threads = int(min(_threads.count_threads(), job.num_runs, max_threads))
-    if threads == 1:
-        results, places = _programs.call(_run_parts, job, 1, 0)
-        return _collect([results], places, None)
+    if threads == 1 or _is_too_small_for_threads(job):
+        return _programs.call(_run_whole, job)
 
     program = _programs.compile_now(_run_parts, job, threads, np.int32(0))
     room = _devices.memory_bytes() / 2 / max(program.working_bytes, 1)
@@ -62,6 +62,26 @@ def launch(job: Job, mesh: Mesh | None, max_threads: float) -> Runs:
             caller_helps=job.loop.stepper.max_steps * program.working_bytes < _BRIEF_BYTES,
         )
     return _collect([results for results, _ in found], found[0][1], None)
+
+
+def _is_too_small_for_threads(job: Job) -> bool:
+    """Handing out the parts takes about a millisecond."""
+    stepper = job.loop.stepper
+    steps = stepper.max_steps * job.num_runs * (job.draws.attempts if job.draws else 1)
+    if steps > _LEAST_THREADED_WORK / 2**8:  # no step is smaller
+        return False
+    return steps * _programs.analyse(_work_of_a_step, stepper, job.key) < _LEAST_THREADED_WORK
+
+
+def _work_of_a_step(stepper: Stepper, key: jax.Array) -> float:
+    keys, count = Keys.derive(key, 0, 0), jnp.int32(0)
+    step = jax.make_jaxpr(lambda: stepper.step(keys.for_step(count), count, *stepper.start(keys)))
+    return _jaxprs.work(step().jaxpr)
+
+
+def _run_whole(job: Job) -> Runs:
+    results, places = _run_parts(job, 1, 0)
+    return _collect([results], places, None)
 
 
 def _run_parts(job: Job, parts: int, where: Mesh | jax.Array | int) -> tuple[Scored, jax.Array]:

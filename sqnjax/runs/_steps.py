@@ -89,7 +89,8 @@ def take_steps(
     carry = lax.while_loop(none_stopped, advance, carry)
 
     # An unpaid step is undone. A diverged one is paid for, but its iterate is dropped.
-    unpaid, diverged = carry.status == _UNPAID, carry.status == Status.DIVERGED
+    unpaid = jnp.bool_(False) if budget is None else carry.status == _UNPAID
+    diverged = carry.status == Status.DIVERGED
     kept = _trees.where(unpaid, carry.before, point(carry))
     moved = Runs(
         params=_trees.where(diverged, carry.before.params, kept.params),

@@ -20,3 +20,13 @@ def largest_array(jaxpr: core.Jaxpr) -> int:
     made: list[Any] = [each.aval for equation in equations(jaxpr) for each in equation.outvars]
     sizes = (math.prod(x.shape) * x.dtype.itemsize for x in made if hasattr(x, "shape"))
     return max(sizes, default=1)
+
+
+def work(jaxpr: core.Jaxpr) -> float:
+    """Roughly, the numbers that it reads. Infinite if it has a loop, or leaves XLA."""
+    total = 0.0
+    for equation in equations(jaxpr):
+        if equation.primitive.name in ("while", "scan") or "callback" in equation.primitive.name:
+            return math.inf
+        total += sum(math.prod(getattr(each.aval, "shape", ())) for each in equation.invars)
+    return total

@@ -18,6 +18,7 @@ from sqnjax.runtime._constants import CompiledIn, Constant
 
 T = TypeVar("T")
 _KEPT_PROGRAMS = 64
+_NUMPY, _NUMBERS = (np.ndarray, np.generic), (float, jax.ShapeDtypeStruct, jax.Array)
 
 
 def is_tracing() -> bool:
@@ -93,28 +94,44 @@ def is_jit_disabled() -> bool:
     return bool(jax.config.jax_disable_jit)  # type: ignore[attr-defined]
 
 
+def analyse(function: Callable[..., T], *arguments: Any) -> T:
+    """What `function` finds out from the shapes and functions in its arguments. It is kept."""
+    program, numbers = _program_and_numbers(function, arguments)
+    if not program.findings:
+        with jax.disable_jit(False):
+            jax.eval_shape(lambda numbers: program.findings.append(program.plain(numbers)), numbers)
+    return program.findings[0]
+
+
 def static_part(tree: Any) -> tuple[Any, tuple[Constant | None, ...]]:
     """What is compiled in. Two arguments with equal ones can use one program."""
+    return _split(tree)[:2]
+
+
+def _split(tree: Any) -> tuple[Any, tuple[Constant | None, ...], list[Any]]:
     leaves, structure = jax.tree.flatten(tree)
-    return structure, tuple(None if _is_number(leaf) else Constant.of(leaf) for leaf in leaves)
+    constants = tuple(None if _is_number(leaf) else Constant.of(leaf) for leaf in leaves)
+    return structure, constants, [x for x, c in zip(leaves, constants, strict=True) if c is None]
 
 
 def _is_number(leaf: Any) -> bool:
-    if isinstance(leaf, np.ndarray | np.generic):
+    if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind not in "OSU"
-    return isinstance(leaf, float | jax.Array | jax.ShapeDtypeStruct)
+    return isinstance(leaf, _NUMBERS)
 
 
 class _Program(NamedTuple):
+    plain: Callable[[list[Any]], Any]
     jitted: Any
     compiled: dict[Any, Compiled]
+    findings: list[Any]
 
 
 def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[_Program, list]:
-    numbers = list(filter(_is_number, jax.tree.leaves(arguments)))
+    structure, constants, numbers = _split(arguments)
     # With the shapes in the key, the limit holds for data of ever new sizes too.
     shapes = tuple(getattr(number, "shape", ()) for number in numbers)
-    return _program(function, *static_part(arguments), shapes), numbers
+    return _program(function, structure, constants, shapes), numbers
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
@@ -127,4 +144,4 @@ def _program(
         return function(*jax.tree.unflatten(structure, leaves))
 
     program.__name__ = function.__name__
-    return _Program(jax.jit(program), {})
+    return _Program(program, jax.jit(program), {}, [])

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _checks, _trees
+from sqnjax.core._control import apart_from_reduction
 from sqnjax.core._types import PyTree
 from sqnjax.transforms._oracle import Oracle
 
@@ -80,6 +81,7 @@ def measure(pairs: Pairs, segment: Segment, oracle: Oracle) -> tuple[PyTree, PyT
             real_gradient(segment.end, segment.end_gradient),
             real_gradient(segment.start, segment.start_gradient),
         )
+    s, y = jax.tree.map(apart_from_reduction, (s, y))
     return s, y, is_informative(s, y, end)
 
 

@@ -25,6 +25,7 @@ PROBLEM = noisy_mean()
 @pytest.fixture(params=["one thread", "threads", "mesh"])
 def way(request, monkeypatch):
     monkeypatch.setattr("sqnjax.runtime._devices.count_cores", lambda: 2)
+    monkeypatch.setattr("sqnjax.runs._program._LEAST_THREADED_WORK", 0)
     if request.param == "mesh":
         return {"mesh": jax.make_mesh((2,), ("devices",), devices=jax.devices()[:2])}
     return {"max_threads": 1 if request.param == "one thread" else None}
@@ -118,7 +119,7 @@ def test_numbers_that_cannot_be_traced_are_compiled_in(way, key, compilations):
     assert end(False, False, True)[0].tolist() == [1, 1, 0.5]
     compilations.clear()
     end(True, False, True)
-    assert "jit(_run_parts)" not in compilations
+    assert not any(name.startswith("jit(_run_") for name in compilations)
 
 
 def test_with_jit_disabled_the_sampler_sees_numbers(key):
