@@ -22,7 +22,7 @@ import sqnjax
 from experiments import common, tables
 from experiments.common import seconds_of
 
-GAP, TURNS, MOST_SECONDS, RANK, EPOCHS = 1e-8, 3, 40, 5, 300
+GAP, TURNS, MOST_SECONDS, RANK, EPOCHS = 1e-8, 3, 20, 5, 300
 
 
 def one_hot(table: Any) -> Any:
@@ -61,7 +61,7 @@ def regression(name: str) -> dict[str, str]:
     first_call, fit = seconds_of(to_gap), ours()
 
     def tuned(solver: str) -> tuple[Callable[[], Any], float, float]:
-        for power in range(8, 21):
+        for power in range(10, 21):
             found: list[Any] = []
             solve = functools.partial(
                 peer, solver, 10 ** (-power / 2), 1000 if solver == "saga" else 10_000

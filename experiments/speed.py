@@ -27,11 +27,11 @@ class Case(NamedTuple):
 CASES = [
     Case("SDBFGS, short run", "sdbfgs", "quadratic", 5000, 30, 20, 250),
     Case("SDBFGS, Table 1's last spectrum", "sdbfgs", "stiff", 5000, 700, 2, 30),
-    *(Case("SDBFGS, Table 2", "sdbfgs", "svm", n, 2500, 2, 4) for n in (1000, 2000)),
+    *(Case("SDBFGS, Table 2", "sdbfgs", "svm", n, 2500, 2, 10) for n in (1000, 2000)),
     *(Case("SDBFGS, small", "sdbfgs", "quadratic", n, 500, 20, 1) for n in (10, 100, 200, 500)),
     *(
-        Case(f"{method.upper()}, Table 1", method, "quadratic", n, 10_000, 20, 3, early=True)
-        for method in ("sgd", "scbb")
+        Case(f"{method.upper()}, Table 1", method, "quadratic", n, 10_000, 20, least, early=True)
+        for method, least in (("sgd", 3), ("scbb", 5))
         for n in (500, 5000)
     ),
     *(

@@ -69,7 +69,9 @@ def _split(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> tuple[jax.Ar
 
 
 def _arbitrary(like: jax.Array, seed: jax.Array) -> jax.Array:
-    return jax.random.uniform(jax.random.key(seed), like.shape, like.dtype, -1, 1)
+    """As good as random here, and far quicker to compile."""
+    index = jnp.arange(1, len(like) + 1, dtype=like.dtype)
+    return jnp.sin(index * jnp.sqrt(index + 2) * (seed + 1).astype(like.dtype))
 
 
 def _new_direction(

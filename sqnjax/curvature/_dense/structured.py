@@ -105,8 +105,8 @@ class StructuredMatrix(NamedTuple):
             return jnp.pad(jnp.where(unused[:, None], 0, basis), ((0, padding), (0, 0))), window
 
         # Each size is compiled, so they are closely spaced only where folds are costly.
-        sizes = growing_sizes(512, len(self.basis), 1.5)
-        sizes = growing_sizes(112, sizes[0], 2) + sizes[1:]
+        sizes = growing_sizes(512, len(self.basis), 1.8)
+        sizes = growing_sizes(160, sizes[0], 3) + sizes[1:]
         sizes = sizes[-1:] if self.outside is None else sizes
         basis, window = with_size(self.rank, sizes, fold_leading)
         return self._replace(basis=basis, window=window)

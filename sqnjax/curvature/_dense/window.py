@@ -54,7 +54,7 @@ class Window(NamedTuple):
             weights = lane_by_lane(_solve_if_definite, system, right_side[:size])
             return jnp.pad(weights, (0, len(self.rows) - size))
 
-        weights = with_size(self.used, growing_sizes(32, len(self.rows), 1.3), solve_small_system)
+        weights = with_size(self.used, growing_sizes(48, len(self.rows), 1.5), solve_small_system)
         return (vector - weights @ self.rows) / self.diagonal
 
     def _gram(self, size: int, rank: jax.Array) -> jax.Array:
