@@ -58,10 +58,6 @@ SOLVERS: dict[str, Callable[[Task], list[Trace]]] = {
     REFERENCE: reference,
 }
 PLOTTED = "minimize", "Adam", "SciPy L-BFGS", "SdLBFGS"
-CELLS: dict[str, Callable[[list[Trace]], str]] = {
-    "fitting_gap": lambda traces: f"{final_loss(traces):.1e}",
-    "fitting_accuracy": lambda traces: f"{100 * np.mean([trace.accuracy for trace in traces]):.1f}",
-}
 
 
 def size(task: Task) -> int:
@@ -129,24 +125,23 @@ def headline(gaps: dict[str, Results]) -> Figure:
         curves = {label: curve(gaps[name][solver]) for solver, label in labels.items()}
         draw_curves(curves, ax, xlabel="epochs", ylabel="").set_title(title, fontsize="medium")
     figure.axes[0].set_ylabel("loss above the best known")
-    figure.axes[2].legend(loc="lower right", fontsize="x-small")
+    figure.axes[2].legend(loc="center right", fontsize="x-small")
     for ax in figure.axes[:2]:
         ax.get_legend().remove()
     return figure
 
 
-def table(gaps: dict[str, Results], cell: Callable[[list[Trace]], str]) -> list[dict[str, str]]:
+def table(gaps: dict[str, Results]) -> list[dict[str, str]]:
+    def accuracies(results: Results) -> str:
+        means = (np.mean([t.accuracy for t in results[each]]) for each in ("Adam", "minimize"))
+        return ", ".join(f"{100 * mean:.1f}" for mean in means)
+
     return [
-        {"Task": name} | {solver: cell(t) if t else "" for solver, t in results.items()}
+        {"Task": name}
+        | {solver: f"{final_loss(t):.0e}" if t else "" for solver, t in results.items()}
+        | {"Held-out %, Adam and ours": accuracies(results)}
         for name, results in gaps.items()
     ]
-
-
-def summary(name: str, gaps: Results) -> dict[str, str]:
-    return {
-        "Task": name,
-        "Adam's gap over ours": f"{final_loss(gaps['Adam']) / final_loss(gaps['minimize']):.3g}",
-    }
 
 
 def main(names: list[str]) -> None:
@@ -156,9 +151,7 @@ def main(names: list[str]) -> None:
         return
     common.save_plot("fitting", plot(gaps))
     common.save_plot("headline", headline(gaps))
-    for name, cell in CELLS.items():
-        common.publish(name, table(gaps, cell), with_machine=False)
-    print(common.markdown([summary(name, results) for name, results in gaps.items()]))
+    common.publish("fitting_gap", table(gaps), with_machine=False)
 
 
 if __name__ == "__main__":

@@ -26,7 +26,7 @@ CASES = {
     "Fertility": tables.squares,
     "flights": tables.logit,
 }
-GAP, TURNS, MOST_SECONDS = 1e-9, 3, 30
+GAP, TURNS, MOST_SECONDS = 1e-9, 3, 60
 
 
 def with_skglm(loss: Any, x: Any, means: Any, y: Any, l1: float, tolerance: float) -> np.ndarray:
@@ -49,8 +49,9 @@ def measure(name: str) -> dict[str, str]:
     first_call, fit = seconds_of(ours), ours()
     means = x[:, 1:].mean(axis=0)
     peer = functools.partial(with_skglm, loss, np.asfortranarray(x[:, 1:] - means), means, y, l1)
-    peer_first_call = seconds_of(lambda: peer(l1 * 1e-2))
-    for power in range(2, 10):
+    compiling = seconds_of(lambda: peer(l1 * 1e3))
+    compiling -= seconds_of(lambda: peer(l1 * 1e3))
+    for power in range(-2, 10):
         found: list[np.ndarray] = []
         solve = functools.partial(peer, l1 * 10.0**-power)
         seconds = seconds_of(lambda found=found, solve=solve: found.append(solve()))
@@ -69,8 +70,8 @@ def measure(name: str) -> dict[str, str]:
         "skglm's loss over ours": f"{excess:+.0e}",
         "Zeros": f"{zeros.sum()}, {'the same' if (zeros == (found[0] == 0)).all() else 'others'}",
         "Our seconds": f"{own:.2g} ({first_call:.2g})",
-        "skglm's": f"{theirs:.2g} ({peer_first_call:.2g})",
-        "Speed-up": f"**{theirs / own:.2g}×**",
+        "skglm's": f"{theirs:.3g} ({theirs + compiling:.3g})",
+        "Speed-up": f"**{theirs / own:.2f}×**",
     }
 
 

@@ -64,6 +64,10 @@ class Draws(Precision):
 
             dtype, largest = _inspection.inspect_value(loss, shapes(_LARGEST_CHUNK))
             per_draw = max(largest, _trees.nbytes(shapes(_LARGEST_CHUNK))) // _LARGEST_CHUNK + 1
+            if loss.has_aux:
+                _programs.trace(
+                    FlatLoss.aux, loss, np.zeros(layout.size, layout.dtype), shapes(SMALLEST)
+                )
             chunk = _LARGEST_CHUNK
             while chunk > SMALLEST and chunk * per_draw > _CHUNK_BYTES:
                 chunk //= 2

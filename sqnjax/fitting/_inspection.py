@@ -30,6 +30,20 @@ def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
     return value.dtype, _jaxprs.largest_array(_own_jaxpr(loss, batch))
 
 
+def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> None:
+    """Metrics are computed last, when an error in them would cost the whole fit."""
+
+    def sizes(rows: int) -> PyTree:
+        found = _programs.trace(FlatLoss.aux, loss, _vector(loss), shapes(data, rows)).out_info
+        return [leaf.shape for leaf in jax.tree.leaves(found)]
+
+    if sizes(rows) != sizes(max(rows // 2, 1) if averaged else rows):
+        raise ValueError(
+            "For data on disk, metrics are averaged over chunks, so their shape cannot depend on "
+            "the rows. Return means."
+        )
+
+
 def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     """Settles how the loss multiplies this many directions by its Hessian."""
     largest = max(inspect_value(loss, batch)[1], 1)

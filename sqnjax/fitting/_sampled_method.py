@@ -14,20 +14,19 @@ from sqnjax.core._arrays import (
     repeat_while,
     update_if,
 )
-from sqnjax.curvature import CurvatureModel, limited_broyden, self_scaled_broyden
-from sqnjax.curvature._explicit_bfgs import explicit_bfgs
-from sqnjax.fitting import _hessian
-from sqnjax.fitting._constraints import held_at, linear_change
-from sqnjax.fitting._descent import Descent, compiled
+from sqnjax.curvature import CurvatureModel
+from sqnjax.fitting import _comparing, _hessian
+from sqnjax.fitting._constraints import held_at
+from sqnjax.fitting._descent import Descent
 from sqnjax.fitting._draws import SMALLEST, Draws, Sample
 from sqnjax.fitting._endings import Ending
 from sqnjax.fitting._excess import Excess, confirm
 from sqnjax.fitting._fallback import Fallback
 from sqnjax.fitting._point import Point
-from sqnjax.fitting._projected_descent import ProjectedDescent, ProximalDescent
-from sqnjax.fitting._rules import MOST_DENSE, Rules
+from sqnjax.fitting._rules import Rules
 from sqnjax.fitting._run import Run
 from sqnjax.fitting._sample_size import FINAL_FRACTION, Round, Sizing, ample_size
+from sqnjax.fitting._sampled_curvature import first_descent, measures, model_for
 from sqnjax.steps._line_search import LONGEST_STEP, first_step
 
 _MOST_STEPS = 5  # on one sample
@@ -36,8 +35,6 @@ _COSTLY = 128  # draws
 _WORST_RISE = 1e3  # times the loss, that even a trusted round may bring
 _MOST_FAILURES = 12
 _HESSIAN_FRACTION, _LARGEST_HESSIAN_SAMPLE = 0.15, 1024
-_LARGEST_EXPLICIT, _LARGEST_DENSE = 200, 2500  # parameters
-_DENSE, _LIMITED = compiled(self_scaled_broyden()), compiled(limited_broyden())
 _RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
 
 
@@ -63,11 +60,15 @@ class SampledMethod:
     rules: Rules
     first_size: Array
 
+    @property
+    def model(self) -> CurvatureModel:
+        return model_for(self.draws.loss)
+
     def start(self, run: Run) -> Both:
         xp, point = namespace(run.point.x), run.point
         sizing = Sizing.first(self.first_size, point.value)
         state = SampledState(
-            descent=self._first_descent(point),
+            descent=first_descent(self.draws.loss, point),
             sample=Sample(run.sfo_calls // sizing.size - 1, sizing.size),
             left_out=0 * sizing.size,
             ever_left_out=run.sfo_calls > sizing.size,
@@ -82,7 +83,7 @@ class SampledMethod:
 
     def step(self, run: Run, state: SampledState) -> Both:
         xp, calls = namespace(run.point.x), run.sfo_calls
-        if self._measures:
+        if measures(self.draws.loss):
             size = self._hessian_size(run, state)
             # A network's Hessian would not help, and its sample does not grow for noise that stays.
             noisy = (state.sample.size > self.first_size) & ~state.sizing.noise_vanishes
@@ -141,58 +142,16 @@ class SampledMethod:
         points = [self.draws.point(at.x, sample)[0] for at in (run.first, run.point)]
         return [finite_or_zero(each) for at in points for each in (at.value, norm(at.gradient))]
 
-    @property
-    def _measures(self) -> bool:
-        """Whether the parameters are few enough for Hessians."""
-        loss = self.draws.loss
-        return loss.layout.size <= (MOST_DENSE if loss.constraints is None else _LARGEST_EXPLICIT)
-
-    @property
-    def model(self) -> CurvatureModel:
-        if self.draws.loss.constraints is not None and self._measures:
-            return explicit_bfgs(scaled=True)
-        return _DENSE if self.draws.loss.layout.size <= _LARGEST_DENSE else _LIMITED
-
-    def _first_descent(self, point: Point) -> Any:
-        xp, constraints = namespace(point.x), self.draws.loss.constraints
-        curvature = self.model.init(point.x)
-        if constraints is None:
-            basis = xp.eye(len(point.x), dtype=point.x.dtype) if self._measures else None
-            return Descent(point, basis, curvature)
-        if self._measures:
-            return ProximalDescent(point, constraints, curvature, xp.zeros_like(point.x))
-        return ProjectedDescent(point, constraints, curvature)
-
     def _report(self, run: Run, state: SampledState) -> Run:
         metrics = {"excess_loss": state.excess.estimate, "sample_size": state.sample.size}
         return self.apply_limits(run._replace(metrics=metrics), state)
 
-    def _point(self, x: Array, sample: Sample, left_out: Array) -> Point:
-        """A point where more draws fail than at the start is outside the loss's domain."""
-        point, failed = self.draws.point(x, sample)
-        return point._replace(
-            value=namespace(x).where(failed > left_out, float("nan"), point.value)
-        )
-
-    def _round_off(self, point: Point) -> Array:
-        has_loss = self.draws.loss.function is not None
-        return 16 * self.draws.eps * abs(point.value) if has_loss else float("inf")
-
-    def _slopes(self, start: Point, end: Point) -> list[Array]:
-        """At both ends of a move, along it."""
-        constraints = self.draws.loss.constraints
-        return [linear_change(constraints, at, start.x, end.x) for at in (start, end)]
-
-    def _drop(self, start: Point, end: Point) -> Array:
-        """The fall in the loss, from the slopes where the values cannot show it."""
-        drop = start.value - end.value
-        by_slopes = -sum(self._slopes(start, end)) / 2
-        return namespace(drop).where(abs(drop) <= self._round_off(start), by_slopes, drop)
-
     def _fit(self, run: Run, state: SampledState) -> tuple[Run, SampledState, Array]:
         """Steps on the sample until one adds little. Also gives the drop in its loss."""
         xp, sample = namespace(run.point.x), state.sample
-        evaluate = functools.partial(self._point, sample=sample, left_out=state.left_out)
+        evaluate = functools.partial(
+            _comparing.point_in_domain, self.draws, sample=sample, left_out=state.left_out
+        )
         last_step, saves_gradients = run.steps + _MOST_STEPS, self._saves_gradients(run, state)
         Carry = tuple[Run, Descent, Array, Array]
 
@@ -205,14 +164,14 @@ class SampledMethod:
                 evaluate,
                 None,
                 first=first,
-                round_off=self._round_off(descent.point),
+                round_off=_comparing.round_off(self.draws, descent.point),
                 max_evaluations=self.rules.affordable(
                     run.spend(_JUDGING * state.sizing.size), sample.size
                 ),
             )
             run = run.spend(move.evaluations * sample.size)
             run = run._replace(steps=run.steps + 1, learning_rate=move.step)
-            drop = self._drop(move.start, move.end)
+            drop = _comparing.drop(self.draws, move.start, move.end)
             unsolved = norm(move.end.gradient) > self.draws.eps**0.5 * norm(here.gradient)
             worthwhile = drop > xp.where(saves_gradients, 0, (total + drop) / 10)
             going = unsolved & worthwhile & (run.steps < last_step)
@@ -244,10 +203,10 @@ class SampledMethod:
         )
         new = new._replace(value=xp.where(failed > left_out, xp.nan, new.value))
         run, move = run.spend((1 + paired) * sample.size), end.x - start.x
-        fresh_drop = xp.nan_to_num(self._drop(old, new), nan=-xp.inf)
+        fresh_drop = xp.nan_to_num(_comparing.drop(self.draws, old, new), nan=-xp.inf)
 
         # Both ends have sampling errors. The least of the fresh loss between them averages those.
-        slopes = self._slopes(old, new)
+        slopes = _comparing.slopes(self.draws, old, new)
         fraction = xp.where(slopes[1] > slopes[0], slopes[0] / (slopes[0] - slopes[1]), 1)
         trusted = ~paired | (self._is_trusted(run, state) & (fresh_drop > -_WORST_RISE * old.value))
         best = choose(trusted | (fresh_drop > 0), new, old)
@@ -257,8 +216,10 @@ class SampledMethod:
             x = xp.where(
                 held_at(self.draws.loss.constraints, new), end.x, start.x + fraction * move
             )
-            between = self._point(x, sample, left_out)
-            return run.spend(sample.size), choose(self._drop(best, between) > 0, between, best)
+            between = _comparing.point_in_domain(self.draws, x, sample, left_out)
+            return run.spend(sample.size), choose(
+                _comparing.drop(self.draws, best, between) > 0, between, best
+            )
 
         run, best = update_if(
             ~trusted & (fraction > 0) & (fraction < 0.8), try_between, (run, best)
@@ -271,7 +232,10 @@ class SampledMethod:
             round, len(move), state.fallback.least_size, budget - run.sfo_calls, budget
         )
         # The two samples' gradients at one point differ by their noise alone.
-        noise = descent.gain(self.model, choose(paired, self._difference(old, start), new.gradient))
+        noise = descent.gain(
+            self.model,
+            choose(paired, _comparing.gradient_difference(self.draws, old, start), new.gradient),
+        )
         noise = noise / (1 / sample.size + 1 / state.sample.size)
         # At a point that the sample chose, its gradient would be too small.
         gain = xp.maximum(descent.gain(self.model, old.gradient), noise / sample.size)
@@ -298,11 +262,13 @@ class SampledMethod:
         """If the earlier point is still better, starts afresh from it with a larger sample."""
         run, state = both
         xp, size = namespace(run.point.x), state.sizing.size
-        earlier = self._point(state.fallback.x, state.sample, state.left_out)
+        earlier = _comparing.point_in_domain(
+            self.draws, state.fallback.x, state.sample, state.left_out
+        )
         run, better = run.spend(state.sample.size), earlier.value < run.point.value
         size = xp.where(better & (self.rules.affordable(run, size) > 100), 2 * size, size)
         point, descent = choose(
-            better, (earlier, self._first_descent(earlier)), (run.point, state.descent)
+            better, (earlier, first_descent(self.draws.loss, earlier)), (run.point, state.descent)
         )
         return run._replace(point=point), state._replace(
             descent=descent,
@@ -312,14 +278,6 @@ class SampledMethod:
                 point, xp.where(better, size, state.fallback.least_size)
             ),
         )
-
-    def _difference(self, one: Point, other: Point) -> Array:
-        """Between two samples' gradients, on the coordinates that are not surely held."""
-        if (constraints := self.draws.loss.constraints) is None:
-            return one.gradient - other.gradient
-        difference = one.smooth - other.smooth
-        margin = namespace(one.x).minimum(constraints.margin(one), constraints.margin(other))
-        return difference * (margin < 3 * abs(difference))
 
     def _hessian_size(self, run: Run, state: SampledState) -> Array:
         """A Hessian may cost as much as the steps since the last one, and part of the budget."""

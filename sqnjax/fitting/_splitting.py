@@ -30,6 +30,8 @@ def whole_objective(given: FlatLoss, rows: Rows | StoredRows) -> Objective:
     def build(prepare: Callable[[Loss], Loss]) -> Objective:
         loss = given._replace(function=prepare(given.function))
         dtype = _inspection.inspect_value(loss, _inspection.shapes(rows.own, rows.total))[0]
+        if loss.has_aux:
+            _inspection.check_aux(loss, rows.own, rows.total, averaged=isinstance(rows, StoredRows))
         kind: Any = Objective if isinstance(rows, Rows) else StreamedObjective
         return kind(loss, rows, None, loss.layout.coarsest_with(dtype))
 

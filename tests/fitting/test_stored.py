@@ -59,6 +59,8 @@ def test_metrics_and_errors():
 
     fit = minimize(loss, np.zeros(5), (Reader(X), Y), has_aux=True)
     assert fit.aux == pytest.approx(np.mean(abs(X @ BEST - Y)))
+    with pytest.raises(ValueError, match="Return means"):
+        minimize(lambda w, b: (squares(w, b), b[1]), np.zeros(5), (Reader(X), Y), has_aux=True)
     errors = (sqnjax.standard_errors(squares, BEST, (x, Y)) for x in (X, Reader(X)))
     np.testing.assert_allclose(*errors, rtol=1e-9)
 
