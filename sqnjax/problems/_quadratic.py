@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _checks, _trees
-from sqnjax.core._control import apart_from_reduction, computed_once
+from sqnjax.core._control import apart_from_reduction
 from sqnjax.problems import _random
 
 
@@ -26,8 +26,7 @@ class NoisyQuadratic(NamedTuple):
         return jnp.zeros_like(self.b)
 
     def sample(self, key: jax.Array, batch_size: int) -> jax.Array:
-        noise = 0.2 * _random.uniform(key, (batch_size, len(self.b))) - 0.1
-        return computed_once(noise.astype(self.b.dtype))
+        return (0.2 * _random.uniform(key, (batch_size, len(self.b))) - 0.1).astype(self.b.dtype)
 
     def loss(self, x: jax.Array, batch: jax.Array) -> jax.Array:
         return x @ (self.gradient(x, batch) - self.b) / 2

@@ -1,5 +1,6 @@
 """One step of any optax transformation on a problem, and what that step costs."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -14,6 +15,7 @@ from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _problem
 from sqnjax.runs._batches import BatchSizes
 from sqnjax.runs._problem import Problem
+from sqnjax.runtime import _jaxprs
 from sqnjax.transforms._diagnostics import diagnostics
 
 
@@ -89,12 +91,21 @@ class Stepper(NamedTuple):
         else:
             gradient = self.sizes.averaged(problem, problem.gradient)
             grad = gradient(params, batch)
-            extras["gradient_fn"] = lambda p, batch=batch: gradient(p, batch)
+            again = self._batch_for_pairs(key, count, batch)
+            extras["gradient_fn"] = lambda p, batch=batch: gradient(p, again(batch))
 
         updates, new_state = self.update(grad, state, params, grad=grad, **extras)
         params = optax.apply_updates(params, updates)
         calls = _cost(state, new_state, self.sizes.at(count))
         return Step(params, new_state, calls, finite & jnp.isfinite(_trees.squared_norm(params)))
+
+    def _batch_for_pairs(
+        self, key: jax.Array, count: jax.Array, own: PyTree
+    ) -> Callable[[PyTree], PyTree]:
+        """Draws a cheap batch again where a pair needs it, or every step would pay to store it."""
+        draw = functools.partial(self.sizes.draw, self.problem, key, count)
+        cheap = _jaxprs.is_plain_arithmetic(jax.make_jaxpr(lambda: draw())().jaxpr)
+        return lambda batch: draw() if cheap and batch is own else batch
 
     def affordable_steps(self, keys: Keys, budget: jax.Array) -> jax.Array:
         """How many steps the budget pays for.

@@ -6,6 +6,12 @@ from typing import Any
 
 from jax.extend import core
 
+_PLAIN = {
+    *("add", "sub", "mul", "div", "or", "xor", "shift_left", "shift_right_logical", "iota"),
+    *("broadcast_in_dim", "convert_element_type", "reshape", "slice", "squeeze"),
+    *("dynamic_slice", "random_unwrap", "jit"),
+}
+
 
 def equations(jaxpr: core.Jaxpr) -> Iterator[core.JaxprEqn]:
     """Those inside loops, branches and calls too."""
@@ -30,3 +36,8 @@ def work(jaxpr: core.Jaxpr) -> float:
             return math.inf
         total += sum(math.prod(getattr(each.aval, "shape", ())) for each in equation.invars)
     return total
+
+
+def is_plain_arithmetic(jaxpr: core.Jaxpr) -> bool:
+    """Whether it is so cheap that XLA repeats it for each reader, rather than store the result."""
+    return all(equation.primitive.name in _PLAIN for equation in equations(jaxpr))
