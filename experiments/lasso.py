@@ -1,8 +1,8 @@
 """The lasso and L1 logistic regression on raw tables, against skglm.
 
 The strength is a third of the median slope at the fit with an intercept alone. skglm gets centred
-columns, which it needs and which change only the intercept. It also gets the loosest tolerance that
-reaches a relative gap of 1e-9.
+columns, which it needs and which change only the intercept. Its tolerance starts at 1% of the
+strength, and is tightened until it reaches a relative gap of 1e-9.
 """
 
 import functools
@@ -26,7 +26,7 @@ CASES = {
     "Fertility": tables.squares,
     "flights": tables.logit,
 }
-GAP, TURNS, MOST_SECONDS = 1e-9, 3, 60
+GAP, TURNS, MOST_SECONDS = 1e-9, 3, 30
 
 
 def with_skglm(loss: Any, x: Any, means: Any, y: Any, l1: float, tolerance: float) -> np.ndarray:
@@ -49,9 +49,8 @@ def measure(name: str) -> dict[str, str]:
     first_call, fit = seconds_of(ours), ours()
     means = x[:, 1:].mean(axis=0)
     peer = functools.partial(with_skglm, loss, np.asfortranarray(x[:, 1:] - means), means, y, l1)
-    compiling = seconds_of(lambda: peer(l1 * 1e3))
-    compiling -= seconds_of(lambda: peer(l1 * 1e3))
-    for power in range(-2, 10):
+    peer_first_call = seconds_of(lambda: peer(l1 * 1e-2))
+    for power in range(2, 10):
         found: list[np.ndarray] = []
         solve = functools.partial(peer, l1 * 10.0**-power)
         seconds = seconds_of(lambda found=found, solve=solve: found.append(solve()))
@@ -70,8 +69,8 @@ def measure(name: str) -> dict[str, str]:
         "skglm's loss over ours": f"{excess:+.0e}",
         "Zeros": f"{zeros.sum()}, {'the same' if (zeros == (found[0] == 0)).all() else 'others'}",
         "Our seconds": f"{own:.2g} ({first_call:.2g})",
-        "skglm's": f"{theirs:.3g} ({theirs + compiling:.3g})",
-        "Speed-up": f"**{theirs / own:.2f}×**",
+        "skglm's": f"{theirs:.3g} ({peer_first_call:.3g})",
+        "Speed-up": f"**{theirs / own:.3g}×**",
     }
 
 

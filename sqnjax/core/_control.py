@@ -81,6 +81,13 @@ def _copy_in_batch(size: int, batched: Any, active: jax.Array, value: Any) -> tu
     return value, batched[1]
 
 
+def computed_once(array: Any) -> Any:
+    """Returns `array`. XLA repeats cheap work for each reader, but never a division."""
+    if not (isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jnp.floating)):
+        return array
+    return array / jnp.where(jnp.isnan(array), array, 1)  # a 1 that it cannot simplify away
+
+
 def apart_from_reduction(array: jax.Array) -> jax.Array:
     """Returns `array`. On a CPU, a sum that is fused with its terms can take ten times as long."""
     limits = jnp.finfo(array.dtype)

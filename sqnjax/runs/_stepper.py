@@ -10,13 +10,14 @@ import optax
 from jax import lax
 
 from sqnjax.core import _checks, _trees
+from sqnjax.core._control import computed_once
 from sqnjax.core._protocols import SearchReport, Shrinkable, parts_of
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _problem
 from sqnjax.runs._batches import BatchSizes
 from sqnjax.runs._problem import Problem
-from sqnjax.runtime import _jaxprs
-from sqnjax.transforms._diagnostics import diagnostics
+from sqnjax.runtime import _jaxprs, _programs
+from sqnjax.transforms._diagnostics import diagnostics, find_diagnostics
 
 
 class Keys(NamedTuple):
@@ -69,7 +70,7 @@ class Stepper(NamedTuple):
     def step(self, keys: PyTree, count: jax.Array, params: PyTree, state: PyTree) -> Step:
         """`keys` come from `Keys.for_step`."""
         problem, (key, own_key) = self.problem, keys
-        batch = self.sizes.draw(problem, key, count)
+        batch = self._draw(key, count, for_pairs=bool(find_diagnostics(state)))
         extras = {"batch": batch, "sample_fn": lambda size: problem.sample(own_key, size)}
         finite = jnp.bool_(True)
         if (given := problem.loss) is not None:
@@ -91,21 +92,24 @@ class Stepper(NamedTuple):
         else:
             gradient = self.sizes.averaged(problem, problem.gradient)
             grad = gradient(params, batch)
-            again = self._batch_for_pairs(key, count, batch)
-            extras["gradient_fn"] = lambda p, batch=batch: gradient(p, again(batch))
+            extras["gradient_fn"] = lambda p, batch=batch: gradient(p, batch)
 
         updates, new_state = self.update(grad, state, params, grad=grad, **extras)
         params = optax.apply_updates(params, updates)
         calls = _cost(state, new_state, self.sizes.at(count))
         return Step(params, new_state, calls, finite & jnp.isfinite(_trees.squared_norm(params)))
 
-    def _batch_for_pairs(
-        self, key: jax.Array, count: jax.Array, own: PyTree
-    ) -> Callable[[PyTree], PyTree]:
-        """Draws a cheap batch again where a pair needs it, or every step would pay to store it."""
+    def _draw(self, key: jax.Array, count: jax.Array, *, for_pairs: bool) -> PyTree:
+        """A pair reads the batch again, and XLA would draw a cheap one twice."""
         draw = functools.partial(self.sizes.draw, self.problem, key, count)
-        cheap = _jaxprs.is_plain_arithmetic(jax.make_jaxpr(lambda: draw())().jaxpr)
-        return lambda batch: draw() if cheap and batch is own else batch
+        if not for_pairs or _programs.is_jit_disabled():
+            return draw()
+        # Only the batch's arrays are traced: its other leaves may be anything.
+        traced = jax.make_jaxpr(
+            lambda: [x for x in jax.tree.leaves(draw()) if _checks.is_traced(x)]
+        )
+        is_cheap = _jaxprs.is_plain_arithmetic(traced().jaxpr)
+        return jax.tree.map(computed_once, draw()) if is_cheap else draw()
 
     def affordable_steps(self, keys: Keys, budget: jax.Array) -> jax.Array:
         """How many steps the budget pays for.
