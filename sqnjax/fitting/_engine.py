@@ -75,7 +75,7 @@ def fit_every_start(job: Any, *, needs_python: bool = False) -> Fit:
     with ThreadPoolExecutor(1) as pool:  # this thread stays free to hear Ctrl-C
         running = pool.submit(lambda: jax.block_until_ready(program(job)))
         with _timer.until_interrupted(watch.timer_id):
-            running.result()
+            _threads.result_of(running)
         return running.result()
 
 

@@ -10,7 +10,7 @@ import math
 import threading
 import time
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from typing import Any, TypeVar
 
 import jax
@@ -42,12 +42,22 @@ def map_in_threads(
         return result
 
     own = int(caller_helps)
+    others: list[Future[T]] = []
     try:
-        others = _pool(threads).map(finish, range(own, count))
-        return [*map(finish, range(own)), *others]
+        others = [_pool(threads).submit(finish, index) for index in range(own, count)]
+        return [*map(finish, range(own)), *map(result_of, others)]
     except BaseException:
+        for other in others:
+            other.cancel()
         _pool.cache_clear()  # the next call must not queue behind abandoned work
         raise
+
+
+def result_of(future: Future[T]) -> T:
+    """A signal that comes just before a wait is heard only after it, so each wait is brief."""
+    while not future.done():
+        wait([future], timeout=0.1)
+    return future.result()
 
 
 class Parts:

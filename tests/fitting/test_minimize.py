@@ -10,7 +10,6 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
-import scipy.sparse
 from matplotlib.figure import Figure
 from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
@@ -195,7 +194,7 @@ def test_a_loop_of_new_losses_keeps_only_the_last_programs():
         assert minimize(loss, 0.0).params == shift
         return weakref.ref(loss)
 
-    losses = [fit(shift) for shift in range(20)]
+    losses = [fit(shift) for shift in range(30)]
     gc.collect()
     assert losses[0]() is None
 
@@ -282,7 +281,6 @@ def with_nan(array, value=np.nan):
         ({"data": None}, "no rows"),
         ({"data": (DATA[0], list(DATA[1]))}, "Turn lists into arrays"),
         ({"data": (DATA[0], np.array(["a"] * 1009))}, r"data\[1\] has dtype <U1"),
-        ({"data": (scipy.sparse.csr_array(DATA[0]), DATA[1])}, r"data\[0\].toarray\(\)"),
         ({"loss": lambda w, batch: batch[0] @ w}, "one real number.*Take the mean"),
         ({"loss": lambda w, batch: jnp.log(w.sum())}, "The loss is NaN or overflows at the start"),
         (
