@@ -18,7 +18,7 @@ from jax.flatten_util import ravel_pytree
 import sqnjax
 from experiments import common, tables
 
-MOST_VARIABLES, SECONDS, STATIONARY = 1000, 300, 1e-6
+MOST_VARIABLES, SECONDS, STATIONARY = 1000, 30, 1e-6
 
 
 def problems() -> dict[str, Any]:

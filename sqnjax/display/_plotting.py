@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 _MOST_POINTS = 120
-_DASHES = "solid", (0, (5, 1)), "solid", (0, (2, 2)), "dashdot", "dotted"
+_DASHES = "solid", (0, (5, 1)), (0, (9, 1)), (0, (2, 2)), "dashdot", "dotted"
 
 
 class Curve(NamedTuple):
