@@ -1,0 +1,1 @@
+"""The benchmarks, grouped by what they measure."""

@@ -1,0 +1,1 @@
+"""`kronecker` against other optimizers for networks."""

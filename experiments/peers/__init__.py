@@ -1,0 +1,1 @@
+"""The solvers that ours are measured against."""

@@ -1,0 +1,1 @@
+"""What the benchmarks solve: models, losses and data."""
