@@ -20,6 +20,7 @@ from sqnjax.transforms._adapters import (
 )
 from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlbfgs
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
+from sqnjax.transforms._kronecker import KroneckerState, kronecker, scale_by_kronecker
 from sqnjax.transforms._line_search import LineSearchState, ssbroyden, with_line_search
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import QuasiNewtonState, quasi_newton, scale_by_quasi_newton
@@ -40,6 +41,7 @@ __all__ = [
     "Diagnostics",
     "Fit",
     "History",
+    "KroneckerState",
     "LineSearchState",
     "MultiStepsState",
     "Pairs",
@@ -58,6 +60,7 @@ __all__ = [
     "curvature",
     "diagnostics",
     "harmonic_schedule",
+    "kronecker",
     "minimize",
     "minimize_expectation",
     "multi_steps",
@@ -66,6 +69,7 @@ __all__ = [
     "quasi_newton",
     "res",
     "run",
+    "scale_by_kronecker",
     "scale_by_quasi_newton",
     "scale_by_res",
     "scale_by_scbb",

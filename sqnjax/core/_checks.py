@@ -32,6 +32,14 @@ def rate(name: str, value: Any) -> Any:
     return value if callable(value) else positive(name, value, or_zero=True)
 
 
+def decay(name: str, value: Any) -> Any:
+    """Returns the weight that a running mean gives to its past."""
+    value = positive(name, value, or_zero=True)
+    if not is_traced(value) and value >= 1:
+        raise ValueError(f"{name} is {value:g}. Pass a number from 0 to below 1, such as 0.9.")
+    return value
+
+
 def whole(name: str, value: Any, *, least: int = 1) -> int:
     """Returns `value` as an int. For sizes and counts that must be known before tracing."""
     if is_traced(value):

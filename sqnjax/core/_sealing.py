@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import numpy as np
 import optax
+from jax.tree_util import Partial
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -27,6 +28,16 @@ def transformation(
     if any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves((init, update))):
         init, update = _Sealed(init), _Sealed(update)
     return optax.GradientTransformationExtraArgs(init, update)
+
+
+def chain(first: Any, *links: tuple[Any, ...]) -> optax.GradientTransformationExtraArgs:
+    """`optax.chain` as a pytree of its numbers. Each later link is `(factory, *arguments)`."""
+    return transformation(*(Partial(_chained, name, first, links) for name in ("init", "update")))
+
+
+def _chained(name: str, first: Any, links: Any, /, *arguments: Any, **extras: Any) -> Any:
+    whole = optax.chain(first, *(factory(*settings) for factory, *settings in links))
+    return getattr(whole, name)(*arguments, **extras)
 
 
 def unsealed(tree: Any) -> Any:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core import _checks
+from sqnjax.core._sharding import explicit_mesh
 from sqnjax.core._types import Loss, PyTree
 
 
@@ -20,8 +21,12 @@ def nbytes(tree: PyTree) -> int:
 
 
 def dot(a: PyTree, b: PyTree) -> jax.Array:
-    products = jax.tree.map(lambda x, y: jnp.tensordot(x, y, x.ndim, precision="highest"), a, b)
-    return jnp.asarray(sum(jax.tree.leaves(products)))
+    def of_leaves(x: jax.Array, y: jax.Array) -> jax.Array:
+        if explicit_mesh((x, y)):  # where a contraction would have to say how its result is split
+            return jnp.sum(x * y)
+        return jnp.tensordot(x, y, x.ndim, precision="highest")
+
+    return jnp.asarray(sum(jax.tree.leaves(jax.tree.map(of_leaves, a, b))))
 
 
 def squared_norm(tree: PyTree) -> jax.Array:
@@ -72,6 +77,14 @@ def real_dtype(tree: PyTree) -> np.dtype:
     dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
     wide = any(jnp.issubdtype(d, jnp.inexact) and jnp.finfo(d).bits == 64 for d in dtypes)
     return np.dtype(np.float64 if wide else np.float32)
+
+
+def coarsest_eps(tree: PyTree) -> float:
+    return max(float(jnp.finfo(jnp.result_type(leaf)).eps) for leaf in jax.tree.leaves(tree))
+
+
+def has_complex(tree: PyTree) -> bool:
+    return any(map(jnp.iscomplexobj, jax.tree.leaves(tree)))
 
 
 def to_real(tree: PyTree, dtype: Any = None) -> PyTree:

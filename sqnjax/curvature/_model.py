@@ -1,11 +1,14 @@
 """The interface that every curvature model implements."""
 
+import functools
 import inspect
 from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
+from jax.sharding import NamedSharding
 
+from sqnjax.core._sharding import explicit_mesh, placed_by_compiler
 from sqnjax.core._types import PyTree, Scalar
 
 
@@ -56,13 +59,39 @@ class CurvatureModel(NamedTuple):
     bounds: Bounds | None = None
 
 
+def start_model(model: CurvatureModel, params: PyTree) -> PyTree:
+    """Calls `model.init`. On Explicit axes, the stacks of a parameter's shape are split as it is."""
+    if (mesh := explicit_mesh(params)) is None:
+        return model.init(params)
+    specs = {x.shape: jax.typeof(x).sharding.spec for x in jax.tree.leaves(params) if x.ndim}
+
+    def sharding(leaf: jax.ShapeDtypeStruct) -> NamedSharding:
+        for lead in range(leaf.ndim):
+            if leaf.shape[lead:] in specs:
+                return NamedSharding(mesh, jax.P(*[None] * lead, *specs[leaf.shape[lead:]]))
+        return NamedSharding(mesh, jax.P())
+
+    init = functools.partial(jax.sharding.auto_axes, model.init, axes=mesh.explicit_axes)
+    shapes = jax.eval_shape(init(out_sharding=NamedSharding(mesh, jax.P())), params)
+    return jax.jit(init(out_sharding=jax.tree.map(sharding, shapes)))(params)
+
+
+def precondition(model: CurvatureModel, state: PyTree, gradient: PyTree) -> PyTree:
+    with jax.default_matmul_precision("highest"):
+        return placed_by_compiler(model.precondition, state, gradient, like=gradient)
+
+
 def absorb_pair(
     model: CurvatureModel, state: PyTree, s: PyTree, y: PyTree, bs: PyTree | None
 ) -> tuple[PyTree, PairInfo]:
     """Calls `model.absorb`, with Bs if it asks for that."""
-    if bs is not None and "bs" in inspect.signature(model.absorb).parameters:
-        return model.absorb(state, s, y, bs=bs)
-    return model.absorb(state, s, y)
+
+    def absorb(state: PyTree, s: PyTree, y: PyTree, bs: PyTree | None) -> tuple[PyTree, PairInfo]:
+        if bs is not None and "bs" in inspect.signature(model.absorb).parameters:
+            return model.absorb(state, s, y, bs=bs)
+        return model.absorb(state, s, y)
+
+    return placed_by_compiler(absorb, state, s, y, bs, like=(state, None))
 
 
 def require_model(model: object) -> None:

@@ -87,6 +87,10 @@ class Stepper(NamedTuple):
                 return loss(params, batch)
 
             extras |= {"value": value, "value_fn": value_fn}
+            if _trees.has_complex(params):  # or the optimizer would spend a gradient to check ours
+                extras["gradient_fn"] = lambda p, batch=batch: _trees.value_and_gradient(
+                    loss, p, batch
+                )[1]
         if problem.gradient is None:
             finite = jnp.isfinite(value)
         else:

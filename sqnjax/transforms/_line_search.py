@@ -14,9 +14,9 @@ from sqnjax.core._sealing import transformation
 from sqnjax.core._types import PyTree
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
-from sqnjax.curvature._model import absorb_pair, require_model
+from sqnjax.curvature._model import absorb_pair, precondition, require_model, start_model
 from sqnjax.steps._line_search import LONGEST_STEP, Trial, first_step, line_search
-from sqnjax.transforms import _diagnostics, _pairs
+from sqnjax.transforms import _diagnostics, _earlier_links, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
 
@@ -73,7 +73,8 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
 
     The model absorbs the pair from that search, at no further cost. If the search fails, or the
     batch gives NaN, the update is zero and the model is left alone. It must be the last link of a
-    chain. Whatever earlier links did to the gradient is added to the loss as a linear term.
+    chain. What earlier links freeze stays put, and weight decay that they add counts as part of the
+    loss. Whatever else they did to the gradient is added to the loss as a linear term.
 
     `update(updates, state, params, **extras)` reads these extras and ignores the rest:
 
@@ -94,55 +95,82 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
     return transformation(Partial(_init, model), Partial(_update, model))
 
 
-def _widened(real: PyTree, params: PyTree) -> PyTree:
-    """Shaped like the parameters, in the model's precision."""
-    like = jax.tree.map(lambda leaf, wide: leaf if jnp.iscomplexobj(leaf) else wide, params, real)
-    return _trees.from_real(real, like)
-
-
 class _Evaluation(NamedTuple):
     value: jax.Array
     gradient: PyTree
 
 
-def _search(
-    oracle: Oracle, incoming: PyTree, direction: PyTree, first: jax.Array
-) -> tuple[_Evaluation, Trial, jax.Array]:
-    """The loss at the start, the best trial, and the evaluations that it took to find."""
-    params, dtype = oracle.params, _trees.real_dtype(oracle.params)
+def _evaluated(params: PyTree, value: Any, gradient: PyTree) -> _Evaluation:
+    dtype = _trees.real_dtype(params)
+    return _Evaluation(jnp.asarray(value, dtype), _trees.to_real(gradient, dtype))
 
-    def as_real(value: Any, gradient: PyTree) -> _Evaluation:
-        return _Evaluation(jnp.asarray(value, dtype), _trees.to_real(gradient, dtype))
 
+def _start(oracle: Oracle) -> tuple[_Evaluation, jax.Array, int]:
+    """The loss at the parameters, the round-off in its value, and the evaluations that it took."""
     value = oracle.extras.get("value") if oracle.has_value else 0.0
     gradient = oracle.known_gradient()
     known = value is not None and gradient is not None
-    value, gradient = (value, gradient) if known else oracle.value_and_gradient(params)
-    start, tiny = as_real(value, gradient), jnp.finfo(dtype).tiny
+    value, gradient = (value, gradient) if known else oracle.value_and_gradient(oracle.params)
+    start = _evaluated(oracle.params, value, gradient)
+    eps, tiny = _trees.coarsest_eps((value, start.value)), jnp.finfo(start.value.dtype).tiny
+    round_off = _ULPS * (eps * jnp.abs(start.value) + tiny) if oracle.has_value else jnp.inf
+    return start, jnp.asarray(round_off, start.value.dtype), oracle.spent + int(not known)
+
+
+class _Line(NamedTuple):
+    """Along `direction`, the problem is sign · loss, plus the parabola that earlier links add."""
+
+    incoming: PyTree  # the problem's gradient at the start
+    direction: PyTree
+    sign: Any = 1.0
+    decay: PyTree | None = None  # the change in weight decay's gradient, for a step of 1
+
+
+def _line(
+    model: CurvatureModel, learned: PyTree, oracle: Oracle, updates: PyTree, gradient: PyTree
+) -> tuple[_Line, _earlier_links.EarlierLinks | None]:
+    x = _trees.to_real(oracle.params)
+    incoming = _trees.to_real(updates, _trees.real_dtype(x))
+    if _earlier_links.are_absent(updates, oracle.known_gradient()):
+        return _Line(incoming, _trees.scale(-1, precondition(model, learned, incoming))), None
+    links = _earlier_links.read(incoming, gradient, x, _trees.coarsest_eps(updates), c_is_a_rate=False)
+    sign, frozen = jnp.sign(links.scale), _earlier_links.frozen(incoming, gradient)
+    incoming = _trees.scale(1 / abs(links.scale), incoming)
+    direction = _trees.scale(-1, precondition(model, learned, incoming))
+    direction = _earlier_links.without(frozen, direction)
+    decay = jax.tree.map(jnp.multiply, links.decay, direction)
+    return _Line(incoming, direction, sign, decay), links
+
+
+def _search(
+    oracle: Oracle, line: _Line, start: _Evaluation, round_off: jax.Array, first: jax.Array
+) -> tuple[Trial, jax.Array]:
+    """The best trial, and the evaluations that it took to find."""
+    params, dtype, (incoming, direction, sign, decay) = oracle.params, start.value.dtype, line
     # The search sees the loss in units of the gradient, where its slopes cannot underflow.
-    unit = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(incoming)) + tiny
+    unit = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(incoming)) + jnp.finfo(dtype).tiny
 
     def slope(gradient: PyTree) -> jax.Array:
         return _trees.dot(_trees.scale(1 / unit, gradient), direction)
 
-    tilt = slope(_trees.subtract(incoming, start.gradient))
+    tilt = slope(_trees.add_scaled(incoming, -sign, start.gradient))
+    bend = 0.0 if decay is None else slope(decay)
 
     def evaluate(step: jax.Array) -> Trial:
         moved = optax.apply_updates(params, _trees.from_real(_trees.scale(step, direction), params))
-        found = as_real(*oracle.value_and_gradient(moved))
-        return Trial(step, found.value / unit + step * tilt, slope(found.gradient) + tilt, found)
+        found = _evaluated(params, *oracle.value_and_gradient(moved))
+        value = sign * found.value / unit + step * (tilt + step * bend / 2)
+        return Trial(step, value, sign * slope(found.gradient) + tilt + step * bend, found)
 
-    eps = max(float(jnp.finfo(jnp.result_type(each)).eps) for each in (value, dtype))
-    best, evaluations = line_search(
-        evaluate,
-        Trial(jnp.zeros((), dtype), start.value / unit, slope(incoming), start),
-        round_off=_ULPS * (eps * jnp.abs(start.value) + tiny) / unit
-        if oracle.has_value
-        else jnp.inf,
-        first=first,
-        longest=LONGEST_STEP,
+    at_start = Trial(jnp.zeros((), dtype), sign * start.value / unit, slope(incoming), start)
+    return line_search(
+        evaluate, at_start, round_off=round_off / unit, first=first, longest=LONGEST_STEP
     )
-    return start, best, evaluations + int(not known)
+
+
+def _value_dtype(params: PyTree) -> Any:
+    dtypes = {jnp.finfo(leaf.dtype).dtype for leaf in jax.tree.leaves(params)}
+    return dtypes.pop() if len(dtypes) == 1 else _trees.real_dtype(params)
 
 
 def _init(model: CurvatureModel, params: PyTree) -> LineSearchState:
@@ -150,10 +178,11 @@ def _init(model: CurvatureModel, params: PyTree) -> LineSearchState:
     params = _trees.strongly_typed(_trees.as_values(params))
     state = LineSearchState(
         count=jnp.zeros((), jnp.int32),
-        curvature=model.init(_trees.to_real(params)),
+        curvature=start_model(model, _trees.to_real(params)),
         step_size=jnp.zeros((), _trees.real_dtype(params)),
-        value=jnp.full((), jnp.inf, _trees.real_dtype(params)),
-        grad=_widened(_trees.zeros_like(_trees.to_real(params)), params),
+        # In the parameters' own dtypes, as `optax.value_and_grad_from_state` needs them.
+        value=jnp.full((), jnp.inf, _value_dtype(params)),
+        grad=_trees.zeros_like(params),
         diagnostics=_diagnostics.zero_diagnostics(),
     )
     return varying_like(state, params)
@@ -166,19 +195,19 @@ def _update(
     params: PyTree = None,
     **extras: Any,
 ) -> tuple[PyTree, LineSearchState]:
-    oracle = Oracle(params, extras)
+    oracle, updates = Oracle.of(updates, params, extras)
+    params = oracle.params
     state = varying_like(state, (params, updates))
     state = state._replace(count=optax.safe_increment(state.count))
     if not _trees.size(params):
         return updates, state
-    dtype = _trees.real_dtype(params)
-    incoming = _trees.to_real(updates, dtype)
-    with jax.default_matmul_precision("highest"):
-        direction = _trees.scale(-1, model.precondition(state.curvature, incoming))
+    start, round_off, spent = _start(oracle)
+    line, links = _line(model, state.curvature, oracle, updates, start.gradient)
+    incoming, direction = line.incoming, line.direction
     position, length = (jnp.sqrt(_trees.squared_norm(each)) for each in (params, direction))
     unscaled = state.diagnostics.pairs == state.diagnostics.skipped_pairs
     first = first_step(state.step_size, position, length, unscaled)
-    start, best, evaluations = _search(oracle, incoming, direction, first)
+    best, evaluations = _search(oracle, line, start, round_off, first)
 
     step = _trees.where(
         best.step > 0, _trees.scale(best.step, direction), _trees.zeros_like(direction)
@@ -187,6 +216,8 @@ def _update(
     end = _trees.to_real(optax.apply_updates(params, updates))
     s = _trees.subtract(end, _trees.to_real(params))
     y = _trees.subtract(best.details.gradient, start.gradient)
+    if links is not None:
+        y = links.change_in_gradient(s, _trees.scale(line.sign, y))
 
     def absorb(learned: tuple[PyTree, PairInfo]) -> tuple[PyTree, PairInfo]:
         with jax.default_matmul_precision("highest"):
@@ -197,7 +228,7 @@ def _update(
     learned, info = when(_pairs.is_informative(s, y, end), absorb, (state.curvature, unused))
     # Round-off can cost a model its positive definiteness, and no search would succeed again.
     broken = _trees.is_finite(incoming) & ~(_trees.dot(incoming, direction) <= 0)
-    learned = when(broken, lambda _: model.init(end), learned)
+    learned = when(broken, lambda _: start_model(model, end), learned)
     diagnostics = _diagnostics.add(
         state.diagnostics,
         pairs=1,
@@ -205,8 +236,8 @@ def _update(
         damped_updates=info.damped,
         bb_steps=info.bb_step,
         failed_solves=broken,
-        extra_gradients=evaluations,
+        extra_gradients=spent + evaluations,
     )
-    found = best.details.value, _widened(best.details.gradient, params)
+    found = _trees.from_real(tuple(best.details), (state.value, state.grad))
     value, grad = _trees.where(_trees.is_finite(found), found, (state.value, state.grad))
     return updates, LineSearchState(state.count, learned, best.step, value, grad, diagnostics)

@@ -7,11 +7,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import optax
 
 from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree
 
+_ALIGNED = 0.9999  # a cosine that round-off allows, and that noise or weight decay seldom reaches
 _HOW_TO_CALL = """Write
 
     value_fn = lambda p: loss(p, batch)
@@ -30,6 +32,25 @@ class Oracle:
 
     params: PyTree
     extras: dict[str, Any]
+    spent: int = 0  # gradients, on checking the caller's
+
+    @classmethod
+    def of(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> tuple["Oracle", PyTree]:
+        """The oracle of an `update` call, and its updates as a direction of ascent."""
+        if params is not None and len(jax.tree.leaves(params)) > len(jax.tree.leaves(updates)):
+            # A whole module, with `None` in its gradient for each function or fixed array.
+            extras = {"full_params": params} | extras
+            params = jax.tree.map(
+                lambda u, x: u if _is_absent(u) else x, updates, params, is_leaf=_is_absent
+            )
+        oracle = cls(params, extras)
+        if extras.get("gradient_fn") or not _trees.has_complex(params):
+            return oracle, updates
+        # Only measuring can tell which of `updates` and `grad` the caller has conjugated.
+        value, gradient = oracle.value_and_gradient(params)
+        oracle = cls(params, extras | {"value": value, "grad": gradient}, spent=1)
+        mirrored = _is_mirror_image(updates, gradient)
+        return oracle, _trees.where(mirrored, _trees.conjugate(updates), updates)
 
     def __post_init__(self) -> None:
         if self.params is None:
@@ -89,16 +110,27 @@ class Oracle:
         if "full_params" not in self.extras:
             return point
         full = self.extras["full_params"]
-        return jax.tree.map(lambda x, y: y if _is_hole(x) else x, point, full, is_leaf=_is_hole)
+        return jax.tree.map(lambda x, y: y if _is_absent(x) else x, point, full, is_leaf=_is_absent)
 
     def _ours(self, full: PyTree) -> PyTree:
         return jax.tree.map(
-            lambda x, y: x if _is_hole(x) else y, self.params, full, is_leaf=_is_hole
+            lambda x, y: x if _is_absent(x) else y, self.params, full, is_leaf=_is_absent
         )
 
 
 def _is_hole(node: Any) -> bool:
     return isinstance(node, optax.MaskedNode)
+
+
+def _is_absent(node: Any) -> bool:
+    return node is None or _is_hole(node)
+
+
+def _is_mirror_image(updates: PyTree, gradient: PyTree) -> jax.Array:
+    """Whether the updates are a positive multiple of the gradient's conjugate, and not of itself."""
+    u, g, mirrored = map(_trees.to_real, (updates, gradient, _trees.conjugate(gradient)))
+    aligned = _ALIGNED * jnp.sqrt(_trees.dot(u, u)) * jnp.sqrt(_trees.dot(g, g))
+    return _trees.dot(u, mirrored) > jnp.maximum(aligned, _trees.dot(u, g))
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:

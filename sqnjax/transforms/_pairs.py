@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import apart_from_reduction
 from sqnjax.core._types import PyTree
+from sqnjax.transforms import _earlier_links
 from sqnjax.transforms._oracle import Oracle
 
 
@@ -62,8 +63,15 @@ def cost(pairs: Pairs, segment: Segment) -> dict[str, int]:
     return {"extra_gradients": 1 if known and not pairs.hessian_vector else 2}
 
 
-def measure(pairs: Pairs, segment: Segment, oracle: Oracle) -> tuple[PyTree, PyTree, jax.Array]:
-    """Returns s and y as real trees, and whether they say anything about curvature."""
+def measure(
+    pairs: Pairs, segment: Segment, oracle: Oracle, updates: PyTree
+) -> tuple[PyTree, PyTree, jax.Array]:
+    """Returns s and y as real trees, and whether they say anything about curvature.
+
+    `updates` is what the earlier links of the chain made of the gradient at the oracle's parameters.
+    """
+    here, own = oracle.params, oracle.known_gradient()
+    is_chained = not _earlier_links.are_absent(updates, own)
     if pairs.batch_size:
         oracle, segment = oracle.on_new_batch(pairs.batch_size), Segment(segment.start, segment.end)
     dtype = _trees.real_dtype(segment.end)
@@ -77,10 +85,15 @@ def measure(pairs: Pairs, segment: Segment, oracle: Oracle) -> tuple[PyTree, PyT
         tangent = _trees.from_real(s, segment.end)
         _, y = jax.jvp(lambda point: real_gradient(point, None), (segment.end,), (tangent,))
     else:
-        y = _trees.subtract(
-            real_gradient(segment.end, segment.end_gradient),
-            real_gradient(segment.start, segment.start_gradient),
-        )
+        at_end = real_gradient(segment.end, segment.end_gradient)
+        at_start = real_gradient(segment.start, segment.start_gradient)
+        y = _trees.subtract(at_end, at_start)
+        if own is None and not pairs.batch_size:
+            own = at_start if segment.start is here else at_end if segment.end is here else None
+    if is_chained:
+        u, g, x = (_trees.to_real(each, dtype) for each in (updates, own, here))
+        links = _earlier_links.read(u, g, x, _trees.coarsest_eps(updates), c_is_a_rate=True)
+        y = links.change_in_gradient(s, y)
     s, y = jax.tree.map(apart_from_reduction, (s, y))
     return s, y, is_informative(s, y, end)
 

@@ -13,8 +13,8 @@ from sqnjax.core._sealing import transformation
 from sqnjax.core._types import PyTree, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
-from sqnjax.curvature._model import absorb_pair, require_model
-from sqnjax.transforms import _diagnostics, _pairs
+from sqnjax.curvature._model import absorb_pair, precondition, require_model, start_model
+from sqnjax.transforms import _diagnostics, _earlier_links, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
 from sqnjax.transforms._pairs import Pairs, Segment
@@ -43,7 +43,8 @@ def quasi_newton(
         x ← x − α (B⁻¹ + ζI) G
 
     The model then absorbs the pair across that step. It must be the last link of a chain; for any
-    other place use [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton].
+    other place use [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton]. What earlier links
+    freeze stays put, and weight decay that they add counts as part of the loss.
 
     `update(updates, state, params, **extras)` reads these extras and ignores the rest:
 
@@ -125,7 +126,7 @@ def _init(settings: _Settings, params: PyTree) -> QuasiNewtonState:
     keeps_anchor = _pairs.spans_several_steps(pairs) or settings.learning_rate is None
     state = QuasiNewtonState(
         count=jnp.zeros((), jnp.int32),
-        curvature=model.init(real),
+        curvature=start_model(model, real),
         anchor=_trees.zeros_like(real) if keeps_anchor else None,
         iterate_sum=_trees.zeros_like(real) if pairs.average else None,
         diagnostics=_diagnostics.zero_diagnostics(),
@@ -141,36 +142,39 @@ def _update(
     **extras: Any,
 ) -> tuple[PyTree, QuasiNewtonState]:
     model, learning_rate, zeta, period, pairs, knows_bs = settings
-    oracle = Oracle(params, extras)
+    oracle, incoming = Oracle.of(updates, params, extras)
+    params, raw = oracle.params, oracle.known_gradient()
     state = varying_like(state, (params, updates))
     count = state.count
     if not _trees.size(params):
         return updates, state._replace(count=optax.safe_increment(count))
-    gradient = _trees.to_real(updates, _trees.real_dtype(params))
-    with jax.default_matmul_precision("highest"):
-        direction = model.precondition(state.curvature, gradient)
+    gradient = _trees.to_real(incoming, _trees.real_dtype(params))
+    direction = precondition(model, state.curvature, gradient)
     direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
+    if not _earlier_links.are_absent(incoming, raw):
+        frozen = _earlier_links.frozen(gradient, _trees.to_real(raw))
+        direction = _earlier_links.without(frozen, direction)
     if _pairs.spans_several_steps(pairs):
         first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
         state = state._replace(anchor=first)
 
     if learning_rate is None:
         updates = _trees.from_real(direction, updates)
-        segment, steps = Segment(None, params, end_gradient=oracle.known_gradient()), count
+        segment, steps = Segment(None, params, end_gradient=raw), count
         outcome, solved, bs = direction, _trees.is_finite(direction), None
     else:
         updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
         end = optax.apply_updates(params, updates)
-        segment, steps = Segment(params, end, oracle.known_gradient()), count + 1
+        segment, steps = Segment(params, end, raw), count + 1
         outcome, solved = end, jnp.isfinite(_trees.squared_norm(end))  # `run` needs this too
         bs = _trees.scale(-_at(learning_rate, count), gradient) if knows_bs else None
     suspect = max_over_lanes(~solved)
     failed = when(
         suspect, lambda _: _trees.is_finite(gradient) & ~_trees.is_finite(outcome), ~solved
     )
-    counts = _diagnostics.add(state.diagnostics, failed_solves=failed)
+    counts = _diagnostics.add(state.diagnostics, failed_solves=failed, extra_gradients=oracle.spent)
     state = state._replace(diagnostics=counts)
-    state = _learn(model, pairs, period, steps, segment, bs, oracle, state, solved)
+    state = _learn(model, pairs, period, steps, segment, bs, oracle, incoming, state, solved)
     return updates, state._replace(count=optax.safe_increment(count))
 
 
@@ -182,6 +186,7 @@ def _learn(
     segment: Segment,
     bs: PyTree | None,
     oracle: Oracle,
+    incoming: PyTree,
     state: QuasiNewtonState,
     solved: jax.Array,
 ) -> QuasiNewtonState:
@@ -204,7 +209,7 @@ def _learn(
     Learned = tuple[PyTree, PairInfo]
 
     def measure_and_absorb(learned: Learned) -> Learned:
-        s, y, informative = _pairs.measure(pairs, segment, oracle)
+        s, y, informative = _pairs.measure(pairs, segment, oracle, incoming)
 
         def absorb(learned: Learned) -> Learned:
             with jax.default_matmul_precision("highest"):

@@ -79,11 +79,12 @@ def _update(
     params: PyTree = None,
     **extras: Any,
 ) -> tuple[PyTree, SvrgState]:
-    oracle = Oracle(params, extras)
+    oracle, updates = Oracle.of(updates, params, extras)
+    params = oracle.params
 
     def gradient_on(chunk: PyTree) -> PyTree:
         on_chunk = {"gradient_fn": None, "value_fn": lambda x: _frames.call(loss, x, chunk)}
-        return _trees.to_real(Oracle(params, extras | on_chunk).gradient(params))
+        return _trees.to_real(Oracle(params, oracle.extras | on_chunk).gradient(params))
 
     def renew(_: Snapshot) -> Snapshot:
         gradient = _trees.from_real(_rowwise.mean_over_rows(gradient_on, data), params)
@@ -93,7 +94,7 @@ def _update(
     snapshot = when(due, renew, state.snapshot)
     diagnostics = _diagnostics.add(
         state.diagnostics,
-        extra_gradients=1,
+        extra_gradients=1 + oracle.spent,
         other_sfo_calls=jnp.where(due, _rowwise.count_rows(data), 0),
     )
     updates = snapshot.correct(updates, oracle.gradient(snapshot.params))

@@ -10,7 +10,7 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sqnjax
-from tests.support import EVERY_OPTIMIZER, STRUCTURED, bowl, descend, last, step
+from tests.support import EVERY_OPTIMIZER, SEARCHES, STRUCTURED, bowl, descend, last, step
 
 every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 # The structured matrix is a second implementation of dense BFGS, so it has the contract to itself.
@@ -74,7 +74,7 @@ def test_state_and_updates_keep_their_types(name, n, x64):
             assert signature(updates) == signature(params)
             floats = {
                 leaf.dtype
-                for leaf in jax.tree.leaves(state)
+                for leaf in jax.tree.leaves(state.curvature if name in SEARCHES else state)
                 if jnp.issubdtype(leaf.dtype, jnp.floating)
             }
             assert floats == {jnp.result_type("float32", *params)}

@@ -1,0 +1,140 @@
+"""The two factors of a stack of matrices, each kept in a basis that follows its eigenvectors.
+
+They are those of KL-Shampoo (Lin et al., 2025): L ⊗ R fits the gradient's second moment in the
+log-determinant divergence that BFGS minimizes too. As in SOAP (Vyas et al., 2024), a basis is
+never computed outright. One step of the power method turns it now and then.
+
+Wherever it can be, the work is a product A B or A Bᵀ. XLA calls a library for those, while on a
+CPU it compiles a kernel for each sort, gather or transpose, and for each shape of matrix.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax.core._control import lane_by_lane
+
+# Past this, rotating a matrix costs more than a batch of several thousand rows does.
+_LONGEST_SIDE = 1024
+# A matrix that is large both ways keeps one factor, up to a size whose QR takes some seconds.
+_LONGEST_SHORTER_SIDE = 8192
+# Of the mean eigenvalue. Without it, whitening blows up each direction the first time it is seen.
+_DAMPING = 0.03
+# Of the mean eigenvalue. A direction with no gradient stays, rather than follow round-off.
+_SHIFT = 1e-5
+
+Sides = tuple[jax.Array | None, ...]  # a matrix for the rows, and one for the columns
+
+
+class Factor(NamedTuple):
+    basis: jax.Array  # orthonormal rows, from the largest eigenvalue down
+    matrix: jax.Array  # in that basis, so nearly diagonal
+
+    @property
+    def eigenvalues(self) -> jax.Array:
+        flat = self.matrix.reshape(len(self.matrix), -1)
+        return jax.lax.slice_in_dim(flat, 0, None, stride=self.matrix.shape[1] + 1, axis=1)
+
+
+class Turn(NamedTuple):
+    """From the old bases to the new ones."""
+
+    rotations: Sides
+    permutations: Sides  # for averages of squares, which stay with their directions
+
+
+class Factors(NamedTuple):
+    """A side that is too long, or has length 1, has `None`."""
+
+    rows: Factor | None
+    columns: Factor | None
+
+    @classmethod
+    def start(cls, shape: tuple[int, ...], dtype: Any, max_size: int | None) -> "Factors":
+        count, shorter, longer = shape
+        limits = _LONGEST_SHORTER_SIDE, _LONGEST_SIDE
+        limits = limits if max_size is None else (max_size, max_size)
+
+        def factor(size: int, limit: int) -> Factor | None:
+            if not 1 < size <= limit:
+                return None
+            basis = jnp.broadcast_to(jnp.eye(size, dtype=dtype), (count, size, size))
+            return Factor(basis, jnp.zeros_like(basis))
+
+        return cls(factor(shorter, limits[0]), factor(longer, limits[1]))
+
+    def into_bases(self, stack: jax.Array) -> jax.Array:
+        return transformed(stack, tuple(each and each.basis for each in self))
+
+    def out_of_bases(self, stack: jax.Array) -> jax.Array:
+        return transformed(stack, tuple(each and each.basis.mT for each in self))
+
+    def fed(self, gradient: jax.Array, squared: jax.Array, decay: jax.Array) -> "Factors":
+        """L ← βL + (1 − β) G R⁻¹ Gᵀ / n, and R likewise.
+
+        G is in the bases, and `squared` is its `mean_square`.
+        """
+        limits = jnp.finfo(gradient.dtype)
+        shift = _SHIFT * squared + limits.tiny / limits.eps
+
+        def fed(own: Factor | None, other: Factor | None, g: jax.Array) -> Factor | None:
+            if own is None:
+                return None
+            whitened = g if other is None else g / _relative(other.eigenvalues)[:, None, :]
+            new = whitened @ g.mT / g.shape[2] + shift * jnp.eye(g.shape[1], dtype=g.dtype)
+            return Factor(own.basis, decay * own.matrix + (1 - decay) * new)
+
+        rows, columns = self
+        return Factors(fed(rows, columns, gradient), fed(columns, rows, gradient.mT))
+
+    def turned(self) -> tuple["Factors", Turn]:
+        found = [(None,) * 3 if each is None else _turned(each) for each in self]
+        factors, rotations, permutations = zip(*found, strict=True)
+        return Factors(*factors), Turn(rotations, permutations)
+
+
+def transformed(stack: jax.Array, sides: Sides) -> jax.Array:
+    left, right = sides
+    stack = stack if left is None else left @ stack
+    return stack if right is None else stack @ right.mT
+
+
+def mean_square(stack: jax.Array) -> jax.Array:
+    """Of each matrix, in a shape that broadcasts against the stack."""
+    flat = stack.reshape(len(stack), 1, -1)
+    return flat @ flat.mT / flat.shape[2]
+
+
+def _relative(eigenvalues: jax.Array) -> jax.Array:
+    """Damped, and with a mean of 1. All are 1 before the first gradient."""
+    total = eigenvalues @ jnp.ones((eigenvalues.shape[1], 1), eigenvalues.dtype)
+    ratios = jnp.where(total > 0, jnp.abs(eigenvalues) / total * eigenvalues.shape[1], 1)
+    return (ratios + _DAMPING) / (1 + _DAMPING)
+
+
+def _turned(factor: Factor) -> tuple[Factor, jax.Array, jax.Array]:
+    permutation = _sorting(factor.eigenvalues)
+    powered = permutation @ factor.matrix @ factor.basis
+    basis = lane_by_lane(_one_at_a_time, powered, off_cpu=_orthonormal_rows)
+    rotation = basis @ factor.basis.mT
+    return Factor(basis, transformed(factor.matrix, (rotation, rotation))), rotation, permutation
+
+
+def _sorting(values: jax.Array) -> jax.Array:
+    """The permutation matrices that put the largest value first. Equal values keep their order."""
+    index = jnp.arange(values.shape[1], dtype=values.dtype)
+    own, other = values[:, :, None], values[:, None, :]
+    is_ahead = (other > own) | ((other == own) & (index < index[:, None]))
+    ranks = is_ahead.astype(values.dtype) @ jnp.ones_like(index)
+    return (ranks[:, None, :] == index[:, None]).astype(values.dtype)
+
+
+def _orthonormal_rows(matrix: jax.Array) -> jax.Array:
+    reflectors, scales = jnp.linalg.qr(matrix.mT, mode="raw")
+    return jax.lax.linalg.householder_product(reflectors.mT, scales).mT
+
+
+def _one_at_a_time(stack: jax.Array) -> jax.Array:
+    """For the reason that `lane_by_lane` gives."""
+    return jax.lax.map(_orthonormal_rows, stack)

@@ -1,0 +1,108 @@
+"""What the earlier links of a chain did to the gradient g at x, read from the updates u.
+
+They define the problem. An entry that they zero is frozen. If u = cg + λx, with one λ for each
+leaf, then c scales the loss and λ is weight decay. Nothing else that they do has a curvature.
+All trees here are real.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from sqnjax.core import _trees
+from sqnjax.core._types import PyTree
+
+_ULPS = 8  # of round-off, in a few links and in the sums here
+_UNEXPLAINED = 1e-3  # of u − g; noise or clipping fits the form this well only by rare chance
+_LARGEST_UNCONFIRMED = 1.0  # λ, where one number is all the evidence; no decay in use is larger
+
+
+class EarlierLinks(NamedTuple):
+    frozen: PyTree  # of booleans
+    scale: jax.Array  # c, or 1 where it only shortens the gradient, as clipping does
+    decay: PyTree  # λ for each leaf, in the units of the loss
+
+    def change_in_gradient(self, s: PyTree, y: PyTree) -> PyTree:
+        """Turns y of the loss alone into y of the problem that is being solved."""
+
+        def corrected(s: jax.Array, y: jax.Array, frozen: jax.Array, decay: jax.Array) -> jax.Array:
+            return jnp.where(frozen & (s == 0), 0, y + decay * s)
+
+        return jax.tree.map(corrected, s, y, self.frozen, self.decay)
+
+
+def are_absent(updates: PyTree, gradient: PyTree | None) -> bool:
+    """Whether the updates are the very arrays of the gradient, so that nothing need be computed."""
+    pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(gradient), strict=True)
+    return gradient is not None and all(update is raw for update, raw in pairs)
+
+
+def frozen(updates: PyTree, gradient: PyTree | None) -> PyTree:
+    """A leaf that is all zero counts whatever its gradient: a frozen one's may vanish too."""
+
+    def in_leaf(u: jax.Array, g: jax.Array) -> jax.Array:
+        return (u == 0) & ((g != 0) | ~u.any())
+
+    return jax.tree.map(in_leaf, updates, updates if gradient is None else gradient)
+
+
+def without(frozen: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda held, x: jnp.where(held, 0, x), frozen, tree)
+
+
+def read(
+    updates: PyTree, gradient: PyTree | None, params: PyTree, eps: float, *, c_is_a_rate: bool
+) -> EarlierLinks:
+    """Without the gradient, only whole frozen leaves can be seen. `eps` is that of the updates.
+
+    A negative c is either a learning rate that came early, or asks for the loss's maximum.
+    """
+    if gradient is None:
+        no_decay = jax.tree.map(lambda _: 0.0, updates)
+        return EarlierLinks(frozen(updates, None), jnp.ones((), _trees.real_dtype(params)), no_decay)
+    zeroed = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, gradient)
+    u, g, x = (jax.tree.leaves(without(zeroed, each)) for each in (updates, gradient, params))
+    c, decays = _scale_and_decays(u, g, x, _ULPS * eps)
+    scale = jnp.where((c > 1) | (c < 0), c, 1)
+    decays = jnp.maximum(decays / (scale if c_is_a_rate else abs(scale)), 0)
+    return EarlierLinks(zeroed, scale, jax.tree.structure(params).unflatten(list(decays)))
+
+
+def _scale_and_decays(
+    u: list[jax.Array], g: list[jax.Array], x: list[jax.Array], round_off: float
+) -> tuple[jax.Array, jax.Array]:
+    """The simplest c and λ that explain u with an equation to spare, or else 1 and 0."""
+
+    def dots(a: list[jax.Array], b: list[jax.Array]) -> jax.Array:
+        return jnp.stack([_trees.dot(*pair) for pair in zip(a, b, strict=True)])
+
+    def along_x(a: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
+        """The multiple of x in each leaf, and the rest."""
+        multiples = jnp.where(xx > 0, dots(a, x) / xx, 0)
+        return multiples, [each - m * leaf for each, m, leaf in zip(a, multiples, x, strict=True)]
+
+    def is_small(rest: list[jax.Array]) -> jax.Array:
+        return dots(rest, rest).sum() <= (_UNEXPLAINED**2 * dd + noise).sum()
+
+    d = _trees.subtract(u, g)
+    xx, dd, gg = dots(x, x), dots(d, d), dots(g, g)
+    noise = round_off**2 * (dots(u, u) + gg)
+    (d_along, d_rest), (g_along, g_rest) = along_x(d), along_x(g)
+    changed, sizes = dd > noise, jnp.stack([jnp.sum(each != 0, dtype=jnp.int32) for each in d])
+    spare = jnp.sum(sizes - 1, where=changed)  # equations, once each leaf has its λ
+
+    decays = jnp.where(changed, d_along, 0)
+    agree = decays.min(where=changed, initial=jnp.inf) >= (1 - _UNEXPLAINED) * decays.max()
+    confirmed = (spare > 0) | (agree & ((changed.sum() > 1) | (decays.max() <= _LARGEST_UNCONFIRMED)))
+    only_decay = is_small(d_rest) & confirmed
+
+    growth = dots(d, g).sum() / gg.sum()  # c − 1
+    only_scale = is_small(_trees.add_scaled(d, -growth, g)) & (sizes.sum() > 1)
+
+    mixed = dots(d_rest, g_rest).sum() / dots(g_rest, g_rest).sum()
+    both = is_small(_trees.add_scaled(d_rest, -mixed, g_rest)) & (spare > 1)
+
+    c = 1 + jnp.select([only_decay, both, only_scale], [jnp.zeros_like(mixed), mixed, growth])
+    decays = jnp.select([only_decay, both], [decays, d_along - mixed * g_along])
+    return c, jnp.where(decays**2 * xx > noise, decays, 0)
