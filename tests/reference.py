@@ -80,3 +80,45 @@ def self_scaled_broyden(inverse, s, y, *, first):
     v = s / sy - hy / (y @ hy)
     unscaled = inverse - np.outer(hy, hy) / (y @ hy) + phi * (y @ hy) * np.outer(v, v)
     return unscaled / tau + np.outer(s, s) / sy
+
+
+def kronecker(gradients, b1=0.95, b2=0.99, eps=1e-8):
+    """`scale_by_kronecker` on one matrix, with its momentum and factors left unrotated."""
+    m, n = gradients[0].shape
+    left, right, q_left, q_right = np.zeros((m, m)), np.zeros((n, n)), np.eye(m), np.eye(n)
+    mean, squares, directions = np.zeros((m, n)), np.zeros((m, n)), []
+
+    def relative(factor, q, damping):
+        values = np.diag(q.T @ factor @ q)
+        values = values / values.mean() if values.any() else np.ones(len(q))
+        return (values + damping) / (1 + damping)
+
+    def inverse(factor, q):
+        return q @ np.diag(1 / relative(factor, q, 0.03)) @ q.T
+
+    def power_step(factor, q):
+        order = np.argsort(-np.diag(q.T @ factor @ q), kind="stable")
+        return np.linalg.qr(factor @ q[:, order])[0], order
+
+    for k, g in enumerate(gradients):
+        mean = b1 * mean + (1 - b1) * g
+        squares = b2 * squares + (1 - b2) * (q_left.T @ g @ q_right) ** 2
+        momentum = (mean + 2 * (1 - b1) * (g - mean)) / (1 - b1 ** (k + 1))
+        root = np.sqrt(squares / (1 - b2 ** (k + 1))) + eps + 1e-4 * np.sqrt(np.mean(g**2))
+        product = np.outer(relative(left, q_left, 1e-3), relative(right, q_right, 1e-3))
+        root = np.sqrt(root * np.sqrt(np.mean(root**2) * product))
+        d = q_left @ (q_left.T @ momentum @ q_right / root) @ q_right.T
+        directions.append(d * min(0.2 / np.sqrt(np.mean(d**2)), 4))
+
+        if k < 10 or k % 3 == 0:
+            beta, shift = min(0.9, k / (k + 1)) if k < 10 else 0.9**3, 1e-5 * np.mean(g**2)
+            new_left = g @ inverse(right, q_right) @ g.T / n + shift * np.eye(m)
+            new_right = g.T @ inverse(left, q_left) @ g / m + shift * np.eye(n)
+            left, right = beta * left + (1 - beta) * new_left, beta * right + (1 - beta) * new_right
+        if k < 10 or k % 15 == 0:
+            (q_left, rows), (q_right, columns) = (
+                power_step(left, q_left),
+                power_step(right, q_right),
+            )
+            squares = squares[rows][:, columns]
+    return directions

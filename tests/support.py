@@ -42,6 +42,18 @@ SEARCHES = {
 EVERY_OPTIMIZER = OPTIMIZERS | SEARCHES
 
 
+def _decaying(rate):
+    """Steps of a fixed length reach a minimum only as the rate falls."""
+    return rate if callable(rate) else optax.exponential_decay(15 * rate, 1, 0.8)
+
+
+# These measure no pair, so they keep only the part of the contract that is not about `value_fn`.
+WITHOUT_PAIRS = {
+    "kronecker": lambda rate: sqnjax.kronecker(_decaying(rate), b1=0.2),
+    "scale_by_kronecker": lambda rate: _chained(sqnjax.scale_by_kronecker, b1=0.2)(_decaying(rate)),
+}
+
+
 def bowl(params):
     """A strongly convex loss on any pytree, with its minimum at 1."""
     errors = [jnp.abs(leaf.ravel() - 1) ** 2 for leaf in jax.tree.leaves(params)]

@@ -41,7 +41,10 @@ def _on_matrices(inner: optax.GradientTransformation) -> optax.GradientTransform
     def flat(node: Any) -> Any:
         if not is_layer(node):
             return node
-        return {"kernel": node["kernel"].reshape(-1, node["bias"].size), "bias": node["bias"].ravel()}
+        return {
+            "kernel": node["kernel"].reshape(-1, node["bias"].size),
+            "bias": node["bias"].ravel(),
+        }
 
     def matrices(tree: Any) -> Any:
         return jax.tree.map(flat, tree, is_leaf=is_layer)
@@ -66,7 +69,9 @@ def muon(rate: Any, steps: Any, setting: Any) -> optax.GradientTransformation:
 
     options = {"weight_decay": WEIGHT_DECAY, "consistent_rms": 0.2, "beta": setting}
     return _on_matrices(
-        optax.contrib.muon(schedule(rate, steps), muon_weight_dimension_numbers=kernels_only, **options)
+        optax.contrib.muon(
+            schedule(rate, steps), muon_weight_dimension_numbers=kernels_only, **options
+        )
     )
 
 

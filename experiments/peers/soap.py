@@ -16,7 +16,9 @@ class _Leaf(NamedTuple):
     bases: tuple[jax.Array, ...]
 
 
-def scale_by_soap(b1: Any = 0.95, b2: Any = 0.95, eps: float = 1e-8) -> optax.GradientTransformation:
+def scale_by_soap(
+    b1: Any = 0.95, b2: Any = 0.95, eps: float = 1e-8
+) -> optax.GradientTransformation:
     """For vectors and matrices. The first gradient only sets the bases."""
 
     def init(params: Any) -> Any:
@@ -31,7 +33,9 @@ def scale_by_soap(b1: Any = 0.95, b2: Any = 0.95, eps: float = 1e-8) -> optax.Gr
             return bases[0].T @ x @ bases[1] if bases else x
 
         momentum = jnp.where(count > 0, b1 * leaf.momentum + (1 - b1) * g, 0)
-        squares = jnp.where(count > 0, b2 * leaf.squares + (1 - b2) * rotated(g, leaf.bases) ** 2, 0)
+        squares = jnp.where(
+            count > 0, b2 * leaf.squares + (1 - b2) * rotated(g, leaf.bases) ** 2, 0
+        )
         steps = jnp.maximum(count, 1)
         adam = rotated(momentum, leaf.bases) / (jnp.sqrt(squares) + eps)
         update = rotated(adam, [q.T for q in leaf.bases]) * (1 - b2**steps) ** 0.5 / (1 - b1**steps)

@@ -52,7 +52,9 @@ def _convolved(layer: dict[str, jax.Array], x: jax.Array) -> jax.Array:
     """3 × 3 with a stride of 2. In a loop on a CPU, XLA's own is so slow that it hides any optimizer."""
     side, x = x.shape[1], jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
     taps = [x[:, i : i + side : 2, j : j + side : 2] for i in range(3) for j in range(3)]
-    return jnp.concatenate(taps, -1) @ layer["kernel"].reshape(-1, len(layer["bias"])) + layer["bias"]
+    return (
+        jnp.concatenate(taps, -1) @ layer["kernel"].reshape(-1, len(layer["bias"])) + layer["bias"]
+    )
 
 
 def _perceptron(layers: Any, x: jax.Array, activation: Callable[..., Any]) -> jax.Array:

@@ -25,7 +25,9 @@ def placed_by_compiler(function: Callable[..., Any], *arguments: Any, like: PyTr
         return function(*arguments)
 
     def sharding(leaf: Any) -> NamedSharding:
-        return NamedSharding(mesh, PartitionSpec() if leaf is None else jax.typeof(leaf).sharding.spec)
+        return NamedSharding(
+            mesh, PartitionSpec() if leaf is None else jax.typeof(leaf).sharding.spec
+        )
 
     shardings = jax.tree.map(sharding, like, is_leaf=lambda node: node is None)
     placed = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)

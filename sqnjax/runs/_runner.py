@@ -84,7 +84,8 @@ def run(
     """
     if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
         raise TypeError(
-            f"optimizer is {optimizer!r}. Pass an optax transformation, such as sqnjax.sdbfgs(0.1)."
+            f"optimizer is a {type(optimizer).__name__}. Pass an optax transformation, such as "
+            "sqnjax.sdbfgs(0.1), after the problem."
         )
     if not isinstance(output, RandomIterate | None):
         raise TypeError(f"output must be None or a sqnjax.RandomIterate, got {output!r}.")

@@ -60,7 +60,9 @@ def read(
     """
     if gradient is None:
         no_decay = jax.tree.map(lambda _: 0.0, updates)
-        return EarlierLinks(frozen(updates, None), jnp.ones((), _trees.real_dtype(params)), no_decay)
+        return EarlierLinks(
+            frozen(updates, None), jnp.ones((), _trees.real_dtype(params)), no_decay
+        )
     zeroed = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, gradient)
     u, g, x = (jax.tree.leaves(without(zeroed, each)) for each in (updates, gradient, params))
     c, decays = _scale_and_decays(u, g, x, _ULPS * eps)
@@ -94,7 +96,9 @@ def _scale_and_decays(
 
     decays = jnp.where(changed, d_along, 0)
     agree = decays.min(where=changed, initial=jnp.inf) >= (1 - _UNEXPLAINED) * decays.max()
-    confirmed = (spare > 0) | (agree & ((changed.sum() > 1) | (decays.max() <= _LARGEST_UNCONFIRMED)))
+    confirmed = (spare > 0) | (
+        agree & ((changed.sum() > 1) | (decays.max() <= _LARGEST_UNCONFIRMED))
+    )
     only_decay = is_small(d_rest) & confirmed
 
     growth = dots(d, g).sum() / gg.sum()  # c − 1

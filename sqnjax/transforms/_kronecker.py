@@ -15,11 +15,12 @@ from sqnjax.core._sharding import placed_by_compiler
 from sqnjax.core._types import PyTree, Scalar, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature._kronecker import allocation
-from sqnjax.curvature._kronecker.factors import Factors, mean_square, transformed
+from sqnjax.curvature._kronecker.factors import Factors, mean_square
 from sqnjax.curvature._kronecker.stacks import Stacking
 
 _FACTOR_DECAY = 0.9  # for each step
-_FEED_EVERY, _TURN_EVERY = 2, 10  # steps, once the first `_TURN_EVERY` have each done both
+_EARLY_STEPS = 10  # each of which feeds the factors and turns their bases
+_FEED_EVERY, _TURN_EVERY = 3, 15  # steps, from then on
 _NEWEST_SHARE = 2  # Nesterov's momentum counts the newest gradient again; twice again is better
 _STEP_SIZE = 0.2  # the root mean square of a matrix's step; Adam's is about this under noise
 _LARGEST_GAIN = 4.0  # in reaching that size, so that the steps end when the gradients do
@@ -47,7 +48,7 @@ def kronecker(
     mask: Any = None,
     *,
     b1: Scalar = 0.95,
-    b2: Scalar = 0.9,
+    b2: Scalar = 0.99,
     eps: Scalar = 1e-8,
     axes: Any = None,
     max_factor_size: int | None = None,
@@ -60,7 +61,7 @@ def kronecker(
 
     Args:
         learning_rate: A number or a schedule. Start from AdamW's. For a small network that has
-            none yet, take a peak of 0.02, with a warm-up and a decay to zero.
+            none yet, take a peak of 0.01, with a warm-up and a decay to zero.
         weight_decay: As in AdamW, it is multiplied by the learning rate.
         mask: Which leaves decay: a tree of booleans, or a function that makes one from `params`.
 
@@ -88,13 +89,15 @@ def kronecker(
     )
     decay = _checks.rate("weight_decay", weight_decay)
     rate = _checks.rate("learning_rate", learning_rate)
-    return chain(scaling, (optax.add_decayed_weights, decay, mask), (optax.scale_by_learning_rate, rate))
+    return chain(
+        scaling, (optax.add_decayed_weights, decay, mask), (optax.scale_by_learning_rate, rate)
+    )
 
 
 def scale_by_kronecker(
     *,
     b1: Scalar = 0.95,
-    b2: Scalar = 0.9,
+    b2: Scalar = 0.99,
     eps: Scalar = 1e-8,
     axes: Any = None,
     max_factor_size: int | None = None,
@@ -145,10 +148,17 @@ def _init(axes: Any, limits: allocation.Limits, params: PyTree) -> KroneckerStat
 
 
 def _update(
-    axes: Any, rates: _Rates, updates: PyTree, state: KroneckerState, params: PyTree = None, **_: Any
+    axes: Any,
+    rates: _Rates,
+    updates: PyTree,
+    state: KroneckerState,
+    params: PyTree = None,
+    **_: Any,
 ) -> tuple[PyTree, KroneckerState]:
     stacking = Stacking(updates, axes)
-    if (shapes := {name: each.mean.shape for name, each in state.moments.items()}) != stacking.shapes:
+    if (
+        shapes := {name: each.mean.shape for name, each in state.moments.items()}
+    ) != stacking.shapes:
         raise ValueError(
             f"The gradient holds the stacks of matrices {stacking.shapes}, but the state {shapes}. "
             "Call init on the parameters that have gradients, with the same axes."
@@ -182,7 +192,8 @@ def _step(
     for name, gradient in gradients.items():
         averaged[name] = _averaged(rates, finite, gradient.in_bases, moments[name])
         direction = _direction(rates, next_count.astype(dtype), gradient, averaged[name])
-        directions[name] = jnp.where(finite, direction, jnp.nan)
+        # With the stack in it, the compiler splits the result as it split the gradient.
+        directions[name] = jnp.where(finite, direction, jnp.nan * stacks[name])
     moments = _learned(count, finite, gradients, averaged)
     state = KroneckerState(jnp.where(finite, next_count, count), moments)
     return stacking.unstack(directions, updates), state
@@ -206,7 +217,9 @@ def _direction(rates: _Rates, steps: jax.Array, gradient: _Gradient, new: _Momen
     root = jnp.sqrt(new.squares / (1 - rates.b2**steps)) + rates.eps
     if momentum.shape[1:] == (1, 1):
         return momentum / root
-    direction = momentum / (root + _ROUND_OFF * jnp.sqrt(gradient.mean_square))
+    # An entry's own average is noisy and the factors' is rigid. Their geometric mean beats both.
+    root += _ROUND_OFF * jnp.sqrt(gradient.mean_square)
+    direction = momentum * jax.lax.rsqrt(root * new.factors.smoothed(root))
     gain = jnp.minimum(_STEP_SIZE / jnp.sqrt(mean_square(direction)), _LARGEST_GAIN)
     return gain * new.factors.out_of_bases(direction)
 
@@ -218,7 +231,7 @@ def _learned(
     moments: dict[str, _Moments],
 ) -> dict[str, _Moments]:
     """Feeds the factors and turns their bases, if either is due."""
-    is_early, dtype = count < _TURN_EVERY, _trees.real_dtype(gradients)
+    is_early, dtype = count < _EARLY_STEPS, _trees.real_dtype(gradients)
     early_decay = jnp.minimum(_FACTOR_DECAY, 1 - 1 / (count + 1).astype(dtype))
     decay = jnp.where(is_early, early_decay, _FACTOR_DECAY**_FEED_EVERY)
 
@@ -238,5 +251,4 @@ def _learned(
 
 def _turned(moments: _Moments) -> _Moments:
     factors, turn = moments.factors.turned()
-    mean = transformed(moments.mean, turn.rotations)
-    return _Moments(mean, transformed(moments.squares, turn.permutations), factors)
+    return _Moments(turn.rotated(moments.mean), turn.reordered(moments.squares), factors)

@@ -10,8 +10,10 @@ import pytest
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sqnjax
-from tests.support import EVERY_OPTIMIZER, SEARCHES, STRUCTURED, bowl, descend, last, step
+from tests import support
+from tests.support import SEARCHES, STRUCTURED, bowl, descend, last, step
 
+EVERY_OPTIMIZER = support.EVERY_OPTIMIZER | support.WITHOUT_PAIRS
 every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 # The structured matrix is a second implementation of dense BFGS, so it has the contract to itself.
 every_state = pytest.mark.parametrize(
@@ -22,6 +24,7 @@ every_state = pytest.mark.parametrize(
 def awkward_params(n=3):
     return {
         "w": jnp.zeros((n, 1)),
+        "matrix": jnp.array([[0.0, 0.5], [2.0, 0.25]]),
         "scalar": jnp.array(2.0),
         "empty": jnp.zeros((0, 2)),
         "no": None,
@@ -64,7 +67,7 @@ def test_state_and_updates_keep_their_types(name, n, x64):
         ]:
             params = [
                 jax.ShapeDtypeStruct(shape, jnp.result_type(d))
-                for shape, d in zip([(n,), ()], dtypes, strict=True)
+                for shape, d in zip([(n, 2), ()], dtypes, strict=True)
             ]
             state = jax.eval_shape(tx.init, params)
             updates, new_state = jax.eval_shape(
@@ -136,7 +139,7 @@ def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
     chex.assert_trees_all_equal(resumed, carry)
 
 
-@every_optimizer
+@pytest.mark.parametrize("name", support.EVERY_OPTIMIZER)
 def test_misuse_is_explained(name):
     tx, x = EVERY_OPTIMIZER[name](0.1), jnp.ones(2)
     call = r"(?s)tx.update\(grads, state, params, value_fn=value_fn"

@@ -13,6 +13,7 @@ import sqnjax
 from tests.support import EVERY_OPTIMIZER, STRUCTURED, descend
 
 CASES = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} | {
+    "kronecker": (lambda rate: sqnjax.kronecker(rate, axes="r"), 3),
     "structured": (sqnjax.sdbfgs, STRUCTURED),
     "deferred": (EVERY_OPTIMIZER["ssbroyden"], 1001),
     "scaled": (lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(), rate), 3),

@@ -107,6 +107,8 @@ class Entrant:
         while steps // 2 >= _SHORTEST:
             shorter = np.median(self.losses(steps // 2))
             if shorter > target:
-                return steps * (steps // 2 / steps) ** (np.log(target / loss) / np.log(shorter / loss))
+                return steps * (steps // 2 / steps) ** (
+                    np.log(target / loss) / np.log(shorter / loss)
+                )
             steps, loss = steps // 2, shorter
         return steps

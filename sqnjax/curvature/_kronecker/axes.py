@@ -71,9 +71,15 @@ def _guess(leaves: list[_Leaf], depth: int, everywhere: set[Shape]) -> list[str]
         if len(child) > 1:
             return _guess(child, depth + 1, everywhere)
         path, shape = child[0]
-        if _is_bias(path[depth:]) and len(own) == 2 and any(_from_bias(x.shape, [shape]) for x in own):
+        if (
+            _is_bias(path[depth:])
+            and len(own) == 2
+            and any(_from_bias(x.shape, [shape]) for x in own)
+        ):
             return ["s" * len(shape)]
-        return [_from_bias(shape, biases if len(own) == 2 else []) or _from_shape(shape, everywhere)]
+        return [
+            _from_bias(shape, biases if len(own) == 2 else []) or _from_shape(shape, everywhere)
+        ]
 
     return [axes for child in children for axes in of_child(child)]
 
@@ -82,7 +88,7 @@ def _are_stacked(shapes: list[Shape]) -> bool:
     """Layers under `scan` share a first axis, which turns vectors into matrices too."""
     return (
         len({shape[:1] for shape in shapes}) == 1
-        and any(len(shape) == 2 for shape in shapes)
+        and any(len(shape) == 2 and shape[1] > 1 for shape in shapes)  # Equinox has biases of n × 1
         and any(len(shape) > 2 and shape[0] != math.prod(shape[1:]) for shape in shapes)
         and shapes[0][0] <= _MOST_LAYERS
     )
@@ -126,7 +132,9 @@ def _with_heads(shape: Shape, everywhere: set[Shape]) -> str | None:
     """Attention splits a width into heads, and another leaf joins them again."""
     if shape[0] == math.prod(shape[-2:]):
         return "r" + "c" * (len(shape) - 1)
-    if len(shape) == 3 and any(x[-2:] == shape[:2] and shape[2] in x[:-2] for x in everywhere - {shape}):
+    if len(shape) == 3 and any(
+        x[-2:] == shape[:2] and shape[2] in x[:-2] for x in everywhere - {shape}
+    ):
         return "rrc"
     return None
 

@@ -3,9 +3,6 @@
 They are those of KL-Shampoo (Lin et al., 2025): L ⊗ R fits the gradient's second moment in the
 log-determinant divergence that BFGS minimizes too. As in SOAP (Vyas et al., 2024), a basis is
 never computed outright. One step of the power method turns it now and then.
-
-Wherever it can be, the work is a product A B or A Bᵀ. XLA calls a library for those, while on a
-CPU it compiles a kernel for each sort, gather or transpose, and for each shape of matrix.
 """
 
 from typing import Any, NamedTuple
@@ -21,10 +18,11 @@ _LONGEST_SIDE = 1024
 _LONGEST_SHORTER_SIDE = 8192
 # Of the mean eigenvalue. Without it, whitening blows up each direction the first time it is seen.
 _DAMPING = 0.03
+_SMOOTHING_DAMPING = 1e-3  # where an entry's own average guards against that too
 # Of the mean eigenvalue. A direction with no gradient stays, rather than follow round-off.
 _SHIFT = 1e-5
 
-Sides = tuple[jax.Array | None, ...]  # a matrix for the rows, and one for the columns
+Sides = tuple[jax.Array | None, ...]  # something for the rows, and something for the columns
 
 
 class Factor(NamedTuple):
@@ -41,7 +39,17 @@ class Turn(NamedTuple):
     """From the old bases to the new ones."""
 
     rotations: Sides
-    permutations: Sides  # for averages of squares, which stay with their directions
+    orders: Sides  # the old direction that each new one came from
+
+    def rotated(self, stack: jax.Array) -> jax.Array:
+        """The same matrices, in the new bases."""
+        return _transformed(stack, self.rotations)
+
+    def reordered(self, stack: jax.Array) -> jax.Array:
+        """For averages of squares, which cannot be rotated: each stays with its direction."""
+        for axis, order in enumerate(self.orders, start=1):
+            stack = stack if order is None else _taken(stack, order, axis)
+        return stack
 
 
 class Factors(NamedTuple):
@@ -65,10 +73,10 @@ class Factors(NamedTuple):
         return cls(factor(shorter, limits[0]), factor(longer, limits[1]))
 
     def into_bases(self, stack: jax.Array) -> jax.Array:
-        return transformed(stack, tuple(each and each.basis for each in self))
+        return _transformed(stack, tuple(each and each.basis for each in self))
 
     def out_of_bases(self, stack: jax.Array) -> jax.Array:
-        return transformed(stack, tuple(each and each.basis.mT for each in self))
+        return _transformed(stack, tuple(each and each.basis.mT for each in self))
 
     def fed(self, gradient: jax.Array, squared: jax.Array, decay: jax.Array) -> "Factors":
         """L ← βL + (1 − β) G R⁻¹ Gᵀ / n, and R likewise.
@@ -81,20 +89,30 @@ class Factors(NamedTuple):
         def fed(own: Factor | None, other: Factor | None, g: jax.Array) -> Factor | None:
             if own is None:
                 return None
-            whitened = g if other is None else g / _relative(other.eigenvalues)[:, None, :]
-            new = whitened @ g.mT / g.shape[2] + shift * jnp.eye(g.shape[1], dtype=g.dtype)
+            whitened = g if other is None else g / _relative(other.eigenvalues, _DAMPING)[:, None]
+            new = whitened @ g.mT / g.shape[2] + shift * jnp.eye(g.shape[1], dtype=g.dtype)[None]
             return Factor(own.basis, decay * own.matrix + (1 - decay) * new)
 
         rows, columns = self
         return Factors(fed(rows, columns, gradient), fed(columns, rows, gradient.mT))
 
+    def smoothed(self, roots: jax.Array) -> jax.Array:
+        """Root mean squares in the bases, as L ⊗ R would have them at the same overall size."""
+
+        def along(own: Factor | None, roots: jax.Array) -> jax.Array:
+            values = jnp.mean(roots**2, 2) if own is None else own.eigenvalues
+            return jnp.sqrt(_relative(values, _SMOOTHING_DAMPING))[:, :, None]
+
+        size = jnp.sqrt(mean_square(roots))
+        return size * along(self.rows, roots) * along(self.columns, roots.mT).mT
+
     def turned(self) -> tuple["Factors", Turn]:
         found = [(None,) * 3 if each is None else _turned(each) for each in self]
-        factors, rotations, permutations = zip(*found, strict=True)
-        return Factors(*factors), Turn(rotations, permutations)
+        factors, rotations, orders = zip(*found, strict=True)
+        return Factors(*factors), Turn(rotations, orders)
 
 
-def transformed(stack: jax.Array, sides: Sides) -> jax.Array:
+def _transformed(stack: jax.Array, sides: Sides) -> jax.Array:
     left, right = sides
     stack = stack if left is None else left @ stack
     return stack if right is None else stack @ right.mT
@@ -106,28 +124,24 @@ def mean_square(stack: jax.Array) -> jax.Array:
     return flat @ flat.mT / flat.shape[2]
 
 
-def _relative(eigenvalues: jax.Array) -> jax.Array:
+def _relative(eigenvalues: jax.Array, damping: float) -> jax.Array:
     """Damped, and with a mean of 1. All are 1 before the first gradient."""
-    total = eigenvalues @ jnp.ones((eigenvalues.shape[1], 1), eigenvalues.dtype)
-    ratios = jnp.where(total > 0, jnp.abs(eigenvalues) / total * eigenvalues.shape[1], 1)
-    return (ratios + _DAMPING) / (1 + _DAMPING)
+    mean = eigenvalues.mean(1, keepdims=True)
+    ratios = jnp.where(mean > 0, jnp.abs(eigenvalues) / mean, 1)
+    return (ratios + damping) / (1 + damping)
 
 
 def _turned(factor: Factor) -> tuple[Factor, jax.Array, jax.Array]:
-    permutation = _sorting(factor.eigenvalues)
-    powered = permutation @ factor.matrix @ factor.basis
-    basis = lane_by_lane(_one_at_a_time, powered, off_cpu=_orthonormal_rows)
-    rotation = basis @ factor.basis.mT
-    return Factor(basis, transformed(factor.matrix, (rotation, rotation))), rotation, permutation
+    """A step of the QR algorithm, on directions sorted by their eigenvalues."""
+    _, order = jax.lax.top_k(factor.eigenvalues, factor.matrix.shape[1])
+    rows = _taken(factor.matrix, order, axis=1)
+    rotation = lane_by_lane(_one_at_a_time, rows, off_cpu=_orthonormal_rows)
+    matrix = _transformed(factor.matrix, (rotation, rotation))
+    return Factor(rotation @ factor.basis, matrix), rotation, order
 
 
-def _sorting(values: jax.Array) -> jax.Array:
-    """The permutation matrices that put the largest value first. Equal values keep their order."""
-    index = jnp.arange(values.shape[1], dtype=values.dtype)
-    own, other = values[:, :, None], values[:, None, :]
-    is_ahead = (other > own) | ((other == own) & (index < index[:, None]))
-    ranks = is_ahead.astype(values.dtype) @ jnp.ones_like(index)
-    return (ranks[:, None, :] == index[:, None]).astype(values.dtype)
+def _taken(stack: jax.Array, order: jax.Array, axis: int) -> jax.Array:
+    return jax.vmap(lambda matrix, at: jnp.take(matrix, at, axis - 1, mode="clip"))(stack, order)
 
 
 def _orthonormal_rows(matrix: jax.Array) -> jax.Array:

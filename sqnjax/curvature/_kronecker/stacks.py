@@ -80,7 +80,9 @@ class Stacking:
             for index in members:
                 if sharding := _split(leaves[index]):
                     spec = [*sharding.spec, *[None] * len(self._places[index].shape)]
-                    merged = [_mesh_axes([spec[i] for i in role]) for role in self._places[index].roles]
+                    merged = [
+                        _mesh_axes([spec[i] for i in role]) for role in self._places[index].roles
+                    ]
                     found[name] = NamedSharding(sharding.mesh, PartitionSpec(*merged))
                     break
         return found
@@ -90,7 +92,9 @@ def fitted_to(shape: Shape, sharding: NamedSharding) -> NamedSharding:
     """The same splits, less those that do not divide `shape`."""
 
     def kept(size: int, axes: Any) -> Any:
-        return None if size % math.prod(sharding.mesh.shape[a] for a in _mesh_axes([axes])) else axes
+        return (
+            None if size % math.prod(sharding.mesh.shape[a] for a in _mesh_axes([axes])) else axes
+        )
 
     return NamedSharding(sharding.mesh, PartitionSpec(*map(kept, shape, sharding.spec)))
 
