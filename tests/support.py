@@ -47,6 +47,9 @@ def _decaying(rate):
     return rate if callable(rate) else optax.exponential_decay(15 * rate, 1, 0.8)
 
 
+_KRONECKER = sqnjax.curvature.kronecker(memory_size=3)
+KRONECKER_LBFGS = {"kronecker_pairs": lambda rate: sqnjax.quasi_newton(_KRONECKER, rate)}
+
 # These measure no pair, so they keep only the part of the contract that is not about `value_fn`.
 WITHOUT_PAIRS = {
     "kronecker": lambda rate: sqnjax.kronecker(_decaying(rate), b1=0.2),

@@ -16,7 +16,7 @@ import optax
 import pytest
 
 import sqnjax
-from tests.support import EVERY_OPTIMIZER, STRUCTURED, bowl, descend
+from tests.support import EVERY_OPTIMIZER, KRONECKER_LBFGS, STRUCTURED, WITHOUT_PAIRS, bowl, descend
 
 RELEASED = Path(__file__).parent / "released"
 INTERFACE = (RELEASED / "interface.txt").read_text().splitlines()
@@ -40,6 +40,7 @@ CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} 
         STRUCTURED,
     ),
     "ssbroyden_deferred": (EVERY_OPTIMIZER["ssbroyden"], 1001),
+    **{name: (factory, (2, 3)) for name, factory in (WITHOUT_PAIRS | KRONECKER_LBFGS).items()},
     "svrg": (with_svrg, 3),
     "multi_steps": (lambda rate: sqnjax.multi_steps(sqnjax.scbb(rate), 2), 3),
 }

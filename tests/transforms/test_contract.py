@@ -13,7 +13,7 @@ import sqnjax
 from tests import support
 from tests.support import SEARCHES, STRUCTURED, bowl, descend, last, step
 
-EVERY_OPTIMIZER = support.EVERY_OPTIMIZER | support.WITHOUT_PAIRS
+EVERY_OPTIMIZER = support.EVERY_OPTIMIZER | support.KRONECKER_LBFGS | support.WITHOUT_PAIRS
 every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 # The structured matrix is a second implementation of dense BFGS, so it has the contract to itself.
 every_state = pytest.mark.parametrize(

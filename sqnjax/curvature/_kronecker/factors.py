@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax.core._control import lane_by_lane
+from sqnjax.core._types import Scalar
 
 # Past this, rotating a matrix costs more than a batch of several thousand rows does.
 _LONGEST_SIDE = 1024
@@ -78,7 +79,7 @@ class Factors(NamedTuple):
     def out_of_bases(self, stack: jax.Array) -> jax.Array:
         return _transformed(stack, tuple(each and each.basis.mT for each in self))
 
-    def fed(self, gradient: jax.Array, squared: jax.Array, decay: jax.Array) -> "Factors":
+    def fed(self, gradient: jax.Array, squared: jax.Array, decay: Scalar) -> "Factors":
         """L ← βL + (1 − β) G R⁻¹ Gᵀ / n, and R likewise.
 
         G is in the bases, and `squared` is its `mean_square`.
