@@ -9,6 +9,7 @@ extra_css: [site.css]
 nav:
   - index.md
   - choosing.md
+  - networks.md
   - fitting.md
   - data.md
   - expectations.md

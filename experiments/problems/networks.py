@@ -49,7 +49,7 @@ def _dense(layer: dict[str, jax.Array], x: jax.Array) -> jax.Array:
 
 
 def _convolved(layer: dict[str, jax.Array], x: jax.Array) -> jax.Array:
-    """3 × 3 with a stride of 2. In a loop on a CPU, XLA's own is so slow that it hides any optimizer."""
+    """3 × 3 with a stride of 2. In a loop on a CPU, XLA's own would hide any optimizer's cost."""
     side, x = x.shape[1], jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
     taps = [x[:, i : i + side : 2, j : j + side : 2] for i in range(3) for j in range(3)]
     return (
@@ -133,7 +133,7 @@ def convolutional() -> Network:
 
 
 def autoencoder() -> Network:
-    """Squeezes Fashion-MNIST at 14 × 14 through 16 numbers. The loss is an image's squared error."""
+    """Squeezes Fashion-MNIST at 14 × 14 through 16 numbers. The loss is a squared error."""
     train, test = (images.reshape(-1, 196) for images, _ in corpora.fashion())
 
     def loss(layers: Any, images: jax.Array) -> jax.Array:
@@ -179,7 +179,7 @@ def recurrent() -> Network:
 
 
 def flow_matching() -> Network:
-    """A residual network learns the flow from noise to MNIST digits. The loss is a squared error."""
+    """A residual network learns the flow from noise to MNIST digits, by its squared error."""
     width, (train, test) = 128, corpora.digits()
 
     shapes = {"image": (196, width), "time": (16, width), "head": (width, 197)}

@@ -60,7 +60,7 @@ class CurvatureModel(NamedTuple):
 
 
 def start_model(model: CurvatureModel, params: PyTree) -> PyTree:
-    """Calls `model.init`. On Explicit axes, the stacks of a parameter's shape are split as it is."""
+    """Calls `model.init`. On Explicit axes, stacks of a parameter's shape are split as it is."""
     if (mesh := explicit_mesh(params)) is None:
         return model.init(params)
     specs = {x.shape: jax.typeof(x).sharding.spec for x in jax.tree.leaves(params) if x.ndim}

@@ -68,7 +68,7 @@ def read(
     c, decays = _scale_and_decays(u, g, x, _ULPS * eps)
     scale = jnp.where((c > 1) | (c < 0), c, 1)
     decays = jnp.maximum(decays / (scale if c_is_a_rate else abs(scale)), 0)
-    return EarlierLinks(zeroed, scale, jax.tree.structure(params).unflatten(list(decays)))
+    return EarlierLinks(zeroed, scale, jax.tree.unflatten(jax.tree.structure(params), list(decays)))
 
 
 def _scale_and_decays(

@@ -127,7 +127,7 @@ def _is_absent(node: Any) -> bool:
 
 
 def _is_mirror_image(updates: PyTree, gradient: PyTree) -> jax.Array:
-    """Whether the updates are a positive multiple of the gradient's conjugate, and not of itself."""
+    """Whether the updates are a positive multiple of the gradient's conjugate alone."""
     u, g, mirrored = map(_trees.to_real, (updates, gradient, _trees.conjugate(gradient)))
     aligned = _ALIGNED * jnp.sqrt(_trees.dot(u, u)) * jnp.sqrt(_trees.dot(g, g))
     return _trees.dot(u, mirrored) > jnp.maximum(aligned, _trees.dot(u, g))

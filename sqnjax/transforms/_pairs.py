@@ -68,7 +68,7 @@ def measure(
 ) -> tuple[PyTree, PyTree, jax.Array]:
     """Returns s and y as real trees, and whether they say anything about curvature.
 
-    `updates` is what the earlier links of the chain made of the gradient at the oracle's parameters.
+    `updates` is what earlier links of the chain made of the gradient at the oracle's parameters.
     """
     here, own = oracle.params, oracle.known_gradient()
     is_chained = not _earlier_links.are_absent(updates, own)

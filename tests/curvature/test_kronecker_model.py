@@ -42,7 +42,9 @@ def test_it_learns_a_kronecker_hessian_that_is_far_larger_than_its_memory():
     )
 
     def remaining(model):
-        loss = lambda w: jnp.sum((left.T @ (w - 1) @ right) ** 2)
+        def loss(w):
+            return jnp.sum((left.T @ (w - 1) @ right) ** 2)
+
         return loss(descend(sqnjax.with_line_search(model), loss, jnp.zeros((10, 12)), 200)[0][-1])
 
     assert remaining(MODEL) < 1e-4 * remaining(sqnjax.curvature.scaled_lbfgs(memory_size=3))

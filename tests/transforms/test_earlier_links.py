@@ -46,7 +46,10 @@ def test_entries_frozen_in_mid_run_stop_at_once(name):
         return jnp.where(count < 5, updates, updates.at[0].set(0)), count + 1
 
     late = optax.GradientTransformation(lambda _: jnp.int32(0), update)
-    loss = lambda x: coupled({"b": x[0], "w": x[1:]})
+
+    def loss(x):
+        return coupled({"b": x[0], "w": x[1:]})
+
     path = path_of(optax.chain(late, EVERY_OPTIMIZER[name](0.3)), loss, jnp.zeros(4), 150)
     np.testing.assert_array_equal(path[4:, 0], path[4, 0])
     np.testing.assert_allclose(path[-1, 1:], path[4, 0] + 1, atol=1e-4)
@@ -54,7 +57,9 @@ def test_entries_frozen_in_mid_run_stop_at_once(name):
 
 @every_optimizer
 def test_weight_decay_is_the_same_as_a_penalty_in_the_loss(name):
-    weak = lambda p: coupled(p) / 100  # so that a model without the decay would overshoot
+    def weak(p):
+        return coupled(p) / 100  # so that a model without the decay would overshoot
+
     decay = optax.add_decayed_weights(0.3, mask={"w": True, "b": False})
     tx = EVERY_OPTIMIZER[name](0.3)
     expected = path_of(tx, lambda p: weak(p) + 0.15 * p["w"] @ p["w"], START, 12)
@@ -143,7 +148,9 @@ def test_optaxs_links_on_either_side_still_descend(name):
 def test_a_whole_equinox_module_as_params(name):
     model = eqx.nn.MLP(2, "scalar", 3, 1, activation=jnp.tanh, key=jax.random.key(0))
     arrays, rest = eqx.partition(model, eqx.is_array)
-    loss = lambda model: model(jnp.ones(2)) ** 2
+
+    def loss(model):
+        return model(jnp.ones(2)) ** 2
 
     def traced(params_of, value_fn):
         svrg = sqnjax.svrg(lambda p, _: value_fn(p), np.zeros(2), snapshot_every=2)
@@ -155,14 +162,18 @@ def test_a_whole_equinox_module_as_params(name):
 
         return str(jax.make_jaxpr(update)(arrays))
 
-    whole = lambda arrays: eqx.combine(arrays, rest)
+    def whole(arrays):
+        return eqx.combine(arrays, rest)
+
     assert traced(whole, loss) == traced(lambda arrays: arrays, lambda p: loss(whole(p)))
 
 
 @pytest.mark.parametrize("name", ["sdbfgs", "scale_by_sdlbfgs", "ssbroyden"])
 def test_a_complex_gradient_may_be_conjugated_or_not(name):
     tx, target = EVERY_OPTIMIZER[name](0.5), jnp.array([1 + 2j, -3j])
-    loss = lambda z: jnp.abs(z - target) ** 2 @ jnp.array([1.0, 0.5])
+
+    def loss(z):
+        return jnp.abs(z - target) ** 2 @ jnp.array([1.0, 0.5])
 
     @jax.jit
     def step(z, state, conjugated):
@@ -196,7 +207,10 @@ def test_value_and_grad_from_state_in_bfloat16(name):
 def test_explicit_axes_give_the_unsharded_result_and_stay_split(name):
     tx, x = EVERY_OPTIMIZER[name](0.3), jnp.linspace(-1, 0, 12).reshape(6, 2)
     tx = optax.chain(optax.add_decayed_weights(0.1), tx)
-    loss = lambda x: jnp.sum(jnp.array([0.5, 1]) * (x - 1) ** 2 + jnp.cos(x) / 4)
+
+    def loss(x):
+        return jnp.sum(jnp.array([0.5, 1]) * (x - 1) ** 2 + jnp.cos(x) / 4)
+
     expected = descend(tx, loss, x, 5)[0][-1]
     with jax.set_mesh(jax.make_mesh((3,), ("rows",), (jax.sharding.AxisType.Explicit,))):
         path, state = descend(tx, loss, jax.device_put(x, jax.P("rows")), 5)

@@ -97,7 +97,7 @@ class Entrant:
         raise RuntimeError(f"{self} has no best rate inside its grid.")
 
     def steps_to(self, target: float) -> float:
-        """The length of run whose median loss is `target`, or infinity if it is beyond the full one.
+        """The length of run whose median loss is `target`, or infinity if no run gets there.
 
         Lengths are halved until one falls short, and the last two are interpolated in logarithms.
         """

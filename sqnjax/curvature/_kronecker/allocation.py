@@ -1,4 +1,4 @@
-"""A fresh state for each stack of matrices: refused if it cannot fit, and split as its leaves are."""
+"""A fresh state for each stack: refused if it cannot fit, and split as its leaves are."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar

@@ -47,6 +47,7 @@ def _describes(axes: Any, shape: Shape) -> bool:
 def _told(params: PyTree, given: Any) -> list[Any]:
     if callable(given) and jax.tree_util.all_leaves([given]):
         given = given(params)
+    prefix: Any
     answers, prefix = jax.tree.flatten(given, is_leaf=lambda node: node is None)
     try:
         parts = prefix.flatten_up_to(params)

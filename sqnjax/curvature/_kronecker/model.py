@@ -53,7 +53,7 @@ def kronecker(
 
     Args:
         memory_size: How many pairs to keep.
-        axes: As for `scale_by_kronecker`.
+        axes: As for `scale_by_kronecker`, but a complex leaf has a last axis for its two parts.
         max_factor_size: Likewise.
         state_limit_gib: Likewise, for all but the pairs.
     """

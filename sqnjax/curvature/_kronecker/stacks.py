@@ -71,7 +71,7 @@ class Stacking:
             for index, part in zip(members, parts, strict=True):
                 shape, order = self._places[index].shape, self._places[index].order
                 leaves[index] = part.reshape([shape[i] for i in order]).transpose(np.argsort(order))
-        return _trees.from_real(structure.unflatten(leaves), like)
+        return _trees.from_real(jax.tree.unflatten(structure, leaves), like)
 
     def shardings(self, params: PyTree) -> dict[str, NamedSharding]:
         """Each stack is split as the first of its leaves that is split at all."""
