@@ -1,4 +1,5 @@
 import json
+import pickle
 import shutil
 import signal
 import threading
@@ -27,8 +28,15 @@ def on_draws(seed=0, **options):
     return minimize_expectation(PROBLEM, key=jax.random.key(seed), tolerance=3e-3, **options)
 
 
+def on_many_rows(**options):
+    x, y = regression(300_000, np.geomspace(0.1, 10, 4))
+    return minimize(logit, np.zeros(4), (x, y > 0), **options)
+
+
 FITS = {
     "dense": on_data,
+    "only_bounds": lambda **options: on_data(bounds=(None, 5), **options),
+    "only_l1": lambda **options: on_data(l1=0.01, **options),
     "batched": lambda **options: on_data(memory_size=5, **options),
     "bounded": lambda **options: on_data(l1=0.01, bounds=(None, 5), **options),
     "bounded_batched": lambda **options: on_data(
@@ -57,9 +65,25 @@ def test_a_released_checkpoint_resumes(name, tmp_path):
     steps, folder = [], shutil.copytree(RELEASED / name, tmp_path / name)
     fit = FITS[name](checkpoint=folder, callback=lambda fit: steps.append(fit.steps))
     assert (fit.status, steps[0] > 4) == (Status.CONVERGED, True)
-    best = FITS["bounded" if "bounded" in name else "dense"]()
-    loss = logit(fit.params, (X, Y > 0)) + 0.01 * ("bounded" in name) * abs(fit.params).sum()
+    best = FITS[name if "only" in name else "bounded" if "bounded" in name else "dense"]()
+    l1 = 0.01 * ("bounded" in name or "l1" in name)
+    loss = logit(fit.params, (X, Y > 0)) + l1 * abs(fit.params).sum()
     assert abs(loss - best.loss) < (3e-3 if "expectation" in name else 1e-12)
+
+
+def test_a_released_checkpoint_on_a_sample_of_the_rows_resumes(tmp_path):
+    steps, folder = [], shutil.copytree(RELEASED / "on_a_sample", tmp_path / "saved")
+    fit = on_many_rows(checkpoint=folder, callback=lambda fit: steps.append(fit.steps))
+    assert (fit.status, steps[0]) == (Status.CONVERGED, 2)
+    np.testing.assert_allclose(fit.params, on_many_rows().params, rtol=1e-6)
+
+
+def test_a_released_pickle_of_each_kind_of_fit_opens_whole():
+    found = pickle.loads(RELEASED.with_suffix(".pickle").read_bytes())
+    for fit, shown in found.values():
+        assert (type(fit), repr(fit)) == (sqnjax.Fit, shown)
+    assert found["several_starts"][0].best().params.shape == (4,)
+    assert found["with_aux"][0].aux["norm"] == pytest.approx(sum(found["dense"][0].params ** 2))
 
 
 def test_a_larger_budget_carries_on(tmp_path):
