@@ -13,11 +13,11 @@ import scipy.optimize
 from jax.flatten_util import ravel_pytree
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
+from sqnjax.data._rowwise import mean_over_rows
 
 import sqnjax
 from experiments.common import best_power
 from experiments.tasks import Task
-from sqnjax.data._rowwise import mean_over_rows
 from sqnjax.runtime._timing import timed
 
 EPOCHS, SEEDS, RECORDS = 100, 5, 20

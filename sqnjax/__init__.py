@@ -5,7 +5,7 @@ from sqnjax.core._records import History, Status
 from sqnjax.fitting._covariance import covariance, standard_errors
 from sqnjax.fitting._expectation import minimize_expectation
 from sqnjax.fitting._minimize import minimize
-from sqnjax.fitting._results import Fit
+from sqnjax.fitting.engine import Fit
 from sqnjax.runs._certificate import Certificate, certify
 from sqnjax.runs._compare import Comparison, compare
 from sqnjax.runs._problem import Problem

@@ -4,7 +4,7 @@ NNX keeps an optimizer as a static attribute, and refuses one with arrays among 
 """
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any
 
 import jax
@@ -14,11 +14,17 @@ from jax.tree_util import Partial
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class _Sealed:
+class Sealed:
+    """A function as one leaf, so that nothing traces or inspects its numbers."""
+
     function: Callable[..., Any]
+    contents: Hashable = None  # if given, two that agree in this can share a compiled program
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
+
+
+_Sealed = Sealed  # as optimizers that were pickled by 0.2.0 name it
 
 
 def transformation(
@@ -26,7 +32,7 @@ def transformation(
 ) -> optax.GradientTransformationExtraArgs:
     """A pytree of its numbers. If some are arrays, it is one only once it is `unsealed`."""
     if any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves((init, update))):
-        init, update = _Sealed(init), _Sealed(update)
+        init, update = Sealed(init), Sealed(update)
     return optax.GradientTransformationExtraArgs(init, update)
 
 
@@ -41,4 +47,4 @@ def _chained(name: str, first: Any, links: Any, /, *arguments: Any, **extras: An
 
 
 def unsealed(tree: Any) -> Any:
-    return jax.tree.map(lambda x: unsealed(x.function) if isinstance(x, _Sealed) else x, tree)
+    return jax.tree.map(lambda x: unsealed(x.function) if isinstance(x, Sealed) else x, tree)

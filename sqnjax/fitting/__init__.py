@@ -1,1 +1,1 @@
-"""`sqnjax.minimize`. docs/fitting.md describes the method."""
+"""The calls that fit, and their error bars. docs/architecture.md follows one through the layers."""

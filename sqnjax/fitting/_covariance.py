@@ -11,13 +11,13 @@ from jax import lax
 
 from sqnjax.core import _arrays, _models
 from sqnjax.core._arrays import Array, divide, namespace
+from sqnjax.core._layout import Layout
+from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
-from sqnjax.data import _rowwise
-from sqnjax.fitting import _engine, _hessian, _inputs, _inspection, _splitting
-from sqnjax.fitting._flat_loss import FlatLoss
-from sqnjax.fitting._layout import Layout
-from sqnjax.fitting._objective import Objective
-from sqnjax.fitting._point import Point
+from sqnjax.curvature import _hessian
+from sqnjax.data import _slicing
+from sqnjax.fitting.engine import arithmetic, on_host
+from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, _inspection, mesh_for, on_all_rows
 from sqnjax.runtime import _devices, _programs
 
 _MOST_PARAMETERS, _LIVE_MATRICES = 10_000, 24
@@ -93,13 +93,13 @@ def _covariance(
     fitted, fixed = _models.split(params)
     layout, traced = Layout.of(fitted), _programs.is_tracing()
     _require_suitable(layout, data)
-    with _engine.arithmetic(), _engine.on_host():
+    with arithmetic(), on_host():
         loss = FlatLoss(function, layout, fixed, has_aux=bool(has_aux))
-        whole = _inputs.objective_of(loss, data, _inputs.mesh_for(data, None))
-        if not _splitting.takes_batches(whole, 1):
+        whole = on_all_rows(loss, data, mesh_for(data, None))
+        if not _chunks.takes_batches(whole, 1):
             raise ValueError(_NOT_A_MEAN)
-        chunk = _splitting.choose_chunk(whole, batched=False, wanted=False)
-        objective = _splitting.in_chunks(whole, chunk, directions=layout.size)
+        chunk = _chunks.choose_chunk(whole, batched=False, wanted=False)
+        objective = _chunks.in_chunks(whole, chunk, directions=layout.size)
         found = _estimate(objective, layout.flatten(fitted, jnp if traced else np), robust)
         if not traced:
             _announce(found, objective)
@@ -124,8 +124,8 @@ def _require_suitable(layout: Layout, data: PyTree) -> None:
         )
 
 
-def _estimate(objective: Objective, x: Array, robust: bool) -> _Estimate:
-    xp, rows, eps = namespace(x), objective.rows.total, objective.eps
+def _estimate(objective: OnRows, x: Array, robust: bool) -> _Estimate:
+    xp, rows, eps = namespace(x), objective.total, objective.eps
     point = objective.point(x, rows)
     measured = _hessian.measure(
         lambda directions: objective.products(x, directions, rows),
@@ -141,7 +141,7 @@ def _estimate(objective: Objective, x: Array, robust: bool) -> _Estimate:
     spread = squares - xp.outer(slopes, slopes)
     matrix = basis @ (spread @ basis.T if robust else basis.T) / rows
 
-    whole = point if objective.chunk is None else _splitting.unsplit(objective).point(x, rows)
+    whole = point if objective.chunk is None else _chunks.unsplit(objective).point(x, rows)
     grid = (abs(findings.diagonal) * (eps * x) ** 2).sum()  # the cost of rounding the parameters
     round_off = 1e3 * eps * size + 16 * ((size * grid) ** 0.5 + grid)
     error = whole.gradient @ basis - slopes
@@ -159,9 +159,9 @@ def _moments_of_rows(loss: FlatLoss, x: jax.Array, basis: jax.Array, batch: PyTr
     """Means over single rows: of the loss, its size, its gradient, and that times itself."""
 
     def of_row(index: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return loss.value_and_gradient(x, _rowwise.take(batch, index[None]))
+        return loss.value_and_gradient(x, _slicing.take(batch, index[None]))
 
-    count = _rowwise.count_rows(batch)
+    count = _slicing.count_rows(batch)
     largest = _inspection.inspect_value(loss, _inspection.shapes(batch, 1))[1]
     at_once = int(np.clip(_ROW_BYTES // max(largest, x.nbytes), 1, count))
     values, gradients = lax.map(of_row, jnp.arange(count), batch_size=at_once)
@@ -169,14 +169,14 @@ def _moments_of_rows(loss: FlatLoss, x: jax.Array, basis: jax.Array, batch: PyTr
     return values.mean(), abs(values).mean(), slopes.mean(axis=0), slopes.T @ slopes / count
 
 
-def _undetermined(objective: Objective, point: Point, measured: _hessian.Measurement) -> Array:
+def _undetermined(objective: OnRows, point: Point, measured: _hessian.Measurement) -> Array:
     """The parameters that take part in a direction with no curvature, or with none that lasts."""
     xp, basis, diagonal = namespace(point.x), measured.basis, abs(measured.findings.diagonal)
     # Where the loss only levels off, as under separation, a Newton step cuts the curvature by e.
     beyond = point.x - basis @ (point.gradient @ basis)
-    later = objective.products(beyond, basis.T, objective.rows.total) @ basis
+    later = objective.products(beyond, basis.T, objective.total) @ basis
     curvatures, vectors = _arrays.eigh(later)
-    settled = measured.findings.gain <= 1e-3 * (abs(point.value) + 1) / objective.rows.total
+    settled = measured.findings.gain <= 1e-3 * (abs(point.value) + 1) / objective.total
     fading = basis @ vectors
     in_basis = diagonal @ fading**2 > 0.1 / len(diagonal)  # the others are its columns of zeros
     fading = fading * ((abs(curvatures) < 0.6) & in_basis & settled)
@@ -192,7 +192,7 @@ def _undetermined(objective: Objective, point: Point, measured: _hessian.Measure
     return flat | taking_part(fading, 1e-3)
 
 
-def _announce(found: _Estimate, objective: Objective) -> None:
+def _announce(found: _Estimate, objective: OnRows) -> None:
     if not found.is_mean:
         raise ValueError(_NOT_A_MEAN + " It must also be finite at params.")
     if not found.is_convex:

@@ -1,34 +1,23 @@
-"""`minimize_expectation`: checks the arguments, fits every start, and reports the outcome."""
+"""`minimize_expectation`: checks the arguments, and reports the outcome."""
 
-import dataclasses
 import os
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh
 
 from sqnjax.core import _checks
-from sqnjax.core._arrays import Array, repeat_while
 from sqnjax.core._types import PyTree
-from sqnjax.fitting import _engine
-from sqnjax.fitting._constraint_arguments import checked_constraints
-from sqnjax.fitting._draws import SMALLEST, Draws, Sample
-from sqnjax.fitting._flat_loss import FlatLoss
-from sqnjax.fitting._point import Point
-from sqnjax.fitting._results import Fit, announce, with_model
-from sqnjax.fitting._rules import Rules
-from sqnjax.fitting._run import Run
-from sqnjax.fitting._sample_size import first_size
-from sqnjax.fitting._sampled_method import SampledMethod
-from sqnjax.fitting._starts import Starts
-from sqnjax.fitting._watch import Watch, watching
+from sqnjax.fitting._results import finished
+from sqnjax.fitting.engine import Fit, Limits, Starts, Watch, arithmetic, solve
+from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, first_size
+from sqnjax.fitting.objective import SMALLEST, FlatLoss, OnDraws, checked_constraints
 from sqnjax.runs._problem import as_problem
 from sqnjax.runtime import _devices
 
-_DEFAULT_CALLS, _RECORDS = 10**7, 1000
-_MOST_FIRST_SAMPLES = 8
+_DEFAULT_CALLS = 10**7  # a thousand times the draws that set the default tolerance
 
 
 def minimize_expectation(
@@ -90,70 +79,17 @@ def minimize_expectation(
         budget = _checks.sfo_calls(max_sfo_calls, least=SMALLEST)
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    starts = Starts.checked(problem.init, key, num_starts, drawn=True)
+    starts = Starts.checked(problem.init, key, num_starts, drawn=True, saved=checkpoint is not None)
     if has_aux and problem.loss is None:
         raise ValueError("has_aux needs a problem with a loss, which returns (value, metrics).")
     (starts, layout, fixed), mesh = starts.split(), _devices.flat_mesh(mesh)
     blank = FlatLoss(None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
-    with (
-        _engine.arithmetic(),
-        watching(
-            progress=progress,
-            callback=callback,
-            max_seconds=max_seconds,
-            checkpoint=checkpoint,
-            num_starts=num_starts,
-            mesh=mesh,
-            default_budget=max_sfo_calls is None,
-        ) as watch,
-    ):
+    limits = Limits(np.int64(budget), tolerance, is_default=max_sfo_calls is None)
+    with arithmetic(), Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
         size = first_size(layout.size, budget)
         if watch.checkpoint:  # a resumed fit keeps its samples, whatever its budget is now
             size = watch.checkpoint.plan.get("first sample", size)
             watch.checkpoint.plan = blank.description() | {"first sample": size}
-        draws = Draws.of(problem, blank, key, mesh, least=size)
-        job = _Job(draws, Rules(np.int64(budget), tolerance), starts, watch, size)
-        fit = _engine.fit_every_start(job)
-        if not _checks.is_traced(fit):
-            announce(fit)
-    return with_model(fit, fixed)
-
-
-class _Job(NamedTuple):
-    draws: Draws
-    rules: Rules
-    starts: Starts
-    watch: Watch
-    first_size: int
-
-    def fit(self, index: Array, xp: Any) -> Fit:
-        draws = dataclasses.replace(self.draws, key=self.starts.key(index))
-        layout = draws.loss.layout
-        x = layout.flatten(self.starts.params(index), xp)
-        most = xp.minimum(_MOST_FIRST_SAMPLES, self.rules.max_sfo_calls // self.first_size)
-
-        def draw_again(carry: tuple[Array, Point]) -> tuple[Array, Point]:
-            return carry[0] + 1, draws.point(x, Sample(carry[0], self.first_size))[0]
-
-        samples, first = repeat_while(
-            lambda carry: ~xp.isfinite(carry[1].value) & (carry[0] < most),
-            draw_again,
-            (xp.int32(0), draws.loss.point(x, xp.full_like(x[0], xp.nan), x)),
-        )
-        has_loss = draws.loss.function is not None
-
-        def as_fit(run: Run, history: Any) -> Fit:
-            fit = self.watch.as_fit(run, history, draws)
-            if has_loss:
-                return fit
-            metrics = fit.history.metrics | {"loss": fit.history.metrics["loss"] * np.nan}
-            return fit._replace(
-                loss=fit.loss * np.nan, history=fit.history._replace(metrics=metrics)
-            )
-
-        def show(run: Run, history: Any) -> Fit:
-            return with_model(jax.device_put(as_fit(run, history)), draws.loss.fixed)
-
-        method = SampledMethod(draws, self.rules, self.first_size)
-        run = Run.at(first, samples * self.first_size)
-        return as_fit(*_engine.drive(method, run, _RECORDS, self.watch, show))
+        draws = OnDraws.of(problem, blank, key, mesh, least=size)
+        fit = solve(SampledMethod(draws, limits, size), starts, watch)
+    return finished(fit, fixed)

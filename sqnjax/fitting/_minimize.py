@@ -10,13 +10,11 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.core._models import is_initializer
 from sqnjax.core._types import PyTree
-from sqnjax.fitting import _engine, _inputs, _job
-from sqnjax.fitting._constraint_arguments import checked_constraints
-from sqnjax.fitting._flat_loss import FlatLoss
-from sqnjax.fitting._results import Fit, announce, with_model
-from sqnjax.fitting._rules import Rounds
-from sqnjax.fitting._starts import Starts
-from sqnjax.fitting._watch import watching
+from sqnjax.fitting._results import finished
+from sqnjax.fitting.engine import Fit, Starts, Watch, arithmetic
+from sqnjax.fitting.methods.on_data._planning import fit_on_data
+from sqnjax.fitting.objective import FlatLoss, checked_constraints, mesh_for, on_all_rows
+from sqnjax.steps._round_settings import Rounds
 
 
 def minimize(
@@ -112,24 +110,12 @@ def minimize(
     ).checked()
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    starts = Starts.checked(params, key, num_starts, drawn=is_initializer(params))
+    drawn, mesh = is_initializer(params), mesh_for(data, mesh)
+    starts = Starts.checked(params, key, num_starts, drawn=drawn, saved=checkpoint is not None)
     starts, layout, fixed = starts.split()
     flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
-    mesh = _inputs.mesh_for(data, mesh)
-    with (
-        _engine.arithmetic(),
-        watching(
-            progress=progress,
-            callback=callback,
-            max_seconds=max_seconds,
-            checkpoint=checkpoint,
-            num_starts=num_starts,
-            mesh=mesh,
-            default_budget=max_epochs is None,
-        ) as watch,
-    ):
-        whole = _inputs.objective_of(flat, data, mesh)
-        fit = _job.solve(whole, starts, rounds, max_epochs, tolerance, watch)
-        if not _checks.is_traced(fit):
-            announce(fit)
-    return with_model(fit, fixed)
+    with arithmetic(), Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
+        fit = fit_on_data(
+            on_all_rows(flat, data, mesh), starts, rounds, max_epochs, tolerance, watch
+        )
+    return finished(fit, fixed)

@@ -1,7 +1,7 @@
-"""What `minimize` returns."""
+"""What the public calls do with a result. Pickles of 0.2.0 look for `Fit` here."""
 
 import warnings
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,96 +9,18 @@ import numpy as np
 
 from sqnjax.core._checks import is_traced
 from sqnjax.core._models import Fixed
-from sqnjax.core._records import History, Status
-from sqnjax.core._types import PyTree
-from sqnjax.display._plotting import Curve, draw_curves
-from sqnjax.fitting import _endings
+from sqnjax.core._records import Status
+from sqnjax.fitting.engine import Fit
+from sqnjax.fitting.engine._endings import WARNED
 
 
-class Fit(NamedTuple):
-    """What `minimize` and `minimize_expectation` return. `num_starts` adds a leading axis.
-
-    Attributes:
-        params: The best parameters found.
-        loss: Their loss, on all the data or on a fresh sample.
-        gradient_norm: The norm of their gradient, likewise. Under bounds or L1 it is projected.
-        steps: The steps taken, those rolled back included.
-        sfo_calls: The per-sample gradients evaluated, for every purpose.
-        status: A [`Status`][sqnjax.Status].
-        history: One record each time that a point is judged on those. Its metrics are
-            `"loss"`, `"gradient_norm"`, `"learning_rate"`, and `"ending"`, the code of `message`.
-            An expectation also has `"excess_loss"` and `"sample_size"`.
-    """
-
-    params: PyTree
-    loss: jax.Array
-    gradient_norm: jax.Array
-    steps: jax.Array
-    sfo_calls: jax.Array
-    status: jax.Array
-    history: History
-
-    def best(self) -> "Fit":
-        """The start that reached the lowest loss, or if there is no loss, the smallest gradient."""
-        if not self.loss.ndim:
-            return self
-        index = jnp.where(
-            jnp.isnan(self.loss).all(), self.gradient_norm.argmin(), jnp.nanargmin(self.loss)
-        )
-        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
-
-    def __repr__(self) -> str:
-        if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):
-            return f"Fit(loss={self.loss!r}, status={self.status!r}, ...)"
-        if self.loss.ndim > 1:
-            return f"Fits of shape {self.loss.shape}, with the least loss {self.loss.min():.8g}."
-        best, lines = self.best(), []
-        if self.loss.ndim:
-            converged = int(np.sum(np.asarray(self.status) == Status.CONVERGED))
-            lines = [f"The best of {len(self.loss)} starts, of which {converged} converged."]
-        figures = f"loss {best.loss:.8g}, gradient norm {best.gradient_norm:.2g}"
-        if "excess_loss" in self.history.metrics:
-            figures += f", estimated excess loss {best.excess_loss:.2g}"
-        work = f"{int(best.steps):,} steps, {int(best.sfo_calls):,} oracle calls"
-        return "\n".join([*lines, best.message, f"  {figures}", f"  {work}"])
-
-    @property
-    def aux(self) -> PyTree:
-        """With `has_aux`, the metrics that the loss returns at `params`."""
-        if "aux" not in self.history.metrics:
-            raise AttributeError("This fit has no metrics. Return them, and pass has_aux=True.")
-        return self.history.metrics["aux"]
-
-    @property
-    def message(self) -> str:
-        """Why the best start stopped, in words."""
-        limit = "max_sfo_calls" if "excess_loss" in self.history.metrics else "max_epochs"
-        return _endings.message(self._ending, self.loss.dtype, limit)
-
-    @property
-    def excess_loss(self) -> jax.Array:
-        """The estimate of f(params) − min f by `minimize_expectation`. It tends to be too high."""
-        if "excess_loss" not in self.history.metrics:
-            raise AttributeError("Only minimize_expectation estimates the excess loss.")
-        return self.history.metrics["excess_loss"][..., -1]
-
-    @property
-    def _ending(self) -> int:
-        best = self.best()
-        endings = best.history.metrics.get("ending", [_endings.BY_STATUS[int(best.status)]])
-        return int(np.asarray(endings)[-1])
-
-    def plot(self, ax: Any = None, *, metric: str = "gradient_norm") -> Any:
-        """Plots a metric of the history against oracle calls, and returns the Matplotlib axes."""
-        if metric not in (recorded := sorted(set(self.history.metrics) - {"aux"})):
-            raise ValueError(f"metric is {metric!r}. Pass one of {recorded}.")
-        calls, values = np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
-        known = np.isfinite(values).any(axis=0).argmax()  # an estimate takes a round to make
-        curves = {"minimize": Curve.over_runs(calls[:, known:], values[:, known:])}
-        return draw_curves(curves, ax, xlabel="oracle calls", ylabel=metric.replace("_", " "))
+def finished(fit: Fit, fixed: Fixed) -> Fit:
+    if not is_traced(fit):
+        _announce(fit)
+    return _with_model(fit, fixed)
 
 
-def with_model(fit: Fit, fixed: Fixed) -> Fit:
+def _with_model(fit: Fit, fixed: Fixed) -> Fit:
     """Puts back the parts that were not fitted. Their arrays get the axis of the starts too."""
 
     def for_each_start(leaf: Any) -> Any:
@@ -109,7 +31,7 @@ def with_model(fit: Fit, fixed: Fixed) -> Fit:
     return fit._replace(params=fixed.join(fit.params))
 
 
-def announce(fit: Fit) -> None:
+def _announce(fit: Fit) -> None:
     """Raises if the fit could not start, and warns of an ending that the user may not expect."""
     if (np.asarray(fit.status) == Status.DIVERGED).any():
         culprit = "gradient" if np.isfinite(fit.loss).all() else "loss"
@@ -118,5 +40,5 @@ def announce(fit: Fit) -> None:
             f"The {culprit} is NaN or overflows at the start. Look for a log, root or norm of "
             "zero, or an exp of a large value, and start where loss and gradient are finite."
         )
-    if fit._ending in _endings.WARNED:
-        warnings.warn(fit.message, RuntimeWarning, stacklevel=3)
+    if fit._ending in WARNED:
+        warnings.warn(fit.message, RuntimeWarning, stacklevel=4)

@@ -5,7 +5,7 @@ from jax.tree_util import Partial
 
 from sqnjax.core._models import is_initializer
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.data import _frames, _rowwise, _validation
+from sqnjax.data import _frames, _slicing, _validation
 from sqnjax.runs._problem import Problem
 
 
@@ -23,7 +23,7 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     data = jax.device_put(_validation.checked(data))
     return Problem(
         init=params if is_initializer(params) else Partial(_fixed_start, params),
-        sample=Partial(_rowwise.sample, data),
+        sample=Partial(_slicing.sample, data),
         loss=Partial(_frames.call, loss) if _frames.has_tables(data) else loss,
     )
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _checks
-from sqnjax.data import _rowwise
+from sqnjax.data import _slicing
 from sqnjax.problems import _random
 
 
@@ -80,11 +80,11 @@ class SigmoidSvm:
 
     def squared_gradient_norm(self, x: jax.Array, test_set: SparseBatch) -> jax.Array:
         """‖∇f(x)‖² on a large batch from `sample`."""
-        return jnp.sum(_rowwise.mean_over_rows(functools.partial(self.gradient, x), test_set) ** 2)
+        return jnp.sum(_slicing.mean_over_rows(functools.partial(self.gradient, x), test_set) ** 2)
 
     def error(self, x: jax.Array, test_set: SparseBatch) -> jax.Array:
         """The share of a large batch from `sample` that x labels wrongly."""
-        return _rowwise.mean_over_rows(
+        return _slicing.mean_over_rows(
             lambda batch: jnp.mean(jnp.sign(batch.dot(x)) != batch.labels, dtype=x.dtype), test_set
         )
 
@@ -108,7 +108,7 @@ class SigmoidSvm:
         points = jnp.subtract(*jax.random.uniform(points_key, (2, 10, n)))
         groups = jax.tree.map(lambda leaf: leaf.reshape(10, 20, 1, *leaf.shape[1:]), pilot)
         sigma = jnp.sqrt(jax.vmap(variance)(points, groups).max())
-        first_loss = _rowwise.mean_over_rows(functools.partial(self.loss, self.start), test_set)
+        first_loss = _slicing.mean_over_rows(functools.partial(self.loss, self.start), test_set)
         return SvmConstants(lipschitz, sigma, jnp.sqrt(2 * first_loss / lipschitz))
 
 

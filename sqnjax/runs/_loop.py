@@ -16,10 +16,10 @@ from sqnjax.core._control import max_over_lanes, when
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _results
+from sqnjax.runs._one_step import Keys, Stepper
 from sqnjax.runs._results import RUNNING, Runs
 from sqnjax.runs._selection import best_candidate
-from sqnjax.runs._stepper import Keys, Stepper
-from sqnjax.runs._steps import Position, take_steps
+from sqnjax.runs._until_any_stops import Position, take_steps
 from sqnjax.transforms._diagnostics import diagnostics
 
 _MOST_STEPS_AT_ONCE = 128

@@ -10,13 +10,13 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding
 
 from sqnjax.core import _trees
-from sqnjax.display import _progress
+from sqnjax.display import _progress_bar
 from sqnjax.runs import _counts
-from sqnjax.runs._layout import Footprint, plan_layout
 from sqnjax.runs._loop import Loop
+from sqnjax.runs._one_step import Keys, Stepper
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import draw_steps
-from sqnjax.runs._stepper import Keys, Stepper
+from sqnjax.runs._spreading import Footprint, plan_layout
 from sqnjax.runtime import _devices, _jaxprs, _programs, _threads
 
 Scored = tuple[Runs, jax.Array]
@@ -96,7 +96,7 @@ def _run_parts(job: Job, parts: int, where: Mesh | jax.Array | int) -> tuple[Sco
     layout = plan_layout(len(runs), _footprint(loop, key), parts, uneven=draws is not None)
 
     def report(fraction: Any) -> None:
-        _progress.advance(bar_id, fraction / (layout.chunks * parts))
+        _progress_bar.advance(bar_id, fraction / (layout.chunks * parts))
 
     def run_one(inputs: tuple[jax.Array, jax.Array, jax.Array]) -> Scored:
         run, attempt, steps = inputs

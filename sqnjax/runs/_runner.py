@@ -15,16 +15,16 @@ from jax.tree_util import Partial
 from sqnjax.core import _checks
 from sqnjax.core._sealing import unsealed
 from sqnjax.core._types import PyTree, Schedule
-from sqnjax.display._progress import progress_bar
+from sqnjax.display._progress_bar import progress_bar
 from sqnjax.runs import _counts
 from sqnjax.runs._batches import plan_batches
 from sqnjax.runs._extras import update_with_extras
 from sqnjax.runs._loop import Loop
+from sqnjax.runs._one_step import Stepper
 from sqnjax.runs._problem import as_problem, prepared
 from sqnjax.runs._program import Draws, Job, launch
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate
-from sqnjax.runs._stepper import Stepper
 from sqnjax.runtime import _devices, _programs
 
 MOST_STEPS = 2**31 - 2

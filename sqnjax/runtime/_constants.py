@@ -7,6 +7,8 @@ from typing import Any
 import jax
 import numpy as np
 
+from sqnjax.core._sealing import Sealed
+
 _DEEPEST = 4  # objects within objects; it also ends a cycle
 
 
@@ -19,20 +21,16 @@ class Constant:
 
     @classmethod
     def of(cls, value: Any) -> "Constant":
+        if isinstance(value, Sealed) and value.contents is not None:
+            return cls(value, value.contents)
         if isinstance(value, types.MethodType):
             return cls(value, _identity(value, depth=0))
         return cls(value, _hashable(value))
 
 
-class CompiledIn(Constant):
-    """A function whose numbers are not traced. It is compared by what it holds right now."""
-
-    @classmethod
-    def of(cls, value: Any) -> "CompiledIn":
-        return cls(value, _leaves(value, depth=0))
-
-    def __call__(self, *arguments: Any, **keywords: Any) -> Any:
-        return self.value(*arguments, **keywords)
+def compiled_in(function: Any) -> Sealed:
+    """Its numbers are not traced, and it is compared by what it holds right now."""
+    return Sealed(function, _leaves(function, depth=0))
 
 
 def _identity(value: Any, depth: int) -> Any:

@@ -14,7 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import get_opaque_trace_state
 
-from sqnjax.runtime._constants import CompiledIn, Constant
+from sqnjax.runtime._constants import Constant, compiled_in
 
 T = TypeVar("T")
 _KEPT_PROGRAMS = 64
@@ -36,14 +36,14 @@ def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
     """
     with contextlib.suppress(TypeError, ValueError, IndexError):
         return build(_as_pytree)
-    return build(lambda function: None if function is None else CompiledIn.of(function))
+    return build(lambda function: None if function is None else compiled_in(function))
 
 
 def _as_pytree(function: Any) -> Any:
     if isinstance(function, types.MethodType) and not jax.tree_util.all_leaves([function.__self__]):
         return jax.tree_util.Partial(function.__func__, function.__self__)
     is_leaf = function is not None and jax.tree_util.all_leaves([function])
-    return CompiledIn.of(function) if is_leaf else function
+    return compiled_in(function) if is_leaf else function
 
 
 def call(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -1,1 +1,1 @@
-"""Step rules: how far to go along the direction that a curvature model gives."""
+"""Step rules: how far to go along a model's direction, and the constraints that they obey."""

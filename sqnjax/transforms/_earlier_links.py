@@ -56,7 +56,8 @@ def read(
 ) -> EarlierLinks:
     """Without the gradient, only whole frozen leaves can be seen. `eps` is that of the updates.
 
-    A negative c is either a learning rate that came early, or asks for the loss's maximum.
+    A negative c is a learning rate that came early. If it cannot be, then −1 asks for the loss's
+    maximum, and any other is momentum that has overshot.
     """
     if gradient is None:
         no_decay = jax.tree.map(lambda _: 0.0, updates)
@@ -66,7 +67,8 @@ def read(
     zeroed = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, gradient)
     u, g, x = (jax.tree.leaves(without(zeroed, each)) for each in (updates, gradient, params))
     c, decays = _scale_and_decays(u, g, x, _ULPS * eps)
-    scale = jnp.where((c > 1) | (c < 0), c, 1)
+    flips = c < 0 if c_is_a_rate else abs(c + 1) <= _ULPS * eps
+    scale = jnp.where((c > 1) | flips, c, 1)
     decays = jnp.maximum(decays / (scale if c_is_a_rate else abs(scale)), 0)
     return EarlierLinks(zeroed, scale, jax.tree.unflatten(jax.tree.structure(params), list(decays)))
 

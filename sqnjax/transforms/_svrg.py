@@ -12,7 +12,7 @@ from sqnjax.core._control import when
 from sqnjax.core._sealing import transformation
 from sqnjax.core._snapshot import Snapshot
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.data import _frames, _rowwise, _validation
+from sqnjax.data import _frames, _slicing, _validation
 from sqnjax.transforms import _diagnostics
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
@@ -87,7 +87,7 @@ def _update(
         return _trees.to_real(Oracle(params, oracle.extras | on_chunk).gradient(params))
 
     def renew(_: Snapshot) -> Snapshot:
-        gradient = _trees.from_real(_rowwise.mean_over_rows(gradient_on, data), params)
+        gradient = _trees.from_real(_slicing.mean_over_rows(gradient_on, data), params)
         return Snapshot(_trees.strongly_typed(params), gradient)
 
     due = state.count % period == 0
@@ -95,7 +95,7 @@ def _update(
     diagnostics = _diagnostics.add(
         state.diagnostics,
         extra_gradients=1 + oracle.spent,
-        other_sfo_calls=jnp.where(due, _rowwise.count_rows(data), 0),
+        other_sfo_calls=jnp.where(due, _slicing.count_rows(data), 0),
     )
     updates = snapshot.correct(updates, oracle.gradient(snapshot.params))
     return updates, SvrgState(optax.safe_increment(state.count), snapshot, diagnostics)

@@ -135,7 +135,7 @@ def test_a_loss_with_no_smooth_minimum_stalls(loss, words):
 def test_only_a_limit_that_the_user_did_not_set_warns(monkeypatch):
     data = X, 1.0 * (Y > 0)
     assert minimize(logit, np.zeros(3), data, max_epochs=3).status == Status.OUT_OF_BUDGET
-    monkeypatch.setattr("sqnjax.fitting._rules._DEFAULT_BATCHED_EPOCHS", 5)
+    monkeypatch.setattr("sqnjax.fitting.methods.on_data._planning._DEFAULT_BATCHED_EPOCHS", 5)
     with pytest.warns(RuntimeWarning, match="default limit"):
         assert minimize(logit, np.zeros(3), data, batch_size=9).status == Status.OUT_OF_BUDGET
 

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 
 import sqnjax
 from sqnjax import Status, minimize_expectation
-from sqnjax.fitting._fallback import Fallback
-from sqnjax.fitting._point import Point
+from sqnjax.core._point import Point
+from sqnjax.fitting.methods.on_draws._vanishing_noise import Fallback
 from tests.support import noisy_mean
 
 MEAN = noisy_mean()

@@ -15,7 +15,7 @@ from sklearn.datasets import load_wine
 from sklearn.linear_model import LogisticRegression, PoissonRegressor
 
 from sqnjax import Status, minimize
-from sqnjax.fitting._rows import Rows
+from sqnjax.fitting.objective._rows import Rows
 from tests.fitting.support import logit, regression, squares
 
 RNG = np.random.default_rng(0)
@@ -105,7 +105,7 @@ def test_statuses_history_plot_and_no_second_compilation(key, compilations):
         with pytest.warns(RuntimeWarning, match="Raise the tolerance"):
             assert fit(np.zeros(4), tolerance=0, **options).status == Status.STALLED
 
-    assert {"jit(_part)", "jit(_inner_loop)", "jit(_absorb)"} <= set(compilations)
+    assert {"jit(_part)", "jit(_inner_loop)", "jit(_apply)"} <= set(compilations)
     compilations.clear()
     assert fit(np.ones(4), tolerance=1e-5, max_epochs=60).status == Status.CONVERGED
     batched = functools.partial(fit, memory_size=20, max_epochs=100)
@@ -119,7 +119,7 @@ def test_statuses_history_plot_and_no_second_compilation(key, compilations):
             <= reckless.history.metrics["loss"][0]
             == pytest.approx(squares(start, DATA))
         )
-    assert {"jit(_part)", "jit(_inner_loop)", "jit(_absorb)"}.isdisjoint(compilations)
+    assert {"jit(_part)", "jit(_inner_loop)", "jit(_apply)"}.isdisjoint(compilations)
 
 
 @pytest.mark.parametrize("max_epochs", [1, 2, 3.5, 12, 45, 46, 52, 60, 75])

@@ -9,7 +9,7 @@ from jax.experimental.sparse import BCOO, BCSR
 import sqnjax
 from sqnjax import Status, minimize
 from sqnjax.core._trees import nbytes
-from sqnjax.data._rowwise import take
+from sqnjax.data._slicing import take
 from sqnjax.data._validation import checked
 from tests.fitting.support import squares
 

@@ -26,7 +26,7 @@ def identity(x):
 def test_a_batch_of_seeds_equals_the_same_seeds_run_singly(factory, key, monkeypatch):
     options = {"key": key, "num_runs": 5, "batch_size": 2, "max_steps": 60, "stop": near_the_mean}
     together = run(PROBLEM, factory(0.1), **options)
-    monkeypatch.setattr("sqnjax.runs._layout._CPU_CHUNK_BYTES", 0)
+    monkeypatch.setattr("sqnjax.runs._spreading._CPU_CHUNK_BYTES", 0)
     singly = run(PROBLEM, factory(0.1), **options | {"num_runs": 4})
     chex.assert_trees_all_close(jax.tree.map(lambda x: x[:4], together), singly, atol=1e-10)
     assert len(set(together.steps.tolist())) > 1

@@ -20,11 +20,13 @@ def forms(pairs=None):
     return sqnjax.quasi_newton(recorder(), 0.1, pairs=pairs), chained
 
 
-def pair_after(tx, loss, steps, **extras):
+def pair_after(tx, loss, steps, pass_grad=False, **extras):
     """The last pair, when step k sees `loss(x, k)`."""
     x, state = X, tx.init(X)
     for k in range(steps):
-        updates, state = tx.update(jax.grad(loss)(x, k), state, x, value_fn=loss, batch=k, **extras)
+        grad = jax.grad(loss)(x, k)
+        extras |= {"grad": grad} if pass_grad else {}
+        updates, state = tx.update(grad, state, x, value_fn=loss, batch=k, **extras)
         x = x + updates
     pair = optax.tree.get(state, "curvature")
     assert pair["s"].any()
@@ -79,7 +81,7 @@ def test_a_separate_curvature_batch(tx):
     def loss(x, batch):
         return (1 + batch) * x @ x / 2
 
-    s, y, counts = pair_after(tx, loss, 2, sample_fn=lambda size: size, grad=X)
+    s, y, counts = pair_after(tx, loss, 2, sample_fn=lambda size: size, pass_grad=True)
     np.testing.assert_allclose(y, 8 * s)
     assert (counts.extra_gradients, counts.other_sfo_calls) == (0, 14 * counts.pairs)
     with pytest.raises(ValueError, match="sample_fn=lambda size"):

@@ -1,0 +1,183 @@
+"""The measured Hessian, as a basis in which it is the identity.
+
+Such a basis undoes the units of the parameters and their correlations. It is a square root of the
+inverse, so it holds condition numbers up to 1/ε², where the inverse itself would hold 1/ε.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from sqnjax.core import _arrays
+from sqnjax.core._arrays import Array, divide, finite_or_zero, namespace, norm
+from sqnjax.core._point import ULPS, Point
+
+MOST_MEASURED = 1000  # parameters, past which the eigenvectors cost more than they save
+_FLAT = 16.0  # a direction is flat if round-off, times this, could explain its curvature
+_RESOLVED = 300.0  # times the round-off, the least curvature has two good digits after one pass
+_WHITENED = 1e-3  # a second pass expects curvatures of 1, and a far smaller one needs a third
+_FAINT_WAITS, _FAINT_MOVES = 1e3, 10.0  # times its round-off, a faint slope counts: early, and late
+_LONGEST = 1e3  # times its size: a coordinate's natural length, where its curvature vanishes
+
+
+class Findings(NamedTuple):
+    """What the curvature at a point says about stopping there."""
+
+    gain: Array  # what a Newton step would take off the loss
+    diagonal: Array  # of the Hessian
+    concave: Array  # a direction with curvature −1, or zeros
+    concave_fraction: Array  # of the directions, as far as it is known
+    flat: Array  # whether some direction has no curvature at all
+    blur: Array  # the relative error that round-off leaves in the worst direction that counts
+    exact: Array  # false if it comes from products with a few directions only
+    complete: Array  # false if the budget cut the measurement short, or it was not finite
+    held: Array  # the coordinates left out, as bounds or L1 hold them
+
+
+class Measurement(NamedTuple):
+    basis: Array  # V, with Vᵀ|H|V = I
+    findings: Findings
+    passes: Array
+    hessian: Array  # with the held coordinates too, to the accuracy of one pass
+    lengths: Array
+    undetermined: Array  # as columns, the directions that V leaves out, and zeros
+
+
+class _Spectrum(NamedTuple):
+    basis: Array  # as columns
+    curvatures: Array  # along each column
+    noise: Array  # the round-off in the root of each curvature
+    diagonal: Array
+    weights: Array  # the root of the diagonal, with no zeros
+    empty: Array  # the coordinates whose row of H is zero
+    passes: Array
+    finite: Array
+    hessian: Array
+
+    @property
+    def flat(self) -> Array:
+        return abs(self.curvatures) ** 0.5 <= _FLAT * self.noise
+
+
+def measure(
+    products: Callable[[Array], Array],
+    point: Point,
+    lengths: Array,
+    accuracy: float,
+    max_passes: Array,
+    held: Array,
+) -> Measurement:
+    """Measures H in as few passes as resolve it.
+
+    Args:
+        products: Multiplies each row of a matrix by H.
+        point: Where H is measured.
+        lengths: A rough scale for each coordinate.
+        accuracy: The relative error of a product.
+        max_passes: The calls of `products` that the budget allows, 1 or more.
+        held: The coordinates to leave out. The point's gradient is zero on them.
+    """
+    xp, height = namespace(point.x), _height(point)
+    floor = accuracy * len(point.x) ** 0.5
+    # A coordinate with no second derivatives at all gets the curvature at which its step would
+    # take off the whole loss. If it has no slope either, any curvature will do.
+    stand_in = xp.where(point.gradient == 0, height**0.5 / lengths, point.gradient / height**0.5)
+
+    def is_resolved(spectrum: _Spectrum) -> Array:
+        sizes, passes = abs(spectrum.curvatures), spectrum.passes
+        after_one = sizes.min() > _RESOLVED * floor * sizes.max()
+        after_two = (spectrum.flat | (sizes > _WHITENED)).all()
+        return xp.where(passes == 1, after_one, xp.where(passes == 2, after_two, passes > 2))
+
+    # One pass finds curvatures down to ε of the largest. Another, along the directions that the
+    # last one found, has no large terms left to cancel, and finds them down to ε².
+    def refine(old: _Spectrum) -> _Spectrum:
+        first = old.passes == 0
+        roots = xp.maximum(abs(old.curvatures) ** 0.5, old.noise * floor**0.5 / accuracy)
+        basis = old.basis * xp.where(first, 1, divide(height**0.5, roots))
+        moving = xp.where(held[:, None], 0, basis)
+        found = products(xp.where(first, basis, moving).T)
+        images = xp.where(held | (first & held[:, None]), 0, found)
+        empty = xp.where(first, ~images.any(axis=0), old.empty)
+        filled = (empty * stand_in)[:, None] * basis
+        matrix = images @ basis + filled.T @ filled
+        finite, matrix = xp.isfinite(matrix).all(), finite_or_zero(matrix)
+
+        entries = matrix.diagonal()
+        units = xp.where(entries == 0, abs(matrix).max(axis=1), abs(entries))
+        units = xp.where(first & (units > 0), units, height) ** -0.5
+        curvatures, vectors = _arrays.eigh(units[:, None] * matrix * units)
+        basis = (basis * units) @ vectors
+        weights = xp.where(first, 1 / units / lengths, old.weights)
+        return _Spectrum(
+            basis=basis,
+            curvatures=curvatures,
+            noise=accuracy * xp.linalg.norm(weights[:, None] * basis, axis=0),
+            diagonal=xp.where(first, finite_or_zero(images.diagonal() / lengths), old.diagonal),
+            weights=weights,
+            empty=empty,
+            passes=old.passes + 1,
+            finite=finite,
+            hessian=xp.where(first, finite_or_zero(found / lengths[:, None]), old.hessian),
+        )
+
+    zeros, start = xp.zeros_like(lengths), xp.diag(lengths)
+    spectrum = _arrays.repeat_while(
+        lambda spectrum: ~is_resolved(spectrum) & (spectrum.passes < max_passes),
+        refine,
+        _Spectrum(
+            start, zeros, zeros, zeros, zeros, zeros > 0, xp.int32(0), xp.bool_(False), start
+        ),
+    )
+    basis, findings, undetermined = _whiten(spectrum, point, accuracy, held)
+    findings = findings._replace(complete=spectrum.finite & is_resolved(spectrum))
+    return Measurement(basis, findings, spectrum.passes, spectrum.hessian, lengths, undetermined)
+
+
+def natural_lengths(point: Point, diagonal: Array, eps: float) -> Array:
+    """How far each coordinate can go before the loss changes by its own size, if that is known."""
+    xp, size = namespace(point.x), abs(point.x)
+    lengths = xp.maximum(abs(point.value) ** 0.5 / abs(diagonal) ** 0.5, eps**0.25 * size)
+    lengths = xp.where(size > eps**0.5 * lengths, xp.minimum(lengths, _LONGEST * size), lengths)
+    return xp.where(xp.isfinite(lengths) & (lengths > 0), lengths, xp.where(size > 0, size, 1))
+
+
+def _height(point: Point) -> Array:
+    return namespace(point.x).where(point.value == 0, 1, abs(point.value))
+
+
+def _whiten(
+    spectrum: _Spectrum, point: Point, accuracy: float, held: Array
+) -> tuple[Array, Findings, Array]:
+    xp, size, noise, flat = namespace(point.x), abs(point.value), spectrum.noise, spectrum.flat
+    columns, sizes = spectrum.basis, abs(spectrum.curvatures)
+    slopes = point.gradient @ columns
+    # Where terms cancel inside the loss, as in softmax, the error in a curvature stays near ε.
+    faint = flat | (sizes <= 4 * noise**2 / accuracy)
+    # A large gradient has large round-off, so faint directions wait until the others are done.
+    done = ULPS * accuracy * size + 4 * norm(accuracy * spectrum.weights * point.x) ** 2
+    is_early = xp.where(faint, 0, divide(slopes**2, sizes)).sum() > done
+    margin = xp.where(is_early, _FAINT_WAITS, _FAINT_MOVES)
+    waiting = faint & (abs(slopes) <= margin * noise * norm(point.gradient / spectrum.weights))
+    sloping = ~waiting & (abs(slopes) > noise * size**0.5)
+    # Along a flat direction that slopes, a step should take off about as much as there is.
+    bold = xp.maximum(_FLAT * noise, abs(slopes) / _height(point) ** 0.5)
+    roots = xp.where(flat, bold, sizes**0.5)
+    gains = divide(slopes, roots) ** 2 / 2
+    undetermined = waiting | (~sloping & (flat | (faint & (gains <= ULPS * accuracy * size))))
+    factors = divide(1 - undetermined.astype(roots.dtype), roots)
+    basis = columns * factors * ~(spectrum.empty & (point.gradient == 0))[:, None]
+
+    concavity = xp.where(faint, 0, spectrum.curvatures)
+    steepest = concavity.argmin()
+    findings = Findings(
+        gain=xp.where(undetermined, 0, gains).sum(),
+        diagonal=spectrum.diagonal,
+        concave=basis[:, steepest] * (concavity[steepest] < 0),
+        concave_fraction=(concavity < 0).mean(dtype=size.dtype),
+        flat=undetermined.any() | (spectrum.empty & ~held).any(),
+        blur=xp.where(flat, sloping, divide(noise, roots)).max(),
+        exact=xp.bool_(True),
+        complete=spectrum.finite,
+        held=held,
+    )
+    return basis, findings, columns * undetermined

@@ -1,0 +1,105 @@
+"""One attempt at a minimum: how far it has got, its limits, and the records made of it."""
+
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from sqnjax.core._arrays import Array, namespace, norm
+from sqnjax.core._point import Move, Point
+from sqnjax.core._records import History
+from sqnjax.fitting.engine._endings import Ending
+
+
+class Attempt(NamedTuple):
+    """What every method keeps up to date."""
+
+    first: Point
+    point: Point  # the answer so far
+    diagonal: Array  # of the Hessian, when it was last measured; zeros before that
+    learning_rate: Array
+    steps: Array
+    sfo_calls: Array
+    answers: Array  # how often the answer has been judged
+    ending: Array
+    metrics: dict[str, Array]  # for the history, beyond those that every method has
+
+    @classmethod
+    def at(cls, first: Point, sfo_calls: Array) -> "Attempt":
+        xp = namespace(first.x)
+        attempt = cls(
+            first=first,
+            point=first,
+            diagonal=xp.zeros_like(first.x),
+            learning_rate=xp.ones_like(first.value),
+            steps=xp.int32(0),
+            sfo_calls=xp.asarray(sfo_calls, int),
+            answers=xp.int32(0),
+            ending=xp.int32(Ending.NOT_YET),
+            metrics={},
+        )
+        finite = xp.isfinite(first.value) & xp.isfinite(first.gradient).all()
+        return attempt.end_if(~finite, Ending.NOT_FINITE)
+
+    @property
+    def going(self) -> Array:
+        return self.ending == Ending.NOT_YET
+
+    def spend(self, sfo_calls: Array) -> "Attempt":
+        return self._replace(sfo_calls=self.sfo_calls + sfo_calls)
+
+    def stepped(self, move: Move, sample_size: Array) -> "Attempt":
+        paid = self.spend(move.evaluations * sample_size)
+        return paid._replace(steps=self.steps + 1, learning_rate=move.step)
+
+    def move_to(self, point: Point) -> "Attempt":
+        return self._replace(point=point, answers=self.answers + 1)
+
+    def end_if(self, condition: Array, ending: Array) -> "Attempt":
+        """The first ending stands."""
+        xp = namespace(self.point.x)
+        return self._replace(ending=xp.int32(xp.where(condition & self.going, ending, self.ending)))
+
+
+class Limits(NamedTuple):
+    max_sfo_calls: Array
+    tolerance: Array | None
+    is_default: bool  # whether the budget is ours, so that reaching it deserves a warning
+    records: int = 1000  # in the history
+
+    def left(self, attempt: Attempt) -> Array:
+        return self.max_sfo_calls - attempt.sfo_calls
+
+    def affordable(self, attempt: Attempt, cost: Array) -> Array:
+        """How many times the rest of the budget pays this cost."""
+        return self.left(attempt) // cost
+
+    def apply_tolerance(self, attempt: Attempt) -> Attempt:
+        if self.tolerance is None:
+            return attempt
+        return attempt.end_if(norm(attempt.point.gradient) <= self.tolerance, Ending.TOLERANCE)
+
+
+def first_history(attempt: Attempt, records: int) -> History:
+    return jax.tree.map(
+        lambda entry: namespace(attempt.point.x).full(records, entry), _record(attempt)
+    )
+
+
+def _record(attempt: Attempt) -> History:
+    metrics = {
+        "loss": attempt.point.value,
+        "gradient_norm": norm(attempt.point.gradient),
+        "learning_rate": attempt.learning_rate,
+        "ending": attempt.ending,
+    }
+    return History(attempt.steps, attempt.sfo_calls, metrics | attempt.metrics)
+
+
+def write_record(history: History, index: Array, attempt: Attempt) -> History:
+    """Sets this record and all later ones. When the room runs out, the last one is rewritten."""
+    xp, length = namespace(attempt.point.x), len(history.steps)
+    later = np.arange(length, dtype=np.int32) >= xp.minimum(index, length - 1)
+    return jax.tree.map(
+        lambda old, new: xp.where(later, xp.asarray(new, old.dtype), old), history, _record(attempt)
+    )

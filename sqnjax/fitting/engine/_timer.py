@@ -1,0 +1,80 @@
+"""The time limit and Ctrl-C, which compiled code can ask about too."""
+
+import contextlib
+import dataclasses
+import math
+import signal
+import threading
+import time
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqnjax.core import _checks
+from sqnjax.core._control import max_over_lanes
+from sqnjax.fitting.engine._endings import Ending
+from sqnjax.runtime._registry import lookup, registered
+
+
+@dataclasses.dataclass
+class _Timer:
+    deadline: float
+    interrupted: bool = False
+
+
+@contextlib.contextmanager
+def timer(max_seconds: float | None) -> Iterator[np.ndarray]:
+    """Yields its id."""
+    seconds = math.inf
+    if max_seconds is not None:
+        seconds = _checks.positive("max_seconds", max_seconds, or_zero=True)
+    started = _Timer(time.monotonic() + seconds)
+
+    def note_interrupt(*_: Any) -> None:
+        # JAX may swallow the exception or wrap it, if it comes inside one of its callbacks.
+        started.interrupted = True
+        raise KeyboardInterrupt
+
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    listens = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    try:
+        if listens:
+            signal.signal(signal.SIGINT, note_interrupt)
+        with registered(started) as timer_id:
+            yield timer_id
+    finally:
+        if listens:
+            signal.signal(signal.SIGINT, signal.default_int_handler)
+
+
+@contextlib.contextmanager
+def until_interrupted(timer_id: Any) -> Iterator[None]:
+    """Ctrl-C leaves the block, and is kept in the timer in place of an exception."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        lookup(timer_id).interrupted = True
+    except jax.errors.JaxRuntimeError:
+        if not lookup(timer_id).interrupted:
+            raise
+
+
+def is_limited(timer_id: Any) -> bool:
+    return lookup(timer_id).deadline < math.inf
+
+
+def ending(timer_id: Any, steps: Any) -> Any:
+    """Why to stop now, or `NOT_YET`. `steps` keeps the compiler from asking only once."""
+    if not _checks.is_traced(timer_id, steps):
+        return _ending_on_host(timer_id, steps)
+    code = jax.ShapeDtypeStruct((), np.int32)
+    return jax.pure_callback(_ending_on_host, code, timer_id, max_over_lanes(steps))
+
+
+def _ending_on_host(timer_id: Any, _: Any) -> np.int32:
+    found = lookup(timer_id)
+    if found is None or found.interrupted:
+        return np.int32(Ending.INTERRUPTED)
+    return np.int32(Ending.TIME if time.monotonic() >= found.deadline else Ending.NOT_YET)

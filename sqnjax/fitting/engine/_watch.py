@@ -1,0 +1,71 @@
+"""What the user sees of a fit, and the ways to stop it from outside."""
+
+import contextlib
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.sharding import Mesh
+
+from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._control import max_over_lanes
+from sqnjax.display import _progress_bar
+from sqnjax.fitting.engine import _timer
+from sqnjax.fitting.engine._attempt import Attempt
+from sqnjax.fitting.engine._checkpoint import Checkpoint
+from sqnjax.fitting.engine._endings import Ending
+from sqnjax.fitting.engine._fit import Fit
+from sqnjax.runtime import _processes, _programs
+
+
+class Watch(NamedTuple):
+    bar_id: Any
+    timer_id: Any  # `None` inside a user's `jit`
+    callback: Callable[[Fit], Any] | None
+    checkpoint: Checkpoint | None
+    mesh: Mesh | None
+
+    @classmethod
+    @contextlib.contextmanager
+    def started(
+        cls, progress: bool, callback: Any, max_seconds: Any, checkpoint: Any, mesh: Mesh | None
+    ) -> Iterator["Watch"]:
+        """Checks these arguments of a fit, and starts its clock."""
+        wanted = {"callback": callback, "max_seconds": max_seconds, "checkpoint": checkpoint}
+        given, traced = (
+            [name for name in wanted if wanted[name] is not None],
+            _programs.is_tracing(),
+        )
+        if given and traced:
+            raise ValueError(
+                f"{given[0]} needs Python to drive the fit. Call it outside jit and vmap."
+            )
+        if callback is not None and not callable(callback):
+            raise TypeError(f"callback must be a function of the Fit so far, got {callback!r}.")
+        bar = _progress_bar.progress_bar("Fitting", progress)
+        with _timer.timer(max_seconds) as timer_id, bar as bar_id:
+            saver = None if checkpoint is None else Checkpoint(checkpoint)
+            yield cls(bar_id, None if traced else timer_id, callback, saver, mesh)
+
+    @property
+    def needs_python(self) -> bool:
+        timed_on_mesh = self.mesh is not None and _timer.is_limited(self.timer_id)
+        return self.callback is not None or self.checkpoint is not None or timed_on_mesh
+
+    def report(self, attempt: Attempt, fraction: Array) -> None:
+        if self.bar_id is not None:
+            loss = attempt.point.value
+            if namespace(attempt.point.x) is not np:
+                fraction, loss = max_over_lanes(fraction), -max_over_lanes(-loss)
+            _progress_bar.advance(self.bar_id, fraction, loss)
+
+    def timed_ending(self, attempt: Attempt) -> Array:
+        if self.timer_id is None:
+            return np.int32(Ending.NOT_YET)
+        return self.agreed(_timer.ending(self.timer_id, attempt.steps))
+
+    def agreed(self, decision: Array) -> Array:
+        """Processes must act together, though their clocks differ."""
+        alone = self.mesh is None or jax.process_count() == 1
+        return decision if alone else _processes.largest(decision)

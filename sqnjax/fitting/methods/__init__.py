@@ -1,0 +1,1 @@
+"""Each method joins a curvature model, a step rule and a sampling rule for the engine."""

@@ -1,0 +1,167 @@
+"""Whether a point is the answer, judged on curvature that was measured there."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from sqnjax.core._arrays import Array, choose, first_true, namespace, repeat_while, update_if
+from sqnjax.core._point import Move, Point
+from sqnjax.curvature._hessian import Findings
+from sqnjax.fitting.engine import Attempt, Ending, Limits
+from sqnjax.fitting.methods._measuring import Resolution
+from sqnjax.fitting.objective import OnRows
+from sqnjax.steps._region import Region
+
+_MOST_IDLE_CHECKS = 3  # since one Newton step can fail by chance
+_CLEARLY = 1e3  # a ratio that neither round-off nor a rough model explains
+_CONCAVE_STEPS = np.outer(
+    [0.9, 0.3, 0.03, 1e-3, 1e-5], [1, -1]
+).ravel()  # the way down may be short
+_PLATEAU_STEPS = np.array([-0.5, -0.9, -0.99, -1.0, 9.0])  # back toward the origin, and far beyond
+_TAIL_SLOPES = 0.2, 0.7  # left after a Newton step: 1/e on an exponential tail, and 0 at a minimum
+_OUTWARD = 1e-4  # of a parameter: it still grows along a tail, but not at a minimum
+_TAIL_GAIN = 100.0  # times the cost of rounding, below which those slopes are noise
+_COSTLY_ROUNDING = 64.0  # times the loss's own error, which only columns that nearly cancel reach
+
+
+class Check(NamedTuple):
+    """The last time that curvature was measured on all the data."""
+
+    value: Array
+    gain: Array
+    idle: Array  # checks in a row that found no progress
+
+    @classmethod
+    def none(cls, first: Point) -> "Check":
+        xp = namespace(first.x)
+        return cls(first.value, xp.full_like(first.value, xp.inf), xp.int32(0))
+
+
+def review(
+    objective: OnRows,
+    limits: Limits,
+    attempt: Attempt,
+    last: Check,
+    findings: Findings,
+    move: Move,
+    region: Region,
+) -> tuple[Attempt, Check]:
+    """Judges a Newton step on all the data. It ends there, goes on, or moves to a lower point."""
+    xp, start = namespace(move.start.x), move.start
+    resolution = Resolution.at(objective, attempt, start)
+    progress = (last.value - move.end.value > resolution.round_off) | (
+        findings.gain < last.gain / 2
+    )
+    idle = xp.where((progress | region.explains(move)) & (move.step > 0), 0, last.idle + 1)
+    negligible = findings.complete & (findings.gain <= resolution.negligible)
+    on_target = (findings.gain <= resolution.target) & (limits.tolerance is None)
+    # With columns that are nearly collinear, a coordinate just released may have much to gain.
+    on_target &= ~(findings.held & (move.end.gradient != 0)).any()
+    settled = negligible & (on_target | (idle > 0))
+
+    def settle(attempt: Attempt) -> Attempt:
+        attempt, reacted = _probe(objective, limits, attempt, findings, resolution, region)
+        verdict = _verdict(findings, resolution, move, region, reacted)
+        if limits.tolerance is not None:
+            verdict = Ending.STRICT_TOLERANCE
+        lower = attempt.point.value < move.end.value - resolution.round_off
+        return choose(lower, attempt, attempt.end_if(True, verdict))
+
+    attempt = update_if(settled, settle, attempt)
+    stalled = ~settled & (idle >= _MOST_IDLE_CHECKS)
+    unbounded = start.value < -xp.maximum(abs(attempt.first.value), 1) / objective.eps
+    is_blurred = findings.blur > 1 / _CLEARLY
+    cause = first_true(
+        [
+            (unbounded, Ending.NO_MINIMUM),
+            (is_blurred & ((findings.diagonal > 0) | findings.held).all(), Ending.PRECISION),
+        ],
+        Ending.NO_PROGRESS,
+    )
+    return attempt.end_if(stalled, cause), Check(move.end.value, findings.gain, idle)
+
+
+def _insensitive(x: Array, findings: Findings, resolution: Resolution) -> Array:
+    """The coordinates that, by their curvature, could be doubled unnoticed."""
+    unnoticed = abs(findings.diagonal) * x**2 <= _CLEARLY * resolution.round_off
+    return unnoticed & ~findings.held & ((x != 0) | (findings.diagonal == 0))
+
+
+def _probe(
+    objective: OnRows,
+    limits: Limits,
+    attempt: Attempt,
+    findings: Findings,
+    resolution: Resolution,
+    region: Region,
+) -> tuple[Attempt, Array]:
+    """Looks for a lower point where derivatives cannot: off a saddle, and across a plateau.
+
+    Also says whether the loss reacted to coordinates that it seemed to ignore.
+    """
+    xp, here, total = namespace(attempt.point.x), attempt.point, objective.total
+    drop = xp.maximum(abs(here.value), abs(attempt.first.value))
+    longest = region._replace(radius=1.0).longest_step(findings.concave)
+    concave = findings.concave * xp.minimum(xp.where(drop > 0, drop, 1) ** 0.5, longest)
+    uneven = (1 + np.sin(np.arange(len(here.x))) / 2).astype(here.x.dtype)  # to break symmetry
+    origin = xp.where(abs(here.x) > 2 * abs(attempt.first.x), attempt.first.x, 0)
+    across = xp.where(here.x == 0, uneven, here.x - origin) * _insensitive(
+        here.x, findings, resolution
+    )
+    expected = resolution.round_off + abs(findings.diagonal) @ across**2
+    steps = xp.asarray(np.concatenate([_CONCAVE_STEPS, _PLATEAU_STEPS]), here.x.dtype)
+    middle = len(_CONCAVE_STEPS)
+    begin, end = xp.where(concave.any(), 0, middle), xp.where(across.any(), len(steps), middle)
+
+    def try_next(carry: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
+        index, attempt, reacted = carry
+        offset = steps[index] * xp.where(index < middle, concave, across)
+        trial, attempt = objective.point(here.x + offset), attempt.spend(total)
+        change = trial.value - here.value
+        reacted |= (index >= middle) & (change > _CLEARLY * expected)
+        round_off = resolution.round_off + Resolution.at(objective, attempt, trial).round_off
+        lower = (change < -round_off) & trial.is_finite
+        return (
+            xp.where(lower, end, index + 1),
+            choose(lower, attempt.move_to(trial), attempt),
+            reacted,
+        )
+
+    index, attempt, reacted = repeat_while(
+        lambda carry: (carry[0] < end) & (limits.affordable(carry[1], total) > 0),
+        try_next,
+        (begin, attempt, xp.bool_(False)),
+    )
+    return attempt.end_if(index < end, Ending.BUDGET), reacted
+
+
+def _verdict(
+    findings: Findings, resolution: Resolution, move: Move, region: Region, reacted: Array
+) -> Array:
+    xp, (start, end) = namespace(move.start.x), move[:2]
+    size, step = abs(start.value), end.x - start.x
+    slope_left = (end.gradient @ step) / (start.gradient @ step)
+    outward = (step * start.x > _OUTWARD * start.x**2) & (abs(start.x) >= region.sizes / 2)
+    tail = (slope_left > _TAIL_SLOPES[0]) & (slope_left < _TAIL_SLOPES[1]) & outward.any()
+    tail &= findings.gain > _TAIL_GAIN * resolution.grid
+    insensitive = _insensitive(start.x, findings, resolution)
+    # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
+    concave = findings.concave.any() & (abs(findings.diagonal) @ findings.concave**2 < _CLEARLY)
+    plateau = (((insensitive | findings.held).all() & insensitive.any()) | reacted) & (
+        concave | (insensitive & (findings.diagonal <= 0)).any()
+    )
+    saddle = concave & ~insensitive.any()  # whose way down the probes missed
+    costly = resolution.grid > _COSTLY_ROUNDING * resolution.least_error
+    coarse, blurred = resolution.grid > size / _CLEARLY, findings.blur > 1 / _CLEARLY
+    blurred = (blurred & costly) | (~findings.exact & (blurred | (costly & coarse)))
+    return first_true(
+        [
+            (plateau | saddle, Ending.PLATEAU),
+            ((tail | reacted) & (findings.gain > size / _CLEARLY), Ending.NO_MINIMUM),
+            (blurred, Ending.PRECISION),
+            (tail | reacted, Ending.ASYMPTOTE),
+            (findings.flat | findings.concave.any(), Ending.COLLINEAR),
+            (coarse, Ending.ROUNDED),
+        ],
+        xp.int32(Ending.MINIMUM),
+    )

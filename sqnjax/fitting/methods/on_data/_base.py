@@ -1,0 +1,71 @@
+"""What the methods on data share: the start, the limits, and the checks that chunks add up."""
+
+import dataclasses
+from typing import Any
+
+import numpy as np
+
+from sqnjax.core._arrays import Array, choose, divide, namespace, norm, update_if
+from sqnjax.core._point import ULPS, Point
+from sqnjax.fitting.engine import Attempt, Ending, Method, Start
+from sqnjax.fitting.methods._measuring import Resolution
+from sqnjax.fitting.objective import OnRows
+from sqnjax.fitting.objective._chunks import unsplit
+
+
+@dataclasses.dataclass(frozen=True)
+class OnData(Method):
+    """With chunks, the limits must leave a pass over the rows for the last check."""
+
+    objective: OnRows
+    spent: Array  # on an earlier attempt
+
+    def first_attempt(self, start: Start) -> Attempt:
+        objective = self.objective
+        x = start.x(objective.loss.layout)
+        attempt = Attempt.at(objective.point(x), self.spent + objective.total)
+        if objective.chunk and start.xp is np and self.passes_left(attempt) > 0:
+            value = unsplit(objective).value(attempt.point.x).astype(x.dtype)
+            attempt = self._compared(attempt, attempt.point._replace(value=value))
+        return attempt
+
+    def passes_left(self, attempt: Attempt) -> Array:
+        return self.limits.affordable(attempt, self.objective.total)
+
+    def apply_limits(self, attempt: Attempt, state: Any) -> Attempt:
+        attempt = self.limits.apply_tolerance(attempt)
+        return attempt.end_if(self.passes_left(attempt) < 1, Ending.BUDGET)
+
+    def values_up_to(self, attempt: Attempt, end: Array) -> list[Array]:
+        """At both ends and halfway. A start of zeros alone would hide the features."""
+        start = attempt.first.x
+        return [self.objective.point(x).value for x in (start, (start + end) / 2, end)]
+
+    def conclude(self, attempt: Attempt, state: Any) -> Attempt:
+        """A fit in chunks that cannot pay for the check of them claims nothing."""
+        if not self.objective.chunk:
+            return attempt
+
+        def checked(_: Attempt) -> Attempt:
+            return self._compared(attempt, unsplit(self.objective).point(attempt.point.x))
+
+        due = (attempt.ending != Ending.NOT_A_MEAN) & (attempt.ending != Ending.INTERRUPTED)
+        unchecked = choose(due, attempt._replace(ending=np.int32(Ending.BUDGET)), attempt)
+        return update_if(due & (self.limits.left(attempt) >= 0), checked, unchecked)
+
+    def _compared(self, attempt: Attempt, whole: Point) -> Attempt:
+        """Overrules the ending if the chunks do not add up to the loss and its gradient."""
+        first, point, eps = attempt.first, attempt.point, self.objective.eps
+        ulps = 2 * ULPS + self.objective.total**0.5 / 8  # a plain sum errs like a random walk
+        summation = ulps * eps * (abs(whole.value) + eps * abs(first.value))
+        allowed = 2 * Resolution.at(self.objective, attempt, point).round_off + summation
+        error = whole.gradient - point.gradient
+        noticeable = norm(point.gradient) + eps**0.75 * norm(first.gradient)
+        agree = (
+            (abs(whole.value - point.value) <= allowed)
+            & (error @ divide(error, abs(attempt.diagonal)) <= allowed)
+            & ((attempt.ending != Ending.TOLERANCE) | (norm(error) <= noticeable))
+        )
+        neither_finite = ~whole.is_finite & (attempt.ending == Ending.NOT_FINITE)
+        wrong = attempt._replace(point=whole, ending=namespace(whole.x).int32(Ending.NOT_A_MEAN))
+        return choose(agree | neither_finite, attempt, wrong).spend(self.objective.total)

@@ -1,0 +1,116 @@
+"""For many parameters: scaled L-BFGS, variance-reduced rounds, and batches between snapshots."""
+
+import dataclasses
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
+from sqnjax.core._types import PyTree
+from sqnjax.curvature import CurvatureModel, scaled_lbfgs
+from sqnjax.curvature._on_device import on_device
+from sqnjax.fitting.engine import Attempt, Ending, Start
+from sqnjax.fitting.methods._final_check import Check
+from sqnjax.fitting.methods._krylov import LEAST_PRODUCTS
+from sqnjax.fitting.methods._measuring import Resolution
+from sqnjax.fitting.methods.on_data._base import OnData
+from sqnjax.fitting.methods.on_data._newton_check import newton_check, products_left
+from sqnjax.steps._round_settings import Rounds
+from sqnjax.steps._rounds import Round
+
+_FAILURES_AT_ROUND_OFF = 3  # rounds in a row, since near the minimum one or two fail by chance
+_MOST_FAILURES = 25  # by when the learning rate has fallen ten orders of magnitude
+_FINISHED = 100  # times below the target, a limited memory's gain is likely to pass the check
+
+
+class BatchedState(NamedTuple):
+    curvature: PyTree
+    key: Array
+    failures: Array  # rounds in a row
+    due: Array  # whether the next step is a Newton step, which checks the answer
+    check: Check
+    blocked: Array
+
+
+Both = tuple[Attempt, BatchedState]
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class BatchedMethod(OnData):
+    rounds: Rounds
+
+    def model(self, initial_curvature: Any = 1.0) -> CurvatureModel:
+        pairs_per_round = self.rounds.snapshot_every // self.rounds.pair_every + 1
+        options = {"rescale_every": pairs_per_round, "initial_curvature": initial_curvature}
+        return on_device(scaled_lbfgs(memory_size=self.rounds.memory_size, **options))
+
+    def start(self, start: Start) -> Both:
+        attempt, xp = self.first_attempt(start), start.xp
+        point, rate = attempt.point, xp.asarray(self.rounds.learning_rate, attempt.point.x.dtype)
+        # A full step would move x by its own length, or by 1 if that is more.
+        gamma = norm(point.gradient) / xp.maximum(norm(point.x), 1)
+        curvature = self.model(xp.where((gamma > 0) & xp.isfinite(gamma), gamma, 1)).init(point.x)
+        unchecked = gamma == 0, Check.none(point), xp.zeros_like(point.x, bool)
+        state = BatchedState(curvature, start.key(), xp.int32(0), *unchecked)
+        return attempt._replace(learning_rate=rate), state
+
+    def step(self, attempt: Attempt, state: BatchedState) -> Both:
+        checks = state.due & (products_left(self.objective, self.limits, attempt) >= LEAST_PRODUCTS)
+        # With no way to check the answer, rounds that gain nothing would only use up the budget.
+        stuck = state.due & (state.failures >= _FAILURES_AT_ROUND_OFF)
+        attempt = attempt.end_if(~checks & stuck, Ending.BUDGET)
+        both = update_if(checks, self._check, (attempt, state))
+        return update_if(~checks & attempt.going, self._round, both)
+
+    def identify(self, attempt: Attempt, state: BatchedState) -> list[Array]:
+        return self.values_up_to(attempt, attempt.point.x)
+
+    def _round(self, both: Both) -> Both:
+        attempt, state = both
+        objective, model, first = self.objective, self.model(), attempt.first.value
+        resolution = Resolution.at(objective, attempt, attempt.point)
+        round = Round(
+            self.rounds,
+            model,
+            objective.batches(attempt.steps),
+            state.key,
+            attempt.steps,
+            attempt.learning_rate,
+            budget=self.limits.left(attempt) - objective.total,
+            round_off=resolution.round_off,
+        )
+        end = round.take(
+            attempt.point, state.curvature, objective.constraints, objective.point, first
+        )
+        attempt = choose(end.judged, attempt.move_to(end.point).spend(objective.total), attempt)
+        attempt = attempt.spend(end.batch_calls)._replace(
+            steps=attempt.steps + end.steps,
+            learning_rate=self.rounds.next_learning_rate(attempt.learning_rate, end.kept),
+        )
+
+        failures = namespace(first).where(end.kept, 0, state.failures + 1)
+        gain = end.point.gradient @ model.precondition(end.curvature, end.point.gradient) / 2
+        finished = (gain <= resolution.target / _FINISHED) & (self.limits.tolerance is None)
+        rounded = (gain <= resolution.negligible) | (gain <= objective.eps**1.5 * abs(first))
+        exhausted = rounded & (failures >= _FAILURES_AT_ROUND_OFF)
+        # A penalty slopes along directions with no curvature, where pairs inflate the model.
+        inflated = (failures >= 2) & (gain > first - end.point.value) & ~rounded
+        curvature = update_if(inflated, _without_pairs, end.curvature)
+        due = finished | exhausted | (failures >= _MOST_FAILURES)
+        return attempt, state._replace(curvature=curvature, failures=failures, due=due)
+
+    def _check(self, both: Both) -> Both:
+        attempt, state = both
+        learned = functools.partial(self.model().precondition, state.curvature)
+        attempt, check, blocked, due = newton_check(
+            self.objective, self.limits, learned, attempt, state.check, state.blocked
+        )
+        rate = namespace(blocked).maximum(attempt.learning_rate, self.rounds.learning_rate)
+        state = state._replace(failures=0 * state.failures, due=due, check=check, blocked=blocked)
+        return attempt._replace(learning_rate=rate), state
+
+
+def _without_pairs(curvature: PyTree) -> PyTree:
+    return curvature._replace(memory=jax.tree.map(jax.numpy.zeros_like, curvature.memory))

@@ -1,0 +1,128 @@
+"""The user's loss as a function of one real vector, and its derivatives on one batch."""
+
+import dataclasses
+import functools
+import zlib
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sqnjax.core._arrays import Array
+from sqnjax.core._layout import Layout
+from sqnjax.core._models import Fixed
+from sqnjax.core._types import PyTree
+from sqnjax.data import _frames
+from sqnjax.runtime import _threads
+from sqnjax.steps._constraints import UNCONSTRAINED, Constraints
+
+
+class FlatLoss(NamedTuple):
+    """The loss on one batch."""
+
+    function: Any  # `None` if there is only a gradient, and the loss then counts as zero
+    layout: Layout
+    fixed: Fixed  # the parts of a model that are not fitted
+    constraints: Constraints = UNCONSTRAINED
+    has_aux: bool = False
+    given_gradient: Any = None
+    directions_at_once: int = 1
+    by_differences: bool = False  # for a loss that JAX cannot differentiate twice
+
+    def output(self, x: jax.Array, batch: PyTree) -> Any:
+        params = self.fixed.join(self.layout.unflatten(x))
+        return (
+            self.function(params) if batch is None else _frames.call(self.function, params, batch)
+        )
+
+    def value(self, x: jax.Array, batch: PyTree) -> jax.Array:
+        if self.function is None:
+            return jnp.zeros((), x.dtype)
+        output = self.output(x, batch)
+        if self.has_aux and not (isinstance(output, tuple | list) and len(output) == 2):
+            raise TypeError(f"With has_aux, loss must return (value, metrics), but gave {output}.")
+        if not self.has_aux and isinstance(output, tuple | list):
+            raise TypeError(
+                "loss returned several things. For (value, metrics), pass has_aux=True."
+            )
+        return output[0] if self.has_aux else output
+
+    def aux(self, x: jax.Array, batch: PyTree) -> PyTree:
+        return self.output(x, batch)[1]
+
+    def value_and_gradient(self, x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]:
+        if self.given_gradient is None:
+            value, gradient = jax.value_and_grad(self.value)(x, batch)
+            return value.astype(x.dtype), gradient
+        gradient = self.given_gradient(self.fixed.join(self.layout.unflatten(x)), batch)
+        if Layout.of(gradient).shapes != self.layout.shapes:
+            raise TypeError(f"gradient must return a pytree shaped like params, not {gradient}.")
+        return self.value(x, batch).astype(x.dtype), self.layout.flatten(gradient, jnp)
+
+    def products(self, x: jax.Array, directions: jax.Array, batch: PyTree) -> jax.Array:
+        """The Hessian times each row of `directions`."""
+        at_once = min(self.directions_at_once, len(directions))
+
+        def gradient(x: jax.Array) -> jax.Array:
+            return self.value_and_gradient(x, batch)[1]
+
+        def difference(direction: jax.Array) -> jax.Array:
+            lower, upper = self.constraints.box  # both ends must fit between these
+            direction = jnp.where(lower < upper, direction, 0)
+            room = jnp.where(direction == 0, jnp.inf, (upper - lower) / abs(2 * direction))
+            step = jnp.minimum(float(jnp.finfo(self.layout.coarsest).eps) ** (1 / 3), room.min())
+            centre = jnp.clip(x, lower + step * abs(direction), upper - step * abs(direction))
+            ends = jnp.stack([centre + step * direction, centre - step * direction])
+            ends = lax.map(gradient, self.constraints.feasible(ends))
+            return (ends[0] - ends[1]) / (2 * step)
+
+        if self.by_differences:
+            return lax.map(difference, directions)
+        if at_once == len(directions):
+            return jax.vmap(lambda direction: jax.jvp(gradient, (x,), (direction,))[1])(directions)
+        return lax.map(jax.linearize(gradient, x)[1], directions, batch_size=at_once)
+
+    def description(self) -> dict[str, Any]:
+        """What a saved fit must agree with."""
+        leaves = zip(self.layout.dtypes, self.layout.shapes, strict=True)
+        limits = b"".join(x.tobytes() for x in jax.tree.leaves(self.constraints) if np.ndim(x))
+        return {
+            "params": [f"{dtype}{list(shape)}" for dtype, shape in leaves],
+            "checksum of bounds and l1": zlib.crc32(limits),
+        }
+
+    def product_cost(self, directions: int) -> int:
+        """In gradients."""
+        return 2 * directions if self.by_differences else directions + 1
+
+
+@dataclasses.dataclass(frozen=True)
+class Objective:
+    """The loss over rows or draws. It answers in NumPy if it is asked in NumPy."""
+
+    loss: FlatLoss
+    dtype: np.dtype  # the coarsest among the parameters and the loss
+
+    needs_python = False
+
+    def aux(self, x: Array) -> PyTree:
+        """What the loss returns beside its value."""
+        raise NotImplementedError
+
+    @functools.cached_property
+    def parts(self) -> _threads.Parts:
+        return _threads.Parts()
+
+    @property
+    def constraints(self) -> Constraints:
+        return self.loss.constraints
+
+    @property
+    def eps(self) -> float:
+        return float(jnp.finfo(self.dtype).eps)
+
+    @property
+    def product_accuracy(self) -> float:
+        return self.eps ** (2 / 3) if self.loss.by_differences else self.eps

@@ -1,0 +1,60 @@
+"""A user's loss and data, made into an objective."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.sharding import Mesh, NamedSharding
+
+from sqnjax.core._types import Loss, PyTree
+from sqnjax.data import _slicing, _validation
+from sqnjax.fitting.objective import _inspection
+from sqnjax.fitting.objective._flat_loss import FlatLoss
+from sqnjax.fitting.objective._in_memory import OnRows
+from sqnjax.fitting.objective._on_disk import OnDisk, StoredRows, any_stored
+from sqnjax.fitting.objective._rows import Rows
+from sqnjax.runtime import _devices, _programs
+
+
+def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
+    """The user's, or that of arrays whose rows are spread over processes."""
+    for leaf in jax.tree.leaves(data):
+        concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
+        if concrete and not leaf.is_fully_addressable and isinstance(leaf.sharding, NamedSharding):
+            mesh = mesh or leaf.sharding.mesh  # type: ignore[assignment]
+    return _devices.flat_mesh(mesh)
+
+
+def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
+    if data is None:
+        _require_one_argument(given.function)
+    rows = Rows.place(None, None) if data is None else _rows_of(data, mesh)
+    kind: Any = OnRows if isinstance(rows, Rows) else OnDisk
+
+    def build(prepare: Callable[[Loss], Loss]) -> OnRows:
+        loss = given._replace(function=prepare(given.function))
+        dtype = _inspection.inspect_value(loss, _inspection.shapes(rows.own, rows.total))[0]
+        if loss.has_aux:
+            _inspection.check_aux(loss, rows.own, rows.total, averaged=kind is OnDisk)
+        return kind(loss, loss.layout.coarsest_with(dtype), rows)
+
+    return _programs.with_numbers_traced(build)
+
+
+def _rows_of(data: PyTree, mesh: Mesh | None) -> Rows | StoredRows:
+    data = _validation.checked(data, keep_on_disk=not _programs.is_tracing())
+    if any_stored(data):
+        return StoredRows.of(data, shared=mesh is not None)
+    return Rows.place(data, mesh if mesh and 1 < mesh.size <= _slicing.count_rows(data) else None)
+
+
+def _require_one_argument(loss: Callable[..., Any]) -> None:
+    try:
+        inspect.signature(loss).bind(None)
+    except TypeError:
+        raise TypeError(
+            "data has no rows, as none was passed, so loss must take params alone. Pass data."
+        ) from None
+    except ValueError:  # it has no signature to read
+        return

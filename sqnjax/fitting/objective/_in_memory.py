@@ -1,0 +1,92 @@
+"""The objective and its derivatives on a sample of rows."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sqnjax.core._arrays import Array
+from sqnjax.core._point import Point
+from sqnjax.core._types import PyTree
+from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
+from sqnjax.fitting.objective._rows import Rows
+from sqnjax.runtime import _programs
+
+
+class Batches(NamedTuple):
+    """All that a round of small steps needs of the data."""
+
+    loss: FlatLoss
+    rows: Rows
+
+    @property
+    def total(self) -> int:
+        return self.rows.total
+
+    def take(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
+        return self.rows.batch(first, size)
+
+    def evaluate(self, x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]:
+        return _programs.call(FlatLoss.value_and_gradient, self.loss, x, batch)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class OnRows(Objective):
+    rows: Rows
+    chunk: int | None = None  # the rows in one call of the loss, or `None` for all at once
+
+    @property
+    def total(self) -> int:
+        return self.rows.total
+
+    def value(self, x: Array) -> Array:
+        return self.mean(FlatLoss.value, self.total, x) + self.constraints.penalty(x)
+
+    def point(self, x: Array, size: Array = None) -> Point:
+        """On a sample of this many rows, or on all."""
+        x, size = self.constraints.feasible(x), self.total if size is None else size
+        return self.constraints.point(x, *self.mean(FlatLoss.value_and_gradient, size, x))
+
+    def products(self, x: Array, directions: Array, sample: Array) -> Array:
+        return self.mean(FlatLoss.products, sample, x, directions)
+
+    def hessian_cost(self, sample: Array) -> Array:
+        return self.loss.product_cost(self.loss.layout.size) * sample
+
+    def aux(self, x: Array) -> PyTree:
+        return _programs.call(_aux, self.loss, x, self.rows)
+
+    def batches(self, round_number: Array) -> Batches:
+        return Batches(self.loss, self.rows)
+
+    def mean(self, function: Callable[..., PyTree], size: Array, *inputs: Array) -> Any:
+        """Of `function(loss, *inputs, batch)` over a sample of this many rows."""
+        inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
+        if not isinstance(inputs[0], np.ndarray):
+            return _programs.call(_part, self, function, inputs, jnp.int32(size), (0, 1))
+        most = 1 if self.chunk is None or self.rows.mesh else size // self.chunk
+        arguments = self, function, inputs, np.int32(size)
+        return self.parts.sum(_part, arguments, kind=(function, inputs[-1].shape), most=most)
+
+
+def _aux(loss: FlatLoss, x: jax.Array, rows: Rows) -> PyTree:
+    return loss.aux(x, rows.whole())
+
+
+def _part(
+    objective: OnRows,
+    function: Callable[..., PyTree],
+    inputs: tuple[jax.Array, ...],
+    size: jax.Array,
+    part: tuple[Any, Any],
+) -> PyTree:
+    def on_batch(batch: PyTree) -> PyTree:
+        return _programs.call(function, objective.loss, *inputs, batch)  # traced once per shape
+
+    if objective.chunk is None:
+        return function(objective.loss, *inputs, objective.rows.whole())
+    return objective.rows.mean(on_batch, objective.chunk, size, part)

@@ -1,0 +1,70 @@
+"""What tracing the loss tells, before any of it is compiled."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend import core
+
+from sqnjax.core._types import PyTree
+from sqnjax.data import _slicing
+from sqnjax.fitting.objective._flat_loss import FlatLoss
+from sqnjax.runtime import _jaxprs, _programs
+
+_PRODUCT_BYTES = 2**26  # for the Hessian's products that are computed together
+
+
+def shapes(data: PyTree, rows: int) -> PyTree:
+    """Stands in for a batch of this many rows."""
+    return _slicing.map_rows(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
+
+
+def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
+    """The dtype of the loss, and the bytes of the largest array that it makes."""
+    traced = _programs.trace(FlatLoss.value, loss, _vector(loss), batch)
+    value = traced.out_info
+    if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
+        raise TypeError(
+            f"loss must return one real number, but gave {value}. Take the mean over the batch."
+        )
+    return value.dtype, _jaxprs.largest_array(_own_jaxpr(loss, batch))
+
+
+def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> None:
+    """Metrics are computed last, when an error in them would cost the whole fit."""
+
+    def sizes(rows: int) -> PyTree:
+        found = _programs.trace(FlatLoss.aux, loss, _vector(loss), shapes(data, rows)).out_info
+        return [leaf.shape for leaf in jax.tree.leaves(found)]
+
+    if sizes(rows) != sizes(max(rows // 2, 1) if averaged else rows):
+        raise ValueError(
+            "For data on disk, metrics are averaged over chunks, so their shape cannot depend on "
+            "the rows. Return means."
+        )
+
+
+def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
+    """Settles how the loss multiplies this many directions by its Hessian."""
+    largest = max(inspect_value(loss, batch)[1], 1)
+    loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
+    names = [step.primitive.name for step in _jaxprs.equations(_own_jaxpr(loss, batch))]
+    if not any("custom_vjp" in name or "callback" in name for name in names):
+        return loss
+    try:
+        traced = _programs.trace(FlatLoss.products, loss, _vector(loss), _vector(loss, 1), batch)
+    except (TypeError, ValueError, NotImplementedError):
+        return loss._replace(by_differences=True)
+    # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
+    names = [step.primitive.name for step in _jaxprs.equations(traced.jaxpr.jaxpr)]
+    return loss._replace(by_differences="custom_lin" in names)
+
+
+def _own_jaxpr(loss: FlatLoss, batch: PyTree) -> core.Jaxpr:
+    """Of what the user wrote."""
+    function = FlatLoss.value if loss.given_gradient is None else FlatLoss.value_and_gradient
+    return _programs.trace(function, loss, _vector(loss), batch).jaxpr.jaxpr
+
+
+def _vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct((*leading, loss.layout.size), loss.layout.dtype)

@@ -1,0 +1,44 @@
+"""Which descent, and which form of BFGS, the constraints and the number of parameters call for."""
+
+from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._point import Point
+from sqnjax.curvature import CurvatureModel, limited_broyden, self_scaled_broyden
+from sqnjax.curvature._broyden import broyden
+from sqnjax.curvature._explicit_bfgs import explicit_bfgs
+from sqnjax.curvature._hessian import MOST_MEASURED
+from sqnjax.curvature._on_device import on_device
+from sqnjax.steps._constraints import Constraints, Unconstrained
+from sqnjax.steps._descent import Descent
+from sqnjax.steps._projected_descent import ProjectedDescent, ProximalDescent
+
+AnyDescent = Descent | ProjectedDescent | ProximalDescent
+_MOST_EXPLICIT = 200  # parameters, past which solving with B costs more than a step on a sample
+_MOST_DENSE = 2500  # and past which a pass over H does
+
+
+def bfgs_for(constraints: Constraints, *, scaled: Array) -> CurvatureModel:
+    """Steps under constraints need blocks of B. Without them, its inverse is cheaper."""
+    return (broyden if isinstance(constraints, Unconstrained) else explicit_bfgs)(scaled=scaled)
+
+
+def can_restart(constraints: Constraints, size: int) -> bool:
+    """Whether cheap steps on samples can afford to restart from a measured Hessian."""
+    return size <= (MOST_MEASURED if isinstance(constraints, Unconstrained) else _MOST_EXPLICIT)
+
+
+def self_scaled_for(constraints: Constraints, size: int) -> CurvatureModel:
+    if can_restart(constraints, size) and not isinstance(constraints, Unconstrained):
+        return explicit_bfgs(scaled=True)
+    return on_device(self_scaled_broyden() if size <= _MOST_DENSE else limited_broyden())
+
+
+def descent_from(
+    point: Point, constraints: Constraints, model: CurvatureModel, *, restarts: bool
+) -> AnyDescent:
+    xp, curvature = namespace(point.x), model.init(point.x)
+    if isinstance(constraints, Unconstrained):
+        basis = xp.eye(len(point.x), dtype=point.x.dtype) if restarts else None
+        return Descent(point, basis, curvature)
+    if restarts:
+        return ProximalDescent(point, constraints, curvature, xp.zeros_like(point.x))
+    return ProjectedDescent(point, constraints, curvature)

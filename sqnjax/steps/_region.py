@@ -1,0 +1,82 @@
+"""The trust region, which keeps trial points near."""
+
+from typing import NamedTuple
+
+from sqnjax.core import _arrays
+from sqnjax.core._arrays import Array, divide, namespace, norm
+from sqnjax.core._point import Move
+
+_FIRST_RADIUS = 0.5  # so that no parameter changes its sign before the loss is known to be convex
+_NEARLY_FULL = 0.9  # a search that backs off further than this has found its direction too long
+_ACTIVE_COORDINATES = 10  # among which that radius is shared; more parameters get a wider one
+_SHIFT_ACCURACY = 0.02  # in log λ; the line search makes up the rest
+
+
+class Region(NamedTuple):
+    """How far a trial may go: its relative changes have a norm of at most `radius`.
+
+    A change is relative to the largest size that the coordinate has had. One that started at zero
+    has no known scale, and no limit.
+    """
+
+    sizes: Array
+    radius: Array
+
+    @classmethod
+    def around(cls, x: Array) -> "Region":
+        return cls(abs(x), namespace(x).asarray(_FIRST_RADIUS, x.dtype))
+
+    @property
+    def weights(self) -> Array:
+        return divide(namespace(self.sizes).ones_like(self.sizes), self.sizes)
+
+    def longest_step(self, direction: Array) -> Array:
+        return self.radius / norm(self.weights * direction)
+
+    def explains(self, move: Move) -> Array:
+        """Whether a move gained little only because the parameters have yet to grow."""
+        return move.held_back & (self.radius >= _FIRST_RADIUS)
+
+    def after(self, move: Move, trusted: Array, concave: Array) -> "Region":
+        """Grows after a step to its edge. It shrinks if a `trusted` direction went too far."""
+        xp = namespace(self.sizes)
+        length = norm(self.weights * (move.end.x - move.start.x))
+        too_far = (
+            trusted
+            & (move.step < _NEARLY_FULL)
+            & (move.evaluations > 1)
+            & (length < self.radius / 2)
+        )
+        radius = xp.where(too_far, xp.maximum(length, self.radius / 4), self.radius)
+        radius = xp.where(move.held_back, 2 * self.radius, radius)
+        # Where the loss is not convex, a long step that pays may still land in the wrong valley.
+        cautious = _FIRST_RADIUS * max(1, len(self.sizes) / _ACTIVE_COORDINATES) ** 0.5
+        radius = xp.where(concave, xp.minimum(radius, cautious), radius)
+        return Region(xp.maximum(self.sizes, abs(move.end.x)) * (self.sizes > 0), radius)
+
+    def confine(self, basis: Array, gradient: Array) -> Array:
+        """The basis of H + λ diag(weights)², with the least λ that keeps its step inside."""
+        outside = self.longest_step(basis @ (gradient @ basis)) < 1
+        return _arrays.update_if(outside, lambda basis: self._damp(basis, gradient), basis)
+
+    def _damp(self, basis: Array, gradient: Array) -> Array:
+        xp = namespace(basis)
+        stretches, rotation = _arrays.singular_vectors(self.weights[:, None] * basis)
+        basis = basis @ rotation
+        slopes = gradient @ basis
+
+        def is_short(shift: Array) -> Array:
+            return norm(stretches * slopes / (1 + shift * stretches**2)) <= self.radius
+
+        def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
+            middle = (bracket[0] + bracket[1]) / 2
+            return _arrays.choose(
+                is_short(xp.exp(middle)), (bracket[0], middle), (middle, bracket[1])
+            )
+
+        widest = xp.log(xp.asarray(xp.finfo(basis.dtype).max))
+        bracket = -widest, widest
+        _, log_shift = _arrays.repeat_while(
+            lambda b: b[1] - b[0] > _SHIFT_ACCURACY, bisect, bracket
+        )
+        return basis / (1 + xp.exp(log_shift) * stretches**2) ** 0.5
