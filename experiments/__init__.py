@@ -1,1 +1,1 @@
-"""Benchmarks and studies. Run each from the repository's root as `python -m experiments.NAME`."""
+"""Benchmarks, with their problems, peers and harness. `python -m experiments` lists them."""

@@ -11,6 +11,7 @@ import optax
 import pytest
 
 import sqnjax
+from experiments.harness.publishing import with_tables
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
@@ -56,6 +57,13 @@ def test_the_map_of_the_paper_names_real_tests():
     named = re.findall(r"`(test_\w+)`", (ROOT / "docs/theory.md").read_text("utf-8"))
     assert named
     assert [name for name in named if f"def {name}(" not in defined] == []
+
+
+def test_every_table_of_figures_is_the_recorded_result():
+    for page in ROOT.glob("docs/**/*.md"):
+        text = page.read_text("utf-8")
+        assert with_tables(text) == text, page
+        assert "-->\n<!-- end" not in text, page
 
 
 def test_the_api_page_lists_every_public_name():

@@ -2,6 +2,7 @@
 
 import functools
 import json
+import os
 import subprocess
 from collections.abc import Callable
 from pathlib import Path
@@ -9,6 +10,8 @@ from typing import Any
 
 ROOT = Path(__file__).parent.parent.parent
 RESULTS = ROOT / "experiments" / "results"
+AFRESH = "SQNJAX_MEASURE_AFRESH"  # in the environment: "ours" or "all"
+revisions_used: list[str] = []  # by the figures of our own that this process has looked up
 
 
 @functools.cache
@@ -27,20 +30,27 @@ def read(file: str) -> dict[str, Any]:
     return json.loads(path.read_text("utf-8")) if path.exists() else {}
 
 
-def write(file: str, name: str, value: Any) -> None:
+def write(file: str, name: str, value: Any, measured_at: str = "") -> None:
     """Adds a measurement to results/`file`.json, on a line of its own."""
-    entries = read(file) | {name: {"revision": revision(), "value": value}}
-    lines = ",\n".join(f"{json.dumps(key)}: {json.dumps(each)}" for key, each in entries.items())
+    entries = read(file) | {name: {"revision": measured_at or revision(), "value": value}}
+    lines = ",\n".join(
+        f"{json.dumps(key)}: {json.dumps(each, ensure_ascii=False)}"
+        for key, each in entries.items()
+    )
     path = RESULTS / f"{file}.json"
     path.parent.mkdir(parents=True, exist_ok=True)
     path.with_suffix(".tmp").write_text(f"{{\n{lines}\n}}\n", "utf-8")
     path.with_suffix(".tmp").replace(path)
 
 
-def remembered(file: str, name: str, measure: Callable[[], Any]) -> Any:
-    """`measure()`, unless it has been measured before."""
-    if name not in read(file):
-        revision()  # before the work, during which the checkout may move on
-        write(file, name, value := measure())
-        print(file, name, json.dumps(value)[:60], flush=True)
-    return read(file)[name]["value"]
+def remembered(file: str, name: str, measure: Callable[[], Any], *, peer: bool = False) -> Any:
+    """`measure()`, unless it has been measured before. A peer's figure outlasts our changes."""
+    now, entry = revision(), read(file).get(name)  # the checkout may move on during the work
+    renews = os.environ.get(AFRESH) in (("all",) if peer else ("all", "ours"))
+    if entry is None or (renews and entry["revision"] != now):
+        write(file, name, measure())
+        entry = read(file)[name]
+        print(file, name, json.dumps(entry["value"])[:60], flush=True)
+    if not peer and entry["revision"] not in revisions_used:
+        revisions_used.append(entry["revision"])
+    return entry["value"]

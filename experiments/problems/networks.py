@@ -14,8 +14,7 @@ from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
 import sqnjax
-from experiments import pdes
-from experiments.problems import corpora
+from experiments.problems import corpora, pdes
 
 _cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 

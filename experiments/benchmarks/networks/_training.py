@@ -70,7 +70,7 @@ class Entrant:
 
         name = f"{steps} steps, rate {tuning.rate:g}, setting {tuning.setting:g}, seed {seed}"
         file = f"networks/{self.task}_{self.optimizer.replace(', ', '_')}"
-        return records.remembered(file, name, measure)
+        return records.remembered(file, name, measure, peer=self.optimizer != "kronecker")
 
     def losses(self, steps: int, tuning: Tuning | None = None) -> np.ndarray:
         tuning = tuning or self.tuned(steps)

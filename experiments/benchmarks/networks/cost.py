@@ -11,8 +11,9 @@ import numpy as np
 import optax
 
 import sqnjax
-from experiments.common import in_new_process, peak_megabytes, publish
 from experiments.harness import records
+from experiments.harness.measuring import in_new_process, peak_megabytes
+from experiments.harness.publishing import publish
 from experiments.problems.networks import transformer
 from sqnjax.core._trees import nbytes
 from sqnjax.runtime._timing import timed

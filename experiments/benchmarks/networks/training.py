@@ -11,8 +11,9 @@ from scipy.stats import gmean
 
 import sqnjax
 from experiments.benchmarks.networks._training import RECORDS, SEEDS, Entrant, Tuning
-from experiments.common import publish, save_plot, seconds_of
 from experiments.harness import records
+from experiments.harness.measuring import seconds_of
+from experiments.harness.publishing import publish, save_plot
 from experiments.peers.network_optimizers import OPTIMIZERS
 from experiments.problems.networks import HELD_OUT, NETWORKS
 

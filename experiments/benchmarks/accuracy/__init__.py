@@ -1,0 +1,1 @@
+"""Whether `minimize` gets the right answer."""

@@ -1,0 +1,1 @@
+"""What a step of the optimizers and of the runner costs."""
