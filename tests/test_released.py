@@ -4,8 +4,6 @@ import functools
 import inspect
 import pickle
 import re
-import subprocess
-import sys
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -172,42 +170,3 @@ def test_every_public_name_is_pinned():
 )
 def test_additions_pass_and_breaks_are_caught(old, new, is_break):
     assert bool(breaks([f"sqnjax.{old}"], [f"sqnjax.{new}"])) == is_break
-
-
-def test_importing_changes_no_setting_and_loads_no_plotting_or_terminal_library():
-    script = """
-import sys, jax
-before = dict(jax.config.values)
-import sqnjax
-loaded = {"matplotlib", "typer", "rich"} & set(sys.modules)
-print(before.items() <= jax.config.values.items(), loaded)
-"""
-    assert (
-        subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True set()"
-    )
-
-
-def test_imports_point_one_way():
-    layers = [
-        "core",
-        "runtime",
-        "display",
-        "data",
-        "curvature",
-        "steps",
-        "transforms",
-        "runs",
-        "problems",
-        "fitting",
-        "theory",
-        "paper",
-        "cli",
-    ]
-    root = Path(sqnjax.__file__).parent
-    for file in set(root.rglob("*.py")) - {root / "__init__.py", root / "__main__.py"}:
-        layer = file.relative_to(root).parts[0].removesuffix(".py")
-        allowed = layers[: layers.index(layer) + 1] if layer in layers else []
-        imports = " ".join(
-            re.findall(r"^ *from sqnjax(\.\w+| import .*)", file.read_text("utf-8"), re.MULTILINE)
-        )
-        assert set(re.findall(r"\w+", imports)) & set(layers) <= set(allowed), file

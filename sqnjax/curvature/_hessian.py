@@ -8,7 +8,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sqnjax.core import _arrays
-from sqnjax.core._arrays import Array, divide, finite_or_zero, namespace, norm
+from sqnjax.core._arrays import Array, divide, finite_or_zero, namespace, norm, repeat_while
 from sqnjax.core._point import ULPS, Point
 
 MOST_MEASURED = 1000  # parameters, past which the eigenvectors cost more than they save
@@ -121,13 +121,8 @@ def measure(
         )
 
     zeros, start = xp.zeros_like(lengths), xp.diag(lengths)
-    spectrum = _arrays.repeat_while(
-        lambda spectrum: ~is_resolved(spectrum) & (spectrum.passes < max_passes),
-        refine,
-        _Spectrum(
-            start, zeros, zeros, zeros, zeros, zeros > 0, xp.int32(0), xp.bool_(False), start
-        ),
-    )
+    none = _Spectrum(start, *[zeros] * 4, zeros > 0, xp.int32(0), xp.bool_(False), start)
+    spectrum = repeat_while(lambda now: ~is_resolved(now) & (now.passes < max_passes), refine, none)
     basis, findings, undetermined = _whiten(spectrum, point, accuracy, held)
     findings = findings._replace(complete=spectrum.finite & is_resolved(spectrum))
     return Measurement(basis, findings, spectrum.passes, spectrum.hessian, lengths, undetermined)

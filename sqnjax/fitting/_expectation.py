@@ -73,16 +73,15 @@ def minimize_expectation(
         >>> print(fit.params.round(1), fit.excess_loss <= 1e-4)
         [1. 1. 1.] True
     """
-    problem, key = as_problem(problem), _checks.random_key(key)
+    problem, key, mesh = as_problem(problem), _checks.random_key(key), _devices.flat_mesh(mesh)
     budget = _DEFAULT_CALLS
     if max_sfo_calls is not None:
         budget = _checks.sfo_calls(max_sfo_calls, least=SMALLEST)
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    starts = Starts.checked(problem.init, key, num_starts, drawn=True, saved=checkpoint is not None)
     if has_aux and problem.loss is None:
         raise ValueError("has_aux needs a problem with a loss, which returns (value, metrics).")
-    (starts, layout, fixed), mesh = starts.split(), _devices.flat_mesh(mesh)
+    starts, layout, fixed = Starts.of(problem.init, key, num_starts, drawn=True)
     blank = FlatLoss(None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
     limits = Limits(np.int64(budget), tolerance, is_default=max_sfo_calls is None)
     with arithmetic(), Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
@@ -91,5 +90,4 @@ def minimize_expectation(
             size = watch.checkpoint.plan.get("first sample", size)
             watch.checkpoint.plan = blank.description() | {"first sample": size}
         draws = OnDraws.of(problem, blank, key, mesh, least=size)
-        fit = solve(SampledMethod(draws, limits, size), starts, watch)
-    return finished(fit, fixed)
+        return finished(solve(SampledMethod(draws, limits, size), starts, watch), fixed)

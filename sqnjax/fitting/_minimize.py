@@ -97,25 +97,13 @@ def minimize(
         >>> print(f"{fit.params:.2f}", fit.message)
         499.50 Converged: a Newton step would gain nothing.
     """
-    rounds = Rounds(
-        batch_size=batch_size,
-        snapshot_every=snapshot_every,
-        pair_every=pair_every,
-        pair_batch_size=pair_batch_size,
-        memory_size=memory_size,
-        learning_rate=learning_rate,
-        max_learning_rate=max_learning_rate,
-        increase_factor=increase_factor,
-        decrease_factor=decrease_factor,
-    ).checked()
+    sizes = batch_size, snapshot_every, pair_every, pair_batch_size, memory_size
+    rates = learning_rate, max_learning_rate, increase_factor, decrease_factor
+    rounds, mesh = Rounds(*sizes, *rates).checked(), mesh_for(data, mesh)
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    drawn, mesh = is_initializer(params), mesh_for(data, mesh)
-    starts = Starts.checked(params, key, num_starts, drawn=drawn, saved=checkpoint is not None)
-    starts, layout, fixed = starts.split()
+    starts, layout, fixed = Starts.of(params, key, num_starts, drawn=is_initializer(params))
     flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
     with arithmetic(), Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
-        fit = fit_on_data(
-            on_all_rows(flat, data, mesh), starts, rounds, max_epochs, tolerance, watch
-        )
-    return finished(fit, fixed)
+        whole = on_all_rows(flat, data, mesh)
+        return finished(fit_on_data(whole, starts, rounds, max_epochs, tolerance, watch), fixed)

@@ -67,7 +67,7 @@ class Parts:
         self._programs: dict[Any, _programs.Compiled] = {}
         self._seconds: dict[Any, float] = {}
 
-    def sum(self, function: Callable[..., Any], arguments: Any, *, kind: Any, most: int) -> Any:
+    def sum(self, function: Callable[..., Any], arguments: Any, kind: Any, most: int) -> Any:
         """The sum over i of `function(*arguments, (i, k))` in NumPy, for some k up to `most`.
 
         Calls of one `kind` differ only in the values of their arrays.

@@ -102,12 +102,8 @@ class ProximalDescent(NamedTuple):
 
     def restarted(self, measured: Measurement) -> "ProximalDescent":
         held, basis = measured.findings.held, measured.basis
-        return self._replace(
-            curvature=_subproblem.convex_model(
-                measured.hessian, self.point, measured.lengths, held
-            ),
-            newton=-basis @ (self.point.gradient @ basis),
-        )
+        curvature = _subproblem.convex_model(measured.hessian, self.point, measured.lengths, held)
+        return self._replace(curvature=curvature, newton=-basis @ (self.point.gradient @ basis))
 
     def step(
         self, model: CurvatureModel, evaluate: Evaluate, region: Region | None, **limits: Array

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from sqnjax.core import _arrays
-from sqnjax.core._arrays import Array, divide, namespace, norm
+from sqnjax.core._arrays import Array, choose, divide, namespace, norm, repeat_while
 from sqnjax.core._point import Move
 
 _FIRST_RADIUS = 0.5  # so that no parameter changes its sign before the loss is known to be convex
@@ -70,13 +70,9 @@ class Region(NamedTuple):
 
         def bisect(bracket: tuple[Array, Array]) -> tuple[Array, Array]:
             middle = (bracket[0] + bracket[1]) / 2
-            return _arrays.choose(
-                is_short(xp.exp(middle)), (bracket[0], middle), (middle, bracket[1])
-            )
+            return choose(is_short(xp.exp(middle)), (bracket[0], middle), (middle, bracket[1]))
 
         widest = xp.log(xp.asarray(xp.finfo(basis.dtype).max))
         bracket = -widest, widest
-        _, log_shift = _arrays.repeat_while(
-            lambda b: b[1] - b[0] > _SHIFT_ACCURACY, bisect, bracket
-        )
+        _, log_shift = repeat_while(lambda b: b[1] - b[0] > _SHIFT_ACCURACY, bisect, bracket)
         return basis / (1 + xp.exp(log_shift) * stretches**2) ** 0.5

@@ -81,9 +81,8 @@ class Limits(NamedTuple):
 
 
 def first_history(attempt: Attempt, records: int) -> History:
-    return jax.tree.map(
-        lambda entry: namespace(attempt.point.x).full(records, entry), _record(attempt)
-    )
+    xp = namespace(attempt.point.x)
+    return jax.tree.map(lambda entry: xp.full(records, entry), _record(attempt))
 
 
 def _record(attempt: Attempt) -> History:

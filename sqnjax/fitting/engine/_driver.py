@@ -37,16 +37,15 @@ def on_host() -> Iterator[None]:
 
 def solve(method: Method, starts: Starts, watch: Watch) -> Fit:
     """Fits every start: one after another from Python, or compiled as one batch."""
+    if watch.checkpoint and starts.number is not None:
+        raise ValueError("A checkpoint holds one start. Leave out num_starts, and loop over keys.")
     if _programs.is_tracing():
         return _programs.call(_fit_compiled, method, starts, watch)
     if (number := starts.number) is None or method.objective.needs_python or watch.needs_python:
         with on_host():
-            fits = [
-                _fit_from_python(method, Start(starts, i, np), watch) for i in range(number or 1)
-            ]
+            each = (Start(starts, index, np) for index in range(number or 1))
+            fits = [_fit_from_python(method, start, watch) for start in each]
         return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *fits) if number else fits[0])
-    if watch.mesh is not None:  # its devices could get different answers from the timer
-        return _programs.call(_fit_compiled, method, starts, watch._replace(timer_id=None))
     program = _programs.compile_now(_fit_compiled, method, starts, watch)
     with ThreadPoolExecutor(1) as pool:  # this thread stays free to hear Ctrl-C
         running = pool.submit(lambda: jax.block_until_ready(program(method, starts, watch)))
@@ -98,9 +97,8 @@ def _advanced(method: Method, watch: Watch, old: State) -> State:
     attempt = method.apply_limits(attempt, inner)
     record = functools.partial(write_record, index=attempt.answers, attempt=attempt)
     watch.report(attempt, (attempt.sfo_calls - old.attempt.sfo_calls) / method.limits.max_sfo_calls)
-    return State(
-        attempt, inner, update_if(attempt.answers > old.attempt.answers, record, old.history)
-    )
+    history = update_if(attempt.answers > old.attempt.answers, record, old.history)
+    return State(attempt, inner, history)
 
 
 def _timed(watch: Watch, state: State) -> State:

@@ -119,6 +119,5 @@ BY_STATUS = Ending.TOLERANCE, Ending.BUDGET, Ending.NOT_FINITE, Ending.NO_PROGRE
 
 def message(ending: int, dtype: np.dtype, limit: str) -> str:
     widen = ", or use float64: jax.config.update('jax_enable_x64', True)"
-    return _ENDINGS[Ending(ending)][1].format(
-        dtype=dtype, limit=limit, or_widen="" if dtype == np.float64 else widen
-    )
+    or_widen = "" if dtype == np.float64 else widen
+    return _ENDINGS[Ending(ending)][1].format(dtype=dtype, limit=limit, or_widen=or_widen)

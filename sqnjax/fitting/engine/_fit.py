@@ -40,9 +40,7 @@ class Fit(NamedTuple):
         """The start that reached the lowest loss, or if there is no loss, the smallest gradient."""
         if not self.loss.ndim:
             return self
-        index = jnp.where(
-            jnp.isnan(self.loss).all(), self.gradient_norm.argmin(), jnp.nanargmin(self.loss)
-        )
+        index = jnp.nanargmin(jnp.where(jnp.isnan(self.loss).all(), self.gradient_norm, self.loss))
         return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
 
     def __repr__(self) -> str:

@@ -8,8 +8,6 @@ import numpy as np
 _MOVED = {
     ".attempt.": ".run.",
     ".method.hessians.": ".method.",
-    ".method.rows.size": ".method.size",
-    ".method.rows.steps": ".method.sample_steps",
     ".method.next_size": ".method.sizing.size",
     ".method.lasting.rounds": ".method.sizing.trend.rounds",
     ".method.lasting.disagreement": ".method.sizing.disagreement",

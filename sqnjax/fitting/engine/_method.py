@@ -1,14 +1,17 @@
 """What the engine needs of a method."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from sqnjax.core._arrays import Array
+from sqnjax.core._arrays import Array, update_if
 from sqnjax.core._records import History
 from sqnjax.core._types import PyTree
 from sqnjax.fitting.engine._attempt import Attempt, Limits
 from sqnjax.fitting.engine._starts import Start
 from sqnjax.fitting.objective import Objective
+
+Both = tuple[Attempt, Any]  # and a method's own state
 
 
 @dataclasses.dataclass(frozen=True)
@@ -18,10 +21,10 @@ class Method:
     objective: Objective
     limits: Limits
 
-    def start(self, start: Start) -> tuple[Attempt, Any]:
+    def start(self, start: Start) -> Both:
         raise NotImplementedError
 
-    def step(self, attempt: Attempt, state: Any) -> tuple[Attempt, Any]:
+    def step(self, attempt: Attempt, state: Any) -> Both:
         raise NotImplementedError
 
     def apply_limits(self, attempt: Attempt, state: Any) -> Attempt:
@@ -35,6 +38,10 @@ class Method:
     def conclude(self, attempt: Attempt, state: Any) -> Attempt:
         """Whatever is left to do once the attempt has ended."""
         return attempt
+
+    def only_if(self, condition: Array, stage: Callable[..., Both], *now: Any) -> Both:
+        """`stage(self, attempt, state)` if the condition holds, else the attempt and the state."""
+        return update_if(condition, lambda now: stage(self, *now), now)
 
 
 class State(NamedTuple):

@@ -20,33 +20,24 @@ class Starts(NamedTuple):
     number: int | None  # `None` for one start, with no leading axis
 
     @classmethod
-    def checked(cls, given: PyTree, key: Any, count: Any, *, drawn: bool, saved: bool) -> "Starts":
-        if saved and count is not None:
-            raise ValueError(
-                "A checkpoint holds one start. Leave out num_starts, and loop over keys."
-            )
-        return cls(
-            given,
-            drawn,
-            None if key is None else _checks.key_for_lanes(key),
-            None if count is None else _checks.whole("num_starts", count),
-        )
-
-    def split(self) -> tuple["Starts", Layout, Fixed]:
-        """Takes out what is not fitted. Every start has the first one's."""
-        if not self.drawn:
-            fitted, fixed = _models.split(self.given)
-            return self._replace(given=fitted), Layout.of(fitted), fixed
+    def of(cls, given: PyTree, key: Any, count: Any, drawn: bool) -> tuple["Starts", Layout, Fixed]:
+        """Checks them, and takes out what is not fitted. Every start has the first one's."""
+        key = None if key is None else _checks.key_for_lanes(key)
+        count = None if count is None else _checks.whole("num_starts", count)
+        starts = cls(given, drawn, key, count)
+        if not drawn:
+            fitted, fixed = _models.split(given)
+            return starts._replace(given=fitted), Layout.of(fitted), fixed
         found = []
 
         def draw() -> PyTree:
-            found.append(_models.split(self.given(self.keys(0)[0])))
+            found.append(_models.split(given(starts.keys(0)[0])))
             return found[-1][0]
 
         layout = Layout.of(jax.eval_shape(draw))
         if found[-1][1].structure is not None:
             draw()  # for values in place of shapes
-        return self, layout, found[-1][1]
+        return starts, layout, found[-1][1]
 
     def keys(self, index: Any) -> jax.Array:
         """One for the parameters, and one for the method."""

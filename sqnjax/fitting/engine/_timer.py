@@ -61,10 +61,6 @@ def until_interrupted(timer_id: Any) -> Iterator[None]:
             raise
 
 
-def is_limited(timer_id: Any) -> bool:
-    return lookup(timer_id).deadline < math.inf
-
-
 def ending(timer_id: Any, steps: Any) -> Any:
     """Why to stop now, or `NOT_YET`. `steps` keeps the compiler from asking only once."""
     if not _checks.is_traced(timer_id, steps):

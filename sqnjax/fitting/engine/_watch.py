@@ -50,8 +50,8 @@ class Watch(NamedTuple):
 
     @property
     def needs_python(self) -> bool:
-        timed_on_mesh = self.mesh is not None and _timer.is_limited(self.timer_id)
-        return self.callback is not None or self.checkpoint is not None or timed_on_mesh
+        """The devices of a mesh could get different answers from the timer, or about Ctrl-C."""
+        return self.callback is not None or self.checkpoint is not None or self.mesh is not None
 
     def report(self, attempt: Attempt, fraction: Array) -> None:
         if self.bar_id is not None:

@@ -1,13 +1,14 @@
 """The Newton step of a model too large for its Hessian, by conjugate gradients."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from sqnjax.core._arrays import Array, choose, divide, finite_or_zero, namespace, repeat_while
 from sqnjax.curvature._hessian import Findings, natural_lengths
 from sqnjax.fitting.engine import Attempt
+from sqnjax.fitting.objective import OnDraws, OnRows
 
 Operator = Callable[[Array], Array]
 
@@ -31,36 +32,35 @@ class _Solve(NamedTuple):
 
 
 def newton_step(
-    products: Operator,
+    objective: OnRows | OnDraws,
+    sample: Any,
     learned: Operator,
     attempt: Attempt,
     aims: Callable[[Attempt], tuple[Array, Array]],
-    eps: float,
     max_products: Array,
     held: Array,
-) -> tuple[Attempt, Array, Findings, Array]:
-    """The attempt with a new diagonal, the step from its point, the findings and the products used.
+) -> tuple[Attempt, Array, Findings]:
+    """The attempt, which pays and gets a new diagonal, the step from its point, and the findings.
 
     Args:
-        products: Multiplies each row of a matrix by the Hessian.
+        objective: The objective.
+        sample: The rows or draws whose Hessian it is.
         learned: Multiplies a vector by the model's B⁻¹.
         attempt: The attempt.
         aims: Gives a gain that is negligible, and a squared residual that hides no such gain.
-        eps: The precision of the loss.
         max_products: The budget, at least `LEAST_PRODUCTS`.
         held: The coordinates to leave out.
     """
-    xp, point = namespace(attempt.point.x), attempt.point
+    xp, point, eps = namespace(attempt.point.x), attempt.point, objective.eps
     lengths = natural_lengths(point, attempt.diagonal, eps)
 
     def product(vector: Array) -> Array:
         vector = xp.where(held, 0, vector)
         size = abs(vector / lengths).max()  # differences of gradients need a sensible length
-        return xp.where(held, 0, size * products(divide(vector, size)[None])[0])
+        image = objective.products(point.x, divide(vector, size)[None], sample)[0]
+        return xp.where(held, 0, size * image)
 
-    guess = (
-        abs(attempt.first.gradient) / abs(attempt.first.value) ** 0.5
-    )  # it has the units of √diagonal
+    guess = abs(attempt.first.gradient) / abs(attempt.first.value) ** 0.5  # in units of √diagonal
     guess = xp.where(attempt.diagonal > 0, attempt.diagonal**0.5, finite_or_zero(guess))
     diagonal, probes = _estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
     attempt = attempt._replace(diagonal=diagonal)
@@ -97,7 +97,8 @@ def newton_step(
         complete=is_solved(newton) & xp.isfinite(newton.gain),
         held=held,
     )
-    return attempt, newton.solution, findings, probes + newton.products + random.products
+    cost = (probes + newton.products + random.products) * objective.cost(sample, 1)
+    return attempt.spend(cost), newton.solution, findings
 
 
 def _estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:

@@ -51,5 +51,5 @@ def measure_hessian(
         max_passes,
         objective.constraints.held(point),
     )
-    cost = measured.passes * objective.hessian_cost(sample)
+    cost = measured.passes * objective.cost(sample, len(point.x))
     return attempt.spend(cost)._replace(diagonal=measured.findings.diagonal), measured

@@ -37,10 +37,8 @@ def choose_chunk(whole: OnRows, *, batched: bool, wanted: bool) -> int | None:
     row_bytes = max(largest, _trees.nbytes(whole.rows.own)) / total
     most = min(_MOST_CHUNK, total // max(whole.rows.devices, 2))
     chunk = min(max(int(_CHUNK_BYTES / row_bytes), _LEAST_CHUNK), most)
-    much_work = total >= 2 * _MOST_CHUNK and (
-        batched or total * whole.loss.layout.size >= _MUCH_WORK
-    )
-    worthwhile = wanted or much_work or largest > _HEAVY_BYTES
+    much_work = batched or total * whole.loss.layout.size >= _MUCH_WORK
+    worthwhile = wanted or (much_work and total >= 2 * _MOST_CHUNK) or largest > _HEAVY_BYTES
     return chunk if worthwhile and chunk and takes_batches(whole, chunk) else None
 
 
@@ -81,9 +79,8 @@ def unsplit(split: OnRows) -> OnRows:
     """Where all the rows would not fit in memory, the largest pieces that do stand in for them."""
     assert split.chunk is not None
     if isinstance(split, OnDisk):
-        return dataclasses.replace(
-            split, joined=int(np.clip(split.rows.most_rows // split.chunk, 2, _MOST_JOINED))
-        )
+        joined = np.clip(split.rows.most_rows // split.chunk, 2, _MOST_JOINED)
+        return dataclasses.replace(split, joined=int(joined))
     piece = split.total
     while piece >= 4 * split.chunk and not fits_in_memory(split, piece):
         piece //= 2

@@ -63,9 +63,7 @@ class OnDraws(Objective):
             dtype, largest = _inspection.inspect_value(loss, shapes(_LARGEST_CHUNK))
             per_draw = max(largest, _trees.nbytes(shapes(_LARGEST_CHUNK))) // _LARGEST_CHUNK + 1
             if loss.has_aux:
-                _programs.trace(
-                    FlatLoss.aux, loss, np.zeros(layout.size, layout.dtype), shapes(SMALLEST)
-                )
+                _programs.trace(FlatLoss.aux, loss, _inspection.vector(loss), shapes(SMALLEST))
             chunk = _LARGEST_CHUNK
             while chunk > SMALLEST and chunk * per_draw > _CHUNK_BYTES:
                 chunk //= 2
@@ -102,9 +100,6 @@ class OnDraws(Objective):
     def products(self, x: Array, directions: Array, sample: Sample) -> Array:
         return self._mean(FlatLoss.products, sample, x, directions)[0]
 
-    def hessian_cost(self, sample: Sample) -> Array:
-        return self.loss.product_cost(self.loss.layout.size) * sample.size
-
     def aux(self, x: Array) -> PyTree:
         """On one batch that no step has seen."""
         size = min(max(_AUX_BYTES // self.bytes_per_draw, self.chunk), _AUX_DRAWS)
@@ -113,13 +108,10 @@ class OnDraws(Objective):
     def _mean(self, function: Callable[..., PyTree], sample: Sample, *inputs: Array) -> Any:
         inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
         if isinstance(inputs[0], np.ndarray):
-            useful = min(
-                sample.size // self.chunk, sample.size * self.bytes_per_draw // _THREAD_BYTES
-            )
+            work = sample.size * self.bytes_per_draw // _THREAD_BYTES
+            most = 1 if self.mesh else min(sample.size // self.chunk, work)
             arguments = self, function, inputs, Sample(sample.key, *map(np.int32, sample[1:]))
-            total, kept = self.parts.sum(
-                _part, arguments, kind=(function, inputs[-1].shape), most=1 if self.mesh else useful
-            )
+            total, kept = self.parts.sum(_part, arguments, (function, inputs[-1].shape), most)
         else:
             sample = Sample(sample.key, *map(jnp.int32, sample[1:]))
             total, kept = _programs.call(_part, self, function, inputs, sample, (0, 1))

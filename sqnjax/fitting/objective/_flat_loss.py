@@ -33,9 +33,9 @@ class FlatLoss(NamedTuple):
 
     def output(self, x: jax.Array, batch: PyTree) -> Any:
         params = self.fixed.join(self.layout.unflatten(x))
-        return (
-            self.function(params) if batch is None else _frames.call(self.function, params, batch)
-        )
+        if batch is None:
+            return self.function(params)
+        return _frames.call(self.function, params, batch)
 
     def value(self, x: jax.Array, batch: PyTree) -> jax.Array:
         if self.function is None:
@@ -93,10 +93,6 @@ class FlatLoss(NamedTuple):
             "checksum of bounds and l1": zlib.crc32(limits),
         }
 
-    def product_cost(self, directions: int) -> int:
-        """In gradients."""
-        return 2 * directions if self.by_differences else directions + 1
-
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
@@ -110,6 +106,11 @@ class Objective:
     def aux(self, x: Array) -> PyTree:
         """What the loss returns beside its value."""
         raise NotImplementedError
+
+    def cost(self, sample: Any, directions: int) -> Array:
+        """In oracle calls, of so many products with the Hessian of a sample, or of so many rows."""
+        gradients = 2 * directions if self.loss.by_differences else directions + 1
+        return gradients * (sample.size if isinstance(sample, tuple) else sample)
 
     @functools.cached_property
     def parts(self) -> _threads.Parts:

@@ -54,9 +54,6 @@ class OnRows(Objective):
     def products(self, x: Array, directions: Array, sample: Array) -> Array:
         return self.mean(FlatLoss.products, sample, x, directions)
 
-    def hessian_cost(self, sample: Array) -> Array:
-        return self.loss.product_cost(self.loss.layout.size) * sample
-
     def aux(self, x: Array) -> PyTree:
         return _programs.call(_aux, self.loss, x, self.rows)
 
@@ -70,7 +67,7 @@ class OnRows(Objective):
             return _programs.call(_part, self, function, inputs, jnp.int32(size), (0, 1))
         most = 1 if self.chunk is None or self.rows.mesh else size // self.chunk
         arguments = self, function, inputs, np.int32(size)
-        return self.parts.sum(_part, arguments, kind=(function, inputs[-1].shape), most=most)
+        return self.parts.sum(_part, arguments, (function, inputs[-1].shape), most)
 
 
 def _aux(loss: FlatLoss, x: jax.Array, rows: Rows) -> PyTree:

@@ -21,7 +21,7 @@ def shapes(data: PyTree, rows: int) -> PyTree:
 
 def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
     """The dtype of the loss, and the bytes of the largest array that it makes."""
-    traced = _programs.trace(FlatLoss.value, loss, _vector(loss), batch)
+    traced = _programs.trace(FlatLoss.value, loss, vector(loss), batch)
     value = traced.out_info
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):
         raise TypeError(
@@ -34,7 +34,7 @@ def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> Non
     """Metrics are computed last, when an error in them would cost the whole fit."""
 
     def sizes(rows: int) -> PyTree:
-        found = _programs.trace(FlatLoss.aux, loss, _vector(loss), shapes(data, rows)).out_info
+        found = _programs.trace(FlatLoss.aux, loss, vector(loss), shapes(data, rows)).out_info
         return [leaf.shape for leaf in jax.tree.leaves(found)]
 
     if sizes(rows) != sizes(max(rows // 2, 1) if averaged else rows):
@@ -52,7 +52,7 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     if not any("custom_vjp" in name or "callback" in name for name in names):
         return loss
     try:
-        traced = _programs.trace(FlatLoss.products, loss, _vector(loss), _vector(loss, 1), batch)
+        traced = _programs.trace(FlatLoss.products, loss, vector(loss), vector(loss, 1), batch)
     except (TypeError, ValueError, NotImplementedError):
         return loss._replace(by_differences=True)
     # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
@@ -63,8 +63,8 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
 def _own_jaxpr(loss: FlatLoss, batch: PyTree) -> core.Jaxpr:
     """Of what the user wrote."""
     function = FlatLoss.value if loss.given_gradient is None else FlatLoss.value_and_gradient
-    return _programs.trace(function, loss, _vector(loss), batch).jaxpr.jaxpr
+    return _programs.trace(function, loss, vector(loss), batch).jaxpr.jaxpr
 
 
-def _vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:
+def vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct((*leading, loss.layout.size), loss.layout.dtype)

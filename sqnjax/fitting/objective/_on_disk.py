@@ -64,9 +64,7 @@ class StoredRows:
         numbers: Any = range(-(-self.total // chunk))
         if size < self.total:
             numbers = strides(self.total // chunk, size // chunk)[:-1] % (self.total // chunk)
-        own = [
-            int(n) for n in numbers if n % self.processes == jax.process_index() % self.processes
-        ]
+        own = [int(n) for n in numbers if (n - jax.process_index()) % self.processes == 0]
         return [slice(n * chunk, min((n + 1) * chunk, self.total)) for n in own]
 
     def read(self, batch: Batch) -> PyTree:

@@ -68,9 +68,8 @@ class Rows(NamedTuple):
         count, everything = _slicing.count_rows(self.own) // self.devices, size == self.total
         chunks = jnp.where(everything, count // chunk, size // (chunk * self.devices))
         begin, end = (chunks * (part[0] + i) // part[1] for i in (0, 1))
-        offsets = jnp.where(
-            everything, np.arange(chunk + 1, dtype=np.int32) - count, strides(count, chunk)
-        )
+        in_order = np.arange(chunk + 1, dtype=np.int32) - count
+        offsets = jnp.where(everything, in_order, strides(count, chunk))
 
         def weighted(batch: PyTree) -> PyTree:
             rows = _slicing.count_rows(batch)
@@ -81,7 +80,7 @@ class Rows(NamedTuple):
                 return total
             wanted = everything & (part[0] == 0)
             return lax.cond(
-                wanted, lambda: _trees.add_scaled(total, 1, weighted(batch)), lambda: total
+                wanted, lambda x: _trees.add_scaled(x, 1, weighted(batch)), lambda x: x, total
             )
 
         def on_device(own: PyTree) -> PyTree:
@@ -126,9 +125,8 @@ class Rows(NamedTuple):
         return self._on_each(on_device)
 
     def _on_each(self, function: Callable[[PyTree], PyTree]) -> PyTree:
-        return _devices.on_each(self.mesh, function, result=SHARED, argument=_specs(self.own))(
-            self.own
-        )
+        shared = _devices.on_each(self.mesh, function, result=SHARED, argument=_specs(self.own))
+        return shared(self.own)
 
 
 def _specs(data: PyTree) -> PyTree:

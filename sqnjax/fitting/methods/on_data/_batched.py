@@ -1,7 +1,6 @@
 """For many parameters: scaled L-BFGS, variance-reduced rounds, and batches between snapshots."""
 
 import dataclasses
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -10,12 +9,11 @@ from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
 from sqnjax.curvature._on_device import on_device
-from sqnjax.fitting.engine import Attempt, Ending, Start
-from sqnjax.fitting.methods._final_check import Check
-from sqnjax.fitting.methods._krylov import LEAST_PRODUCTS
+from sqnjax.fitting.engine import Attempt, Both, Ending, Start
 from sqnjax.fitting.methods._measuring import Resolution
+from sqnjax.fitting.methods.on_data import _newton_check
 from sqnjax.fitting.methods.on_data._base import OnData
-from sqnjax.fitting.methods.on_data._newton_check import newton_check, products_left
+from sqnjax.fitting.methods.on_data._final_check import Check
 from sqnjax.steps._round_settings import Rounds
 from sqnjax.steps._rounds import Round
 
@@ -30,10 +28,7 @@ class BatchedState(NamedTuple):
     failures: Array  # rounds in a row
     due: Array  # whether the next step is a Newton step, which checks the answer
     check: Check
-    blocked: Array
-
-
-Both = tuple[Attempt, BatchedState]
+    blocked: Array  # the coordinates that Newton steps in a row have brought to an edge
 
 
 @jax.tree_util.register_dataclass
@@ -57,59 +52,48 @@ class BatchedMethod(OnData):
         return attempt._replace(learning_rate=rate), state
 
     def step(self, attempt: Attempt, state: BatchedState) -> Both:
-        checks = state.due & (products_left(self.objective, self.limits, attempt) >= LEAST_PRODUCTS)
+        checks = state.due & _newton_check.is_affordable(self, attempt)
         # With no way to check the answer, rounds that gain nothing would only use up the budget.
         stuck = state.due & (state.failures >= _FAILURES_AT_ROUND_OFF)
         attempt = attempt.end_if(~checks & stuck, Ending.BUDGET)
-        both = update_if(checks, self._check, (attempt, state))
-        return update_if(~checks & attempt.going, self._round, both)
+        both = self.only_if(checks, _check, attempt, state)
+        return self.only_if(~checks & attempt.going, _round, *both)
 
     def identify(self, attempt: Attempt, state: BatchedState) -> list[Array]:
         return self.values_up_to(attempt, attempt.point.x)
 
-    def _round(self, both: Both) -> Both:
-        attempt, state = both
-        objective, model, first = self.objective, self.model(), attempt.first.value
-        resolution = Resolution.at(objective, attempt, attempt.point)
-        round = Round(
-            self.rounds,
-            model,
-            objective.batches(attempt.steps),
-            state.key,
-            attempt.steps,
-            attempt.learning_rate,
-            budget=self.limits.left(attempt) - objective.total,
-            round_off=resolution.round_off,
-        )
-        end = round.take(
-            attempt.point, state.curvature, objective.constraints, objective.point, first
-        )
-        attempt = choose(end.judged, attempt.move_to(end.point).spend(objective.total), attempt)
-        attempt = attempt.spend(end.batch_calls)._replace(
-            steps=attempt.steps + end.steps,
-            learning_rate=self.rounds.next_learning_rate(attempt.learning_rate, end.kept),
-        )
 
-        failures = namespace(first).where(end.kept, 0, state.failures + 1)
-        gain = end.point.gradient @ model.precondition(end.curvature, end.point.gradient) / 2
-        finished = (gain <= resolution.target / _FINISHED) & (self.limits.tolerance is None)
-        rounded = (gain <= resolution.negligible) | (gain <= objective.eps**1.5 * abs(first))
-        exhausted = rounded & (failures >= _FAILURES_AT_ROUND_OFF)
-        # A penalty slopes along directions with no curvature, where pairs inflate the model.
-        inflated = (failures >= 2) & (gain > first - end.point.value) & ~rounded
-        curvature = update_if(inflated, _without_pairs, end.curvature)
-        due = finished | exhausted | (failures >= _MOST_FAILURES)
-        return attempt, state._replace(curvature=curvature, failures=failures, due=due)
+def _round(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both:
+    objective, model, first = method.objective, method.model(), attempt.first.value
+    resolution, rate = Resolution.at(objective, attempt, attempt.point), attempt.learning_rate
+    batches, budget = (
+        objective.batches(attempt.steps),
+        method.limits.left(attempt) - objective.total,
+    )
+    round = Round(
+        method.rounds, model, batches, state.key, attempt.steps, rate, budget, resolution.round_off
+    )
+    end = round.take(attempt.point, state.curvature, objective.constraints, objective.point, first)
+    attempt = choose(end.judged, attempt.move_to(end.point).spend(objective.total), attempt)
+    rate, steps = method.rounds.next_learning_rate(rate, end.kept), attempt.steps + end.steps
+    attempt = attempt.spend(end.batch_calls)._replace(steps=steps, learning_rate=rate)
 
-    def _check(self, both: Both) -> Both:
-        attempt, state = both
-        learned = functools.partial(self.model().precondition, state.curvature)
-        attempt, check, blocked, due = newton_check(
-            self.objective, self.limits, learned, attempt, state.check, state.blocked
-        )
-        rate = namespace(blocked).maximum(attempt.learning_rate, self.rounds.learning_rate)
-        state = state._replace(failures=0 * state.failures, due=due, check=check, blocked=blocked)
-        return attempt._replace(learning_rate=rate), state
+    failures = namespace(first).where(end.kept, 0, state.failures + 1)
+    gain = end.point.gradient @ model.precondition(end.curvature, end.point.gradient) / 2
+    finished = (gain <= resolution.target / _FINISHED) & (method.limits.tolerance is None)
+    rounded = (gain <= resolution.negligible) | (gain <= objective.eps**1.5 * abs(first))
+    exhausted = rounded & (failures >= _FAILURES_AT_ROUND_OFF)
+    # A penalty slopes along directions with no curvature, where pairs inflate the model.
+    inflated = (failures >= 2) & (gain > first - end.point.value) & ~rounded
+    curvature = update_if(inflated, _without_pairs, end.curvature)
+    due = finished | exhausted | (failures >= _MOST_FAILURES)
+    return attempt, state._replace(curvature=curvature, failures=failures, due=due)
+
+
+def _check(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both:
+    attempt, state = _newton_check.step(method, method.model(), attempt, state)
+    rate = namespace(attempt.point.x).maximum(attempt.learning_rate, method.rounds.learning_rate)
+    return attempt._replace(learning_rate=rate), state._replace(failures=0 * state.failures)
 
 
 def _without_pairs(curvature: PyTree) -> PyTree:

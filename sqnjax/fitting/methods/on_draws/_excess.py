@@ -1,14 +1,17 @@
 """An expectation's excess loss: its estimate from fresh samples, and the check before a stop."""
 
-from typing import NamedTuple
+import functools
+from typing import TYPE_CHECKING, NamedTuple
 
-from sqnjax.core._arrays import Array, choose, namespace, update_if
-from sqnjax.curvature import CurvatureModel
-from sqnjax.fitting.engine import Attempt, Ending, Limits
+from sqnjax.core._arrays import Array, choose, first_true, namespace
+from sqnjax.fitting.engine import Attempt, Both, Ending, Limits
 from sqnjax.fitting.methods import _krylov
 from sqnjax.fitting.methods._measuring import Resolution
-from sqnjax.fitting.objective import OnDraws, Sample
-from sqnjax.steps._choice import AnyDescent
+from sqnjax.fitting.objective import Sample
+from sqnjax.steps._line_search import LONGEST_STEP
+
+if TYPE_CHECKING:
+    from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, SampledState
 
 _ROUNDS = 3  # that must agree, since one gain can be small by chance
 _DEFAULT_DRAWS = 10_000  # the default tolerance is the excess at the optimum of this many
@@ -17,6 +20,7 @@ _NOISE_DECAY = 0.7  # of its geometric mean, which one wild round cannot take ov
 _LEAST_CHECK, _MOST_CHECK = 256, 4096  # draws: two for each parameter give a Hessian of full rank
 _CHECK_SHARE = 16  # times smaller than the sample, so that a check costs about as much as a round
 _SOLVED = 1e-6  # of the tolerance: a residual this small hides no gain, up to that condition number
+_MOST_FAILURES = 12  # rounds in a row, which bad luck does not explain
 _MOST_CORRECTION = 16  # from one check, which has its own noise
 
 
@@ -39,9 +43,8 @@ class Excess(NamedTuple):
         xp = namespace(gain)
         estimate = xp.maximum(abs(gain) * self.correction, least)
         noise = xp.asarray(noise, gain.dtype)
-        smoothed = xp.where(
-            self.noise > 0, self.noise**_NOISE_DECAY * noise ** (1 - _NOISE_DECAY), noise
-        )
+        mean = self.noise**_NOISE_DECAY * noise ** (1 - _NOISE_DECAY)
+        smoothed = xp.where(self.noise > 0, mean, noise)
         noise = xp.where((size <= _LARGEST_NOISE_SAMPLE) & (noise > 0), smoothed, self.noise)
         gains = xp.concatenate([estimate[None], self.gains[:-1]])
         return Excess(gains, noise, self.correction, estimate)
@@ -54,48 +57,53 @@ class Excess(NamedTuple):
         return self.gains.max() <= self.tolerance(limits)
 
 
-def confirm(
-    draws: OnDraws,
-    limits: Limits,
-    model: CurvatureModel,
-    descent: AnyDescent,
-    sample: Sample,
-    attempt: Attempt,
-    excess: Excess,
-) -> tuple[Attempt, Excess]:
+def end_if_due(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
+    """Once the excess is within the tolerance, or the rounds go nowhere."""
+    xp, limits, vanishes = namespace(attempt.point.x), method.limits, state.vanishing.holds
+    # Where the noise vanishes, so does the default tolerance. Only a spike could raise it.
+    within = state.excess.is_within(limits) & (~vanishes | (limits.tolerance is not None))
+    # A loss that vanishes bounds its own excess, whatever its curvature.
+    bounded, stuck = within & vanishes, state.failures >= _MOST_FAILURES
+    cost = method.objective.cost(_check_sample(method, state), 1)
+    checks = (within | stuck) & ~bounded & (limits.left(attempt) >= _krylov.LEAST_PRODUCTS * cost)
+    attempt, state = method.only_if(checks, _confirm, attempt, state)
+
+    overflowing = attempt.point.value < -(xp.finfo(attempt.point.x.dtype).max ** 0.5)
+    unbounded = overflowing | (attempt.learning_rate >= LONGEST_STEP)
+    causes = [(unbounded, Ending.NO_MINIMUM), (state.ever_left_out, Ending.NAN_DRAWS)]
+    attempt = attempt.end_if(bounded, _success(state))
+    return attempt.end_if(stuck | overflowing, first_true(causes, Ending.NO_PROGRESS)), state
+
+
+def _success(state: "SampledState") -> Array:
+    return choose(state.ever_left_out, Ending.ESTIMATE_OF_FINITE, Ending.ESTIMATE)
+
+
+def _check_sample(method: "SampledMethod", state: "SampledState") -> Sample:
+    least = min(max(2 * len(state.descent.point.x), _LEAST_CHECK), _MOST_CHECK)
+    size = namespace(state.sample.size).maximum(state.sample.size // _CHECK_SHARE, least)
+    return state.sample._replace(size=size - size % method.objective.unit)
+
+
+def _confirm(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
     """Ends the attempt if the excess is within the tolerance on measured curvature too."""
-    xp, point = namespace(attempt.point.x), descent.point
-    least = min(max(2 * len(point.x), _LEAST_CHECK), _MOST_CHECK)
-    size = xp.maximum(sample.size // _CHECK_SHARE, least) // draws.unit * draws.unit
-    cost, tolerance = draws.loss.product_cost(1) * size, excess.tolerance(limits)
+    xp, draws, limits = namespace(attempt.point.x), method.objective, method.limits
+    point, excess, sample = state.descent.point, state.excess, _check_sample(method, state)
 
-    def check(both: tuple[Attempt, Excess]) -> tuple[Attempt, Excess]:
-        def aims(attempt: Attempt) -> tuple[Array, Array]:
-            allowed = xp.maximum(tolerance, Resolution.at(draws, attempt, point).finest)
-            return allowed, _SOLVED * allowed
+    def aims(attempt: Attempt) -> tuple[Array, Array]:
+        allowed = xp.maximum(excess.tolerance(limits), Resolution.at(draws, attempt, point).finest)
+        return allowed, _SOLVED * allowed
 
-        attempt, _, findings, products = _krylov.newton_step(
-            lambda directions: draws.products(point.x, directions, sample._replace(size=size)),
-            lambda vector: descent.precondition(model, vector),
-            both[0]._replace(point=point),
-            aims,
-            draws.eps,
-            max_products=limits.affordable(both[0], cost),
-            held=draws.constraints.held(point),
-        )
-        within = findings.complete & (findings.gain <= aims(attempt)[0])
-        level = findings.concave.any() | (~findings.diagonal.any() & ~findings.held.all())
-        attempt = attempt.spend(products * cost).end_if(within & level, Ending.PLATEAU)
-        passed = excess._replace(estimate=xp.maximum(findings.gain, excess.estimate))
-        # The next check waits for new rounds, and for the gain to fall by what this one missed.
-        ratio = xp.clip(xp.nan_to_num(findings.gain / excess.estimate), 1, _MOST_CORRECTION)
-        failed = excess._replace(
-            gains=xp.full_like(excess.gains, xp.inf),
-            correction=excess.correction * (1 if limits.tolerance is None else ratio),
-            estimate=passed.estimate,
-        )
-        return attempt.end_if(within, Ending.ESTIMATE), choose(within, passed, failed)
-
-    return update_if(
-        limits.affordable(attempt, cost) >= _krylov.LEAST_PRODUCTS, check, (attempt, excess)
-    )
+    learned = functools.partial(state.descent.precondition, method.model)
+    most, held = limits.affordable(attempt, draws.cost(sample, 1)), draws.constraints.held(point)
+    attempt = attempt._replace(point=point)
+    attempt, _, findings = _krylov.newton_step(draws, sample, learned, attempt, aims, most, held)
+    within = findings.complete & (findings.gain <= aims(attempt)[0])
+    level = findings.concave.any() | (~findings.diagonal.any() & ~findings.held.all())
+    passed = excess._replace(estimate=xp.maximum(findings.gain, excess.estimate))
+    # The next check waits for new rounds, and for the gain to fall by what this one missed.
+    ratio = xp.clip(xp.nan_to_num(findings.gain / excess.estimate), 1, _MOST_CORRECTION)
+    correction = excess.correction * (1 if limits.tolerance is None else ratio)
+    failed = passed._replace(gains=xp.full_like(excess.gains, xp.inf), correction=correction)
+    attempt = attempt.end_if(within, choose(level, Ending.PLATEAU, _success(state)))
+    return attempt, state._replace(excess=choose(within, passed, failed))

@@ -4,14 +4,16 @@ Accuracy needs a larger sample, which is due when fresh draws disagree with the 
 a round have sampling errors, so the best point between them is kept.
 """
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.core._point import Point
-from sqnjax.fitting.engine import Attempt, Limits
+from sqnjax.fitting.engine import Attempt, Both
 from sqnjax.fitting.methods._measuring import measure_hessian
 from sqnjax.fitting.objective import SMALLEST, OnDraws, Sample
-from sqnjax.steps._choice import AnyDescent
+
+if TYPE_CHECKING:
+    from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, SampledState
 
 _PATIENCE = 3  # rounds of disagreement, since one or two come by chance
 _NEAR_THE_END = 0.8  # of a move, beyond which a point between the ends is not worth a gradient
@@ -60,31 +62,26 @@ def best_between(
     return update_if(tries, try_between, best), tries * sample.size
 
 
-Restart = tuple[Attempt, AnyDescent, LastingNoise]
-
-
-def restart_if_due(
-    draws: OnDraws, limits: Limits, sample: Sample, wanted: Array, reserve: Array, now: Restart
-) -> Restart:
+def restart_if_due(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
     """From the Hessian of a sample, which may cost as much as the steps since the last one."""
-    attempt, descent, lasting = now
-    xp = namespace(attempt.point.x)
-    calls = xp.minimum(
-        attempt.sfo_calls - lasting.hessian_calls, _HESSIAN_SHARE * limits.max_sfo_calls
-    )
-    calls = xp.minimum(calls, limits.left(attempt) / 3 - reserve)  # for two passes, and steps
-    size = calls / draws.loss.product_cost(len(attempt.point.x))
-    size = xp.minimum(size, xp.minimum(4 * sample.size, _LARGEST_HESSIAN_SAMPLE))
-    size = (size // draws.unit * draws.unit).astype(sample.size.dtype)
+    xp, draws, limits = namespace(attempt.point.x), method.objective, method.limits
+    calls = attempt.sfo_calls - state.lasting.hessian_calls
+    calls = xp.minimum(calls, _HESSIAN_SHARE * limits.max_sfo_calls)
+    calls = xp.minimum(calls, limits.left(attempt) / 3 - 4 * state.next_size)  # 2 passes, a round
+    size = calls / draws.cost(1, len(attempt.point.x))
+    size = xp.minimum(size, xp.minimum(4 * state.sample.size, _LARGEST_HESSIAN_SAMPLE))
+    size = (size // draws.unit * draws.unit).astype(state.sample.size.dtype)
 
-    def restart(_: Restart) -> Restart:
-        paid, measured = measure_hessian(
-            draws, attempt, descent.point, sample._replace(size=size), 2
-        )
+    def restart(_: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
+        point, sample = state.descent.point, state.sample._replace(size=size)
+        attempt, measured = measure_hessian(draws, attempt, point, sample, max_passes=2)
         found = measured.findings
         usable = found.complete & ~found.flat
         usable &= (found.concave_fraction < _MOST_CONCAVE) & (found.blur < _MOST_BLUR)
-        later = {"hessian_size": xp.where(usable, 2, 4) * size, "hessian_calls": paid.sfo_calls}
-        return paid, choose(usable, descent.restarted(measured), descent), lasting._replace(**later)
+        later = {"hessian_size": xp.where(usable, 2, 4) * size, "hessian_calls": attempt.sfo_calls}
+        descent = choose(usable, state.descent.restarted(measured), state.descent)
+        return attempt, state._replace(descent=descent, lasting=state.lasting._replace(**later))
 
-    return update_if(wanted & (size >= lasting.hessian_size), restart, now)
+    # A network's Hessian would not help, and its sample does not grow for noise that stays.
+    lasts = (state.sample.size > method.first_size) & ~state.vanishing.holds
+    return method.only_if(lasts & (size >= state.lasting.hessian_size), restart, attempt, state)

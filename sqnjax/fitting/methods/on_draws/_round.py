@@ -1,18 +1,20 @@
 """A round: a few steps on one sample, which the next sample then judges."""
 
 import functools
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace, norm, repeat_while, update_if
 from sqnjax.core._point import Point
-from sqnjax.curvature import CurvatureModel
-from sqnjax.fitting.engine import Attempt, Limits
+from sqnjax.fitting.engine import Attempt, Both
 from sqnjax.fitting.methods.on_draws._excess import Excess
 from sqnjax.fitting.methods.on_draws._lasting_noise import LastingNoise, best_between
-from sqnjax.fitting.methods.on_draws._vanishing_noise import VanishingNoise, ample_size, is_early
-from sqnjax.fitting.objective import OnDraws, Sample
+from sqnjax.fitting.methods.on_draws._vanishing_noise import VanishingNoise, is_early, is_trusted
+from sqnjax.fitting.objective import Sample
 from sqnjax.steps._choice import AnyDescent
 from sqnjax.steps._line_search import LONGEST_STEP, first_step
+
+if TYPE_CHECKING:
+    from sqnjax.fitting.methods.on_draws._sampled import SampledMethod
 
 JUDGING = 3  # gradients of the next sample, at most: both ends of a move, and a point between
 _MOST_STEPS = 5  # on one sample; more would fit its noise
@@ -36,119 +38,108 @@ class SampledState(NamedTuple):
     failures: Array  # rounds in a row that went nowhere, or as far as a step may
 
 
-Both = tuple[Attempt, SampledState]
+def take(method: "SampledMethod", attempt: Attempt, state: SampledState) -> Both:
+    start = state.descent.point
+    attempt, descent, drop = _fit(method, attempt, state)
+    return _judge(method, attempt, state._replace(descent=descent), start, drop)
 
 
-class Round(NamedTuple):
-    draws: OnDraws
-    limits: Limits
-    model: CurvatureModel
+def _saves_gradients(method: "SampledMethod", attempt: Attempt, state: SampledState) -> Array:
+    """Whether it takes all of its steps, and only its end meets the next sample."""
+    is_costly = state.sample.size >= _COSTLY
+    return is_trusted(method, attempt, state) & is_costly & ~state.ever_left_out
 
-    def take(self, attempt: Attempt, state: SampledState) -> Both:
-        start = state.descent.point
-        attempt, descent, drop = self._fit(attempt, state)
-        return self._judge(attempt, state._replace(descent=descent), start, drop)
 
-    def is_trusted(self, attempt: Attempt, state: SampledState) -> Array:
-        """Whether it is kept whole."""
-        early = is_early(self.limits.left(attempt), self.limits.max_sfo_calls)
-        ample = state.sample.size >= ample_size(len(attempt.point.x))
-        return state.vanishing.holds & ample & early
+def _fit(
+    method: "SampledMethod", attempt: Attempt, state: SampledState
+) -> tuple[Attempt, AnyDescent, Array]:
+    """Steps on the sample until one adds little. Also gives the drop in its loss."""
+    xp, draws, sample = namespace(attempt.point.x), method.objective, state.sample
+    evaluate = functools.partial(draws.point_in_domain, sample=sample, left_out=state.left_out)
+    last_step, takes_all = attempt.steps + _MOST_STEPS, _saves_gradients(method, attempt, state)
+    Carry = tuple[Attempt, AnyDescent, Array, Array]
 
-    def _saves_gradients(self, attempt: Attempt, state: SampledState) -> Array:
-        """Whether it takes all of its steps, and only its end meets the next sample."""
+    def step(carry: Carry) -> Carry:
+        attempt, descent, total, _ = carry
+        here, slope = descent.point, norm(descent.point.gradient)
+        descent, move = descent.step(
+            method.model,
+            evaluate,
+            None,
+            first=first_step(attempt.learning_rate, norm(here.x), slope, attempt.steps == 0),
+            round_off=draws.round_off(here),
+            max_evaluations=(method.limits.left(attempt) - JUDGING * state.next_size)
+            // sample.size,
+        )
+        attempt, drop = attempt.stepped(move, sample.size), draws.drop(here, move.end)
+        unsolved = norm(move.end.gradient) > draws.eps**0.5 * slope
+        worthwhile = drop > xp.where(takes_all, 0, (total + drop) / _WORTHWHILE)
         return (
-            self.is_trusted(attempt, state) & (state.sample.size >= _COSTLY) & ~state.ever_left_out
+            attempt,
+            descent,
+            total + drop,
+            unsolved & worthwhile & (attempt.steps < last_step),
         )
 
-    def _fit(self, attempt: Attempt, state: SampledState) -> tuple[Attempt, AnyDescent, Array]:
-        """Steps on the sample until one adds little. Also gives the drop in its loss."""
-        xp, draws, sample = namespace(attempt.point.x), self.draws, state.sample
-        evaluate = functools.partial(draws.point_in_domain, sample=sample, left_out=state.left_out)
-        last_step, takes_all = attempt.steps + _MOST_STEPS, self._saves_gradients(attempt, state)
-        Carry = tuple[Attempt, AnyDescent, Array, Array]
+    first = attempt, state.descent, xp.zeros_like(attempt.point.value), xp.bool_(True)
+    return repeat_while(lambda carry: carry[3], step, first)[:3]
 
-        def step(carry: Carry) -> Carry:
-            attempt, descent, total, _ = carry
-            here, slope = descent.point, norm(descent.point.gradient)
-            descent, move = descent.step(
-                self.model,
-                evaluate,
-                None,
-                first=first_step(attempt.learning_rate, norm(here.x), slope, attempt.steps == 0),
-                round_off=draws.round_off(here),
-                max_evaluations=(self.limits.left(attempt) - JUDGING * state.next_size)
-                // sample.size,
-            )
-            attempt, drop = attempt.stepped(move, sample.size), draws.drop(here, move.end)
-            unsolved = norm(move.end.gradient) > draws.eps**0.5 * slope
-            worthwhile = drop > xp.where(takes_all, 0, (total + drop) / _WORTHWHILE)
-            return (
-                attempt,
-                descent,
-                total + drop,
-                unsolved & worthwhile & (attempt.steps < last_step),
-            )
 
-        first = attempt, state.descent, xp.zeros_like(attempt.point.value), xp.bool_(True)
-        return repeat_while(lambda carry: carry[3], step, first)[:3]
+def _judge(
+    method: "SampledMethod", attempt: Attempt, state: SampledState, start: Point, drop: Array
+) -> Both:
+    """Draws afresh, and keeps as much of the move as the new sample supports."""
+    xp, draws, end = namespace(start.x), method.objective, state.descent.point
+    sample = Sample(state.sample.key, state.sample.number + 1, state.next_size)
+    new, failed = draws.point(end.x, sample)
+    sound = (failed == 0) & (new.value < _WORST_RISE * start.value)
+    paired = ~(_saves_gradients(method, attempt, state) & sound)
+    old, left_out = update_if(paired, lambda _: draws.point(start.x, sample), (start, failed))
+    new = new._replace(value=xp.where(failed > left_out, xp.nan, new.value))
+    attempt = attempt.spend((1 + paired) * sample.size)
+    fresh_drop = xp.nan_to_num(draws.drop(old, new), nan=-xp.inf)
+    trusted = is_trusted(method, attempt, state) & (fresh_drop > -_WORST_RISE * old.value)
+    best, calls = best_between(draws, sample, left_out, old, new, wanted=paired & ~trusted)
+    attempt = attempt.spend(calls)
 
-    def _judge(self, attempt: Attempt, state: SampledState, start: Point, drop: Array) -> Both:
-        """Draws afresh, and keeps as much of the move as the new sample supports."""
-        xp, draws, end = namespace(start.x), self.draws, state.descent.point
-        sample = Sample(state.sample.key, state.sample.number + 1, state.next_size)
-        new, failed = draws.point(end.x, sample)
-        sound = (failed == 0) & (new.value < _WORST_RISE * start.value)
-        paired = ~(self._saves_gradients(attempt, state) & sound)
-        old, left_out = update_if(paired, lambda _: draws.point(start.x, sample), (start, failed))
-        new = new._replace(value=xp.where(failed > left_out, xp.nan, new.value))
-        attempt = attempt.spend((1 + paired) * sample.size)
-        fresh_drop = xp.nan_to_num(draws.drop(old, new), nan=-xp.inf)
-        trusted = self.is_trusted(attempt, state) & (fresh_drop > -_WORST_RISE * old.value)
-        best, calls = best_between(draws, sample, left_out, old, new, wanted=paired & ~trusted)
-        attempt = attempt.spend(calls)
+    judged = _resized(method, attempt, state, end.value, old.value, drop, fresh_drop)
+    gain = functools.partial(state.descent.gain, method.model)
+    # The two samples' gradients at one point differ by their noise alone.
+    noise = gain(choose(paired, draws.constraints.difference(old, start), new.gradient))
+    noise = noise / (1 / sample.size + 1 / state.sample.size)
+    # At a point that the sample chose, its gradient would be too small.
+    estimate = xp.maximum(gain(old.gradient), noise / sample.size)
+    excess = state.excess.after(estimate, noise, sample.size, best.value * judged.vanishing.holds)
+    judged = judged._replace(excess=excess, left_out=left_out)
 
-        judged = self._resized(attempt, state, end.value, old.value, drop, fresh_drop)
-        gain = functools.partial(state.descent.gain, self.model)
-        # The two samples' gradients at one point differ by their noise alone.
-        noise = gain(choose(paired, draws.constraints.difference(old, start), new.gradient))
-        noise = noise / (1 / sample.size + 1 / state.sample.size)
-        # At a point that the sample chose, its gradient would be too small.
-        estimate = xp.maximum(gain(old.gradient), noise / sample.size)
-        excess = state.excess.after(
-            estimate, noise, sample.size, best.value * judged.vanishing.holds
-        )
-        judged = judged._replace(excess=excess, left_out=left_out)
+    # With no finite draw the round is undone, and a zero gradient makes the next take no steps.
+    usable = left_out < sample.size
+    point = choose(usable, best, start._replace(gradient=0 * start.gradient))
+    advanced = usable & (drop > 0) & (attempt.learning_rate < LONGEST_STEP)
+    attempt = choose(usable, attempt._replace(point=best), attempt)
+    return attempt, choose(usable, judged, state)._replace(
+        descent=state.descent._replace(point=point),
+        sample=sample,
+        ever_left_out=state.ever_left_out | (left_out > 0),
+        failures=xp.where(advanced, 0, state.failures + 1),
+    )
 
-        # With no finite draw the round is undone, and a zero gradient makes the next take no steps.
-        usable = left_out < sample.size
-        point = choose(usable, best, start._replace(gradient=0 * start.gradient))
-        advanced = usable & (drop > 0) & (attempt.learning_rate < LONGEST_STEP)
-        return choose(usable, attempt._replace(point=best), attempt), choose(
-            usable, judged, state
-        )._replace(
-            descent=state.descent._replace(point=point),
-            sample=sample,
-            ever_left_out=state.ever_left_out | (left_out > 0),
-            failures=xp.where(advanced, 0, state.failures + 1),
-        )
 
-    def _resized(self, attempt: Attempt, state: SampledState, *losses: Array) -> SampledState:
-        """Both regimes learn from the round, and the one that holds sets the next sample's size."""
-        fitted, fresh, fitted_drop, fresh_drop = losses
-        xp, size = namespace(fitted), state.next_size
-        left, budget = self.limits.left(attempt), self.limits.max_sfo_calls
-        settling = xp.minimum(
-            len(attempt.point.x) // _STEPS_PER_ROUND, left // _SETTLING_COST // size
-        )
-        lasting, overfit = state.lasting.after(fresh_drop), fitted_drop - fresh_drop
-        vanishing, change = state.vanishing.after(
-            fitted, fresh, overfit, settling, is_early(left, budget)
-        )
-        more, fewer = vanishing.wants(size, change, left, budget)
-        grows = xp.where(vanishing.holds, more, lasting.wants_more(settling))
-        grows, shrinks = grows & (size <= left // _LEAST_GRADIENTS), vanishing.holds & fewer
-        size = xp.where(grows, 2 * size, xp.where(shrinks, size // 2, size))
-        afresh = lasting.resized(), vanishing.resized()
-        lasting, vanishing = choose(grows | shrinks, afresh, (lasting, vanishing))
-        return state._replace(next_size=size, lasting=lasting, vanishing=vanishing)
+def _resized(
+    method: "SampledMethod", attempt: Attempt, state: SampledState, *losses: Array
+) -> SampledState:
+    """Both regimes learn from the round, and the one that holds sets the next sample's size."""
+    fitted, fresh, fitted_drop, fresh_drop = losses
+    xp, size = namespace(fitted), state.next_size
+    left, budget = method.limits.left(attempt), method.limits.max_sfo_calls
+    settling = xp.minimum(len(attempt.point.x) // _STEPS_PER_ROUND, left // _SETTLING_COST // size)
+    lasting, overfit = state.lasting.after(fresh_drop), fitted_drop - fresh_drop
+    early = is_early(left, budget)
+    vanishing, change = state.vanishing.after(fitted, fresh, overfit, settling, early)
+    more, fewer = vanishing.wants(size, change, left, budget)
+    grows = xp.where(vanishing.holds, more, lasting.wants_more(settling))
+    grows, shrinks = grows & (size <= left // _LEAST_GRADIENTS), vanishing.holds & fewer
+    size = xp.where(grows, 2 * size, xp.where(shrinks, size // 2, size))
+    afresh = lasting.resized(), vanishing.resized()
+    lasting, vanishing = choose(grows | shrinks, afresh, (lasting, vanishing))
+    return state._replace(next_size=size, lasting=lasting, vanishing=vanishing)

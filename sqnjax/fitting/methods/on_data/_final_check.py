@@ -7,9 +7,9 @@ import numpy as np
 from sqnjax.core._arrays import Array, choose, first_true, namespace, repeat_while, update_if
 from sqnjax.core._point import Move, Point
 from sqnjax.curvature._hessian import Findings
-from sqnjax.fitting.engine import Attempt, Ending, Limits
+from sqnjax.fitting.engine import Attempt, Ending
 from sqnjax.fitting.methods._measuring import Resolution
-from sqnjax.fitting.objective import OnRows
+from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.steps._region import Region
 
 _MOST_IDLE_CHECKS = 3  # since one Newton step can fail by chance
@@ -38,31 +38,24 @@ class Check(NamedTuple):
 
 
 def review(
-    objective: OnRows,
-    limits: Limits,
-    attempt: Attempt,
-    last: Check,
-    findings: Findings,
-    move: Move,
-    region: Region,
+    method: OnData, attempt: Attempt, last: Check, findings: Findings, move: Move, region: Region
 ) -> tuple[Attempt, Check]:
     """Judges a Newton step on all the data. It ends there, goes on, or moves to a lower point."""
-    xp, start = namespace(move.start.x), move.start
+    xp, start, objective = namespace(move.start.x), move.start, method.objective
     resolution = Resolution.at(objective, attempt, start)
-    progress = (last.value - move.end.value > resolution.round_off) | (
-        findings.gain < last.gain / 2
-    )
+    fell = last.value - move.end.value > resolution.round_off
+    progress = fell | (findings.gain < last.gain / 2)
     idle = xp.where((progress | region.explains(move)) & (move.step > 0), 0, last.idle + 1)
     negligible = findings.complete & (findings.gain <= resolution.negligible)
-    on_target = (findings.gain <= resolution.target) & (limits.tolerance is None)
+    on_target = (findings.gain <= resolution.target) & (method.limits.tolerance is None)
     # With columns that are nearly collinear, a coordinate just released may have much to gain.
     on_target &= ~(findings.held & (move.end.gradient != 0)).any()
     settled = negligible & (on_target | (idle > 0))
 
     def settle(attempt: Attempt) -> Attempt:
-        attempt, reacted = _probe(objective, limits, attempt, findings, resolution, region)
+        attempt, reacted = _probe(method, attempt, findings, resolution, region)
         verdict = _verdict(findings, resolution, move, region, reacted)
-        if limits.tolerance is not None:
+        if method.limits.tolerance is not None:
             verdict = Ending.STRICT_TOLERANCE
         lower = attempt.point.value < move.end.value - resolution.round_off
         return choose(lower, attempt, attempt.end_if(True, verdict))
@@ -88,26 +81,20 @@ def _insensitive(x: Array, findings: Findings, resolution: Resolution) -> Array:
 
 
 def _probe(
-    objective: OnRows,
-    limits: Limits,
-    attempt: Attempt,
-    findings: Findings,
-    resolution: Resolution,
-    region: Region,
+    method: OnData, attempt: Attempt, findings: Findings, resolution: Resolution, region: Region
 ) -> tuple[Attempt, Array]:
     """Looks for a lower point where derivatives cannot: off a saddle, and across a plateau.
 
     Also says whether the loss reacted to coordinates that it seemed to ignore.
     """
-    xp, here, total = namespace(attempt.point.x), attempt.point, objective.total
+    xp, here, objective = namespace(attempt.point.x), attempt.point, method.objective
     drop = xp.maximum(abs(here.value), abs(attempt.first.value))
     longest = region._replace(radius=1.0).longest_step(findings.concave)
     concave = findings.concave * xp.minimum(xp.where(drop > 0, drop, 1) ** 0.5, longest)
     uneven = (1 + np.sin(np.arange(len(here.x))) / 2).astype(here.x.dtype)  # to break symmetry
     origin = xp.where(abs(here.x) > 2 * abs(attempt.first.x), attempt.first.x, 0)
-    across = xp.where(here.x == 0, uneven, here.x - origin) * _insensitive(
-        here.x, findings, resolution
-    )
+    ignored = _insensitive(here.x, findings, resolution)
+    across = xp.where(here.x == 0, uneven, here.x - origin) * ignored
     expected = resolution.round_off + abs(findings.diagonal) @ across**2
     steps = xp.asarray(np.concatenate([_CONCAVE_STEPS, _PLATEAU_STEPS]), here.x.dtype)
     middle = len(_CONCAVE_STEPS)
@@ -116,7 +103,7 @@ def _probe(
     def try_next(carry: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
         index, attempt, reacted = carry
         offset = steps[index] * xp.where(index < middle, concave, across)
-        trial, attempt = objective.point(here.x + offset), attempt.spend(total)
+        trial, attempt = objective.point(here.x + offset), attempt.spend(objective.total)
         change = trial.value - here.value
         reacted |= (index >= middle) & (change > _CLEARLY * expected)
         round_off = resolution.round_off + Resolution.at(objective, attempt, trial).round_off
@@ -128,7 +115,7 @@ def _probe(
         )
 
     index, attempt, reacted = repeat_while(
-        lambda carry: (carry[0] < end) & (limits.affordable(carry[1], total) > 0),
+        lambda carry: (carry[0] < end) & (method.passes_left(carry[1]) > 0),
         try_next,
         (begin, attempt, xp.bool_(False)),
     )
@@ -147,9 +134,8 @@ def _verdict(
     insensitive = _insensitive(start.x, findings, resolution)
     # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
     concave = findings.concave.any() & (abs(findings.diagonal) @ findings.concave**2 < _CLEARLY)
-    plateau = (((insensitive | findings.held).all() & insensitive.any()) | reacted) & (
-        concave | (insensitive & (findings.diagonal <= 0)).any()
-    )
+    level = ((insensitive | findings.held).all() & insensitive.any()) | reacted
+    plateau = level & (concave | (insensitive & (findings.diagonal <= 0)).any())
     saddle = concave & ~insensitive.any()  # whose way down the probes missed
     costly = resolution.grid > _COSTLY_ROUNDING * resolution.least_error
     coarse, blurred = resolution.grid > size / _CLEARLY, findings.blur > 1 / _CLEARLY

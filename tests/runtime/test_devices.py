@@ -11,7 +11,7 @@ import numpy as np
 
 from tests import distributed_worker
 
-ROOT = Path(__file__).parent.parent
+ROOT = Path(__file__).parents[2]
 on_one_device = functools.cache(lambda: distributed_worker.work(None))
 
 

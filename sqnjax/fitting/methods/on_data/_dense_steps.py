@@ -1,0 +1,118 @@
+"""Steps of BFGS inside a trust region, and when they start again from a measured Hessian."""
+
+import functools
+from typing import NamedTuple
+
+from sqnjax.core._arrays import Array, choose, namespace
+from sqnjax.core._point import Move, Point
+from sqnjax.curvature._hessian import Findings
+from sqnjax.fitting.engine import Attempt, Both
+from sqnjax.fitting.methods._measuring import Resolution, measure_hessian
+from sqnjax.fitting.methods.on_data._base import OnData
+from sqnjax.fitting.methods.on_data._final_check import Check, review
+from sqnjax.steps._choice import AnyDescent, bfgs_for
+from sqnjax.steps._region import Region
+
+_MOST_IDLE_STEPS = 3  # since BFGS can mend a model in one or two
+_PROGRESS = 0.7  # of the least gain so far: less counts, where round-off hides the fall in the loss
+_SUPERLINEAR = 30.0  # a step that cuts the gain by more than this is as good as Newton's
+_POOR_STEP = 0.3  # of a Newton step: a search that takes less has left that Hessian behind
+_SPARE_HESSIANS = 3  # that the budget keeps for the final check
+_FINISHED = 4  # times below the target, the model's gain is likely to pass that check
+
+
+class Hessians(NamedTuple):
+    """The next is due once steps have finished with the last one, or fare badly."""
+
+    findings: Findings  # of the last one
+    age: Array  # in steps
+    idle: Array  # steps in a row with no progress
+    least_gain: Array  # since it was measured
+    due: Array  # before the next step
+
+    @classmethod
+    def none(cls, point: Point) -> "Hessians":
+        xp = namespace(point.x)
+        zero, zeros, no = xp.zeros_like(point.value), xp.zeros_like(point.x), xp.bool_(False)
+        findings = Findings(zero, zeros, zeros, zero, no, zero, no, no, zeros > 0)
+        return cls(findings, xp.int32(0), xp.int32(0), zero, ~no)
+
+    @property
+    def stuck(self) -> Array:
+        return self.idle >= _MOST_IDLE_STEPS
+
+    def after(
+        self, move: Move, gain: Array, *, advanced: Array, finished: Array, affordable: Array
+    ) -> "Hessians":
+        """`gain` is what the model now expects, and `affordable` counts Hessians."""
+        xp, age = namespace(move.end.x), self.age + 1
+        idle = xp.where(advanced | (gain < _PROGRESS * self.least_gain), 0, self.idle + 1)
+        slow = (age >= len(move.end.x)) & (gain > self.least_gain / _SUPERLINEAR)
+        # If the region held a Newton step back, the basis that was damped to fit it is outdated.
+        poor = (age == 1) & (move.held_back | (move.step < _POOR_STEP))
+        outdated = (slow | poor) & (affordable > _SPARE_HESSIANS)
+        due = finished | outdated | (move.step == 0) | (idle >= _MOST_IDLE_STEPS)
+        return Hessians(self.findings, age, idle, xp.minimum(gain, self.least_gain), due)
+
+
+class DenseState(NamedTuple):
+    hessians: Hessians
+    descent: AnyDescent
+    region: Region
+    check: Check
+    size: Array  # of the sample
+    sample_steps: Array
+
+
+def hessians_left(method: OnData, attempt: Attempt, state: DenseState) -> Array:
+    return method.limits.left(attempt) // method.objective.cost(state.size, len(attempt.diagonal))
+
+
+def measure(method: OnData, attempt: Attempt, state: DenseState) -> Both:
+    point, passes = state.descent.point, hessians_left(method, attempt, state)
+    attempt, found = measure_hessian(method.objective, attempt, point, state.size, passes)
+    confined = found._replace(basis=state.region.confine(found.basis, point.gradient))
+    old, findings = state.hessians, found.findings
+    hessians = old._replace(findings=findings, age=0 * old.age, least_gain=findings.gain)
+    return attempt, state._replace(descent=state.descent.restarted(confined), hessians=hessians)
+
+
+def descend(method: OnData, attempt: Attempt, state: DenseState, measured: Array) -> Both:
+    """One step. If it is Newton's and on all the rows, it is the final check too."""
+    objective, limits = method.objective, method.limits
+    resolution = Resolution.at(objective, attempt, state.descent.point)
+    concave = state.hessians.findings.concave.any()
+    model = bfgs_for(objective.constraints, scaled=concave)  # scaling spoils a convex Hessian
+    descent, move = state.descent.step(
+        model,
+        functools.partial(objective.point, size=state.size),
+        state.region,
+        round_off=resolution.round_off,
+        max_evaluations=limits.affordable(attempt, state.size),
+    )
+    attempt, has_all = attempt.stepped(move, state.size), state.size == objective.total
+    is_answer = has_all & (move.step > 0) & (move.end.value <= attempt.first.value)
+    attempt = limits.apply_tolerance(choose(is_answer, attempt.move_to(move.end), attempt))
+
+    gain, fall = descent.gain(model, move.end.gradient), move.start.value - move.end.value
+    hessians = state.hessians.after(
+        move,
+        gain,
+        advanced=(fall > resolution.round_off) | state.region.explains(move),
+        finished=(gain <= resolution.target / _FINISHED) & (limits.tolerance is None),
+        affordable=hessians_left(method, attempt, state),
+    )
+    region = state.region.after(move, measured, concave)
+    state = DenseState(hessians, descent, region, state.check, state.size, state.sample_steps + 1)
+    searched = (move.step > 0) | (method.passes_left(attempt) > 0)
+    checks = measured & has_all & searched & attempt.going
+    return method.only_if(checks, functools.partial(_check, move), attempt, state)
+
+
+def _check(move: Move, method: OnData, attempt: Attempt, state: DenseState) -> Both:
+    hessians, descent, region, check = state[:4]
+    attempt, check = review(method, attempt, check, hessians.findings, move, region)
+    jumped = attempt.point.value < move.end.value
+    descent = descent._replace(point=choose(jumped, attempt.point, move.end))
+    hessians = hessians._replace(due=hessians.due | jumped)
+    return attempt, state._replace(hessians=hessians, descent=descent, check=check)

@@ -1,0 +1,42 @@
+import ast
+import subprocess
+import sys
+from pathlib import Path
+
+import sqnjax
+
+ROOT = Path(sqnjax.__file__).parent
+LAYERS = [
+    *("core", "runtime", "display", "data", "curvature", "steps", "transforms", "runs", "problems"),
+    *("fitting.objective", "fitting.engine", "fitting.methods"),
+    *("fitting.methods.on_data", "fitting.methods.on_draws", "fitting", "theory", "paper", "cli"),
+]
+
+
+def test_importing_changes_no_setting_and_loads_no_plotting_or_terminal_library():
+    script = """
+import sys, jax
+before = dict(jax.config.values)
+import sqnjax
+loaded = {"matplotlib", "typer", "rich"} & set(sys.modules)
+print(before.items() <= jax.config.values.items(), loaded)
+"""
+    assert (
+        subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "True set()"
+    )
+
+
+def rank(name):
+    """Of the innermost layer that holds a module or a name."""
+    around = [layer for layer in LAYERS if f"{name}.".startswith(f"sqnjax.{layer}.")]
+    return LAYERS.index(max(around, key=len)) if around else None
+
+
+def test_imports_point_one_way():
+    for file in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}:
+        own = rank(".".join(file.relative_to(ROOT.parent).with_suffix("").parts))
+        assert own is not None, file
+        for node in ast.walk(ast.parse(file.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom):
+                for name in node.names:
+                    assert (rank(f"{node.module}.{name.name}") or 0) <= own, (file, name.name)
