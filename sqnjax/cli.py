@@ -73,7 +73,7 @@ def _reproduce_command(
     cells = select_cells(tables, n or [], budget or [])
     log = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     try:
-        folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))
+        folder = Folder.open(out := out.expanduser(), Settings(seed, runs, svm_protocol.value))
         sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
         saved = sum(cell in folder.results for cell in cells)
         log.print(f"Cells: {len(cells)} at n = {sizes}. Runs in each: {runs}. Saved: {saved}.")

@@ -128,6 +128,14 @@ def measure(
     return Measurement(basis, findings, spectrum.passes, spectrum.hessian, lengths, undetermined)
 
 
+def guessed(point: Point, slopes: Array, findings: Findings) -> Measurement:
+    """In place of H, the diagonal at which each of these slopes would take off the whole loss."""
+    xp, height = namespace(point.x), _height(point)
+    lengths = xp.where(slopes > 0, divide(height, slopes), 1)
+    basis = xp.diag(lengths / height**0.5)
+    return Measurement(basis, findings, 0, xp.diag(height / lengths**2), lengths, 0 * basis)
+
+
 def natural_lengths(point: Point, diagonal: Array, eps: float) -> Array:
     """How far each coordinate can go before the loss changes by its own size, if that is known."""
     xp, size = namespace(point.x), abs(point.x)

@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sqnjax.core import _trees
@@ -29,6 +30,15 @@ def map_rows(function: Callable[..., Any], data: PyTree, *others: PyTree) -> PyT
 
 def count_rows(data: PyTree) -> int:
     return len(jax.tree.leaves(data)[0])
+
+
+def own_copy(tree: PyTree) -> PyTree:
+    """On the device. A CPU would otherwise use an aligned NumPy array where it lies."""
+    if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
+        return tree
+    return jax.tree.map(
+        lambda x: jax.device_put(x.copy()) if isinstance(x, np.ndarray) else x, tree
+    )
 
 
 def take(data: PyTree, rows: jax.Array) -> PyTree:

@@ -12,8 +12,9 @@ _reading = threading.Lock()  # two sources may share a file, whose position is n
 class Stored:
     """A leaf of a data set. `stored[first:last]` reads those rows."""
 
-    def __init__(self, name: str, source: Any) -> None:
+    def __init__(self, name: str, source: Any, cast: Any = None) -> None:
         self.name, self.source, self.shape = name, source, tuple(map(int, source.shape))
+        self.cast = cast
         self.dtype = self[0 : min(len(self), 1)].dtype
 
     def __len__(self) -> int:
@@ -30,7 +31,10 @@ class Stored:
             raise OSError(f"{what} failed: {type(error).__name__}: {error}") from error
         if block.shape != wanted:
             raise OSError(f"{what} gave the shape {block.shape}, not {wanted}. Is it cut short?")
-        return block if block.dtype.isnative else block.astype(block.dtype.newbyteorder("="))
+        return block.astype(self.cast or block.dtype.newbyteorder("="), copy=False)
+
+    def astype(self, dtype: Any) -> "Stored":
+        return Stored(self.name, self.source, dtype)
 
     @property
     def rows_per_block(self) -> int:

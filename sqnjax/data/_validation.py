@@ -10,7 +10,7 @@ import numpy as np
 
 from sqnjax.core import _checks
 from sqnjax.core._types import PyTree
-from sqnjax.data import _frames, _sparse, _stored
+from sqnjax.data import _columns, _frames, _sparse, _stored
 
 _CHECKED_ROWS = 2**14
 
@@ -26,16 +26,17 @@ def checked(data: PyTree, *, keep_on_disk: bool = False) -> PyTree:
         raise ValueError(f"Every leaf of data needs the same number of rows, but {listed}.")
     if not any(lengths.values()):
         raise ValueError("data has no rows. Pass arrays whose leading axis is the example.")
+    _columns.require_aligned(named)
     return jax.tree.unflatten(structure, list(arrays.values()))
 
 
 def _converted(name: str, leaf: Any, keep_on_disk: bool) -> Any:
     if _sparse.is_sparse(leaf):
         return _as_sparse(name, leaf)
-    if _frames.is_frame(leaf):
+    if _columns.is_frame(leaf):
         return _as_table(name, leaf)
-    if _frames.is_series(leaf):
-        return as_array(name, _frames.as_column(name, leaf))
+    if _columns.is_series(leaf):
+        return as_array(name, _columns.as_column(name, leaf))
     if _stored.is_stored(leaf):
         stored = _stored.Stored(name, leaf)
         as_array(name, np.zeros(0, stored.dtype))
@@ -44,10 +45,11 @@ def _converted(name: str, leaf: Any, keep_on_disk: bool) -> Any:
 
 
 def _as_table(name: str, frame: Any) -> _frames.Table:
-    labels = list(frame.columns)
+    columns = _columns.series_of(frame)
+    labels = [label for label, _ in columns]
     if not labels or len(set(labels)) < len(labels):
         raise ValueError(f"{name} has the columns {labels}. It needs some, each with its own name.")
-    return _frames.Table.of({c: _converted(f"{name}[{c!r}]", frame[c], False) for c in labels})
+    return _frames.Table.of({c: _converted(f"{name}[{c!r}]", x, False) for c, x in columns})
 
 
 def _as_sparse(name: str, matrix: Any) -> _sparse.SparseRows:

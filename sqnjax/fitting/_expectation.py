@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sqnjax.core import _checks
+from sqnjax.core._models import with_floats_held_if_needed
 from sqnjax.core._types import PyTree
 from sqnjax.fitting._results import finished
 from sqnjax.fitting.engine import Fit, Limits, Starts, Watch, arithmetic, solve
@@ -81,13 +82,20 @@ def minimize_expectation(
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
     if has_aux and problem.loss is None:
         raise ValueError("has_aux needs a problem with a loss, which returns (value, metrics).")
-    starts, layout, fixed = Starts.of(problem.init, key, num_starts, drawn=True)
-    blank = FlatLoss(None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
     limits = Limits(np.int64(budget), tolerance, is_default=max_sfo_calls is None)
-    with arithmetic(), Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
-        size = first_size(layout.size, budget)
-        if watch.checkpoint:  # a resumed fit keeps its samples, whatever its budget is now
-            size = watch.checkpoint.plan.get("first sample", size)
-            watch.checkpoint.plan = blank.description() | {"first sample": size}
-        draws = OnDraws.of(problem, blank, key, mesh, least=size)
-        return finished(solve(SampledMethod(draws, limits, size), starts, watch), fixed)
+    watching = progress, callback, max_seconds, checkpoint, mesh
+
+    def fit(init: Callable[[jax.Array], PyTree]) -> Fit:
+        starts, layout, fixed = Starts.of(init, key, num_starts, drawn=True)
+        blank = FlatLoss(
+            None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux)
+        )
+        with arithmetic(), Watch.started(*watching) as watch:
+            size = first_size(layout.size, budget)
+            if watch.checkpoint:  # a resumed fit keeps its samples, whatever its budget is now
+                size = watch.checkpoint.plan.get("first sample", size)
+                watch.checkpoint.plan = blank.description() | {"first sample": size}
+            draws = OnDraws.of(problem, blank, key, mesh, least=size)
+            return finished(solve(SampledMethod(draws, limits, size), starts, watch), draws)
+
+    return with_floats_held_if_needed(fit, problem.init)

@@ -8,7 +8,7 @@ import jax
 from jax.sharding import Mesh
 
 from sqnjax.core import _checks
-from sqnjax.core._models import is_initializer
+from sqnjax.core._models import is_initializer, with_floats_held_if_needed
 from sqnjax.core._types import PyTree
 from sqnjax.fitting._results import finished
 from sqnjax.fitting.engine import Fit, Starts, Watch, arithmetic
@@ -71,7 +71,7 @@ def minimize(
         callback: Gets the `Fit` so far after each step or round, and stops the fit by returning
             true. Several starts then run one after another.
         max_seconds: Start no step after this long. Compilation counts.
-        checkpoint: A folder in which Orbax saves the fit, every five minutes and when it stops. If
+        checkpoint: A folder in which the fit is saved, every five minutes and when it stops. If
             one is there already, it carries on from that, and `max_epochs` counts its work too.
         bounds: `(lower, upper)`. Each is a number, `None` for no limit, or a pytree prefix of
             `params` with such leaves or arrays that broadcast. A start outside is moved in.
@@ -102,8 +102,13 @@ def minimize(
     rounds, mesh = Rounds(*sizes, *rates).checked(), mesh_for(data, mesh)
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    starts, layout, fixed = Starts.of(params, key, num_starts, drawn=is_initializer(params))
-    flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
-    with arithmetic(), Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
-        whole = on_all_rows(flat, data, mesh)
-        return finished(fit_on_data(whole, starts, rounds, max_epochs, tolerance, watch), fixed)
+    watching = progress, callback, max_seconds, checkpoint, mesh
+
+    def fit(params: PyTree) -> Fit:
+        starts, layout, fixed = Starts.of(params, key, num_starts, drawn=is_initializer(params))
+        flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
+        with arithmetic(), Watch.started(*watching) as watch:
+            whole = on_all_rows(flat, data, mesh)
+            return finished(fit_on_data(whole, starts, rounds, max_epochs, tolerance, watch), whole)
+
+    return with_floats_held_if_needed(fit, params)

@@ -8,26 +8,26 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core._checks import is_traced
-from sqnjax.core._models import Fixed
 from sqnjax.core._records import Status
 from sqnjax.fitting.engine import Fit
 from sqnjax.fitting.engine._endings import WARNED
+from sqnjax.fitting.objective import Objective
+from sqnjax.fitting.objective._model_state import settled_state
 
 
-def finished(fit: Fit, fixed: Fixed) -> Fit:
+def finished(fit: Fit, objective: Objective) -> Fit:
+    """Puts back the parts that were not fitted. Their arrays get the axis of the starts too."""
     if not is_traced(fit):
         _announce(fit)
-    return _with_model(fit, fixed)
-
-
-def _with_model(fit: Fit, fixed: Fixed) -> Fit:
-    """Puts back the parts that were not fitted. Their arrays get the axis of the starts too."""
 
     def for_each_start(leaf: Any) -> Any:
         is_array = isinstance(leaf, jax.Array | np.ndarray)
         return jnp.broadcast_to(leaf, fit.loss.shape + leaf.shape) if is_array else leaf
 
+    fixed = objective.loss.fixed
     fixed = jax.tree.map(for_each_start, fixed) if fit.loss.ndim else fixed
+    state = settled_state(objective, fit.params, several=fit.loss.ndim > 0)
+    fixed = fixed if state is None else fixed._replace(state=state)
     return fit._replace(params=fixed.join(fit.params))
 
 
@@ -41,4 +41,4 @@ def _announce(fit: Fit) -> None:
             "zero, or an exp of a large value, and start where loss and gradient are finite."
         )
     if fit._ending in WARNED:
-        warnings.warn(fit.message, RuntimeWarning, stacklevel=4)
+        warnings.warn(fit.message, RuntimeWarning, stacklevel=6)

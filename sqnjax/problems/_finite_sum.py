@@ -6,6 +6,7 @@ from jax.tree_util import Partial
 from sqnjax.core._models import is_initializer
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _frames, _slicing, _validation
+from sqnjax.data._integers import without_overflow
 from sqnjax.runs._problem import Problem
 
 
@@ -18,11 +19,15 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
         data: A pytree of arrays, sparse matrices or data frames, with one leading axis.
 
     Returns:
-        A problem whose data reaches compiled code as an argument, not as a constant.
+        A problem with its own copy of the data, which reaches compiled code as an argument.
     """
-    data = jax.device_put(_validation.checked(data))
+    init = params if is_initializer(params) else Partial(_fixed_start, _slicing.own_copy(params))
+    data = without_overflow(
+        lambda batch: _frames.call(loss, init(jax.random.key(0)), batch), _validation.checked(data)
+    )
+    data = _slicing.own_copy(data)
     return Problem(
-        init=params if is_initializer(params) else Partial(_fixed_start, params),
+        init=init,
         sample=Partial(_slicing.sample, data),
         loss=Partial(_frames.call, loss) if _frames.has_tables(data) else loss,
     )

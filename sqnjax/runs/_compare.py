@@ -19,7 +19,7 @@ from sqnjax.display._plotting import Curve, draw_curves
 from sqnjax.runs._results import Runs
 from sqnjax.runs._runner import run
 from sqnjax.runs._settings import with_traced_settings
-from sqnjax.runtime import _programs
+from sqnjax.runtime import _versions
 from sqnjax.runtime._timing import timed
 
 _STATISTICS = ("mean", "lower", "upper", "variance", "median", "sfo_calls", "converged", "diverged")
@@ -125,7 +125,7 @@ def compare(
         runs, seconds, compile_seconds = timed(
             functools.partial(run, problem, optimizer, key=key, num_runs=num_runs, **run_options)
         )
-        values = np.asarray(_programs.map(metric, runs.params), float)
+        values = np.asarray(_versions.map_as_it_is(metric, runs.params), float)
         labels = {"optimizer": name} | hyperparameters | setting
         times = {"seconds": seconds, "compile_seconds": compile_seconds}
         comparison.table.append(labels | _statistics(values, runs, confidence) | times)

@@ -1,6 +1,7 @@
 """A stochastic objective."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,7 +11,7 @@ from jax import lax
 
 from sqnjax.core import _trees
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.runtime import _programs
+from sqnjax.runtime import _programs, _versions
 
 _LARGEST_DRAW = 256
 
@@ -65,12 +66,26 @@ def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
     """`function(problem, *arguments)`, compiled."""
     problem = as_problem(problem)
     return _programs.with_numbers_traced(
-        lambda prepare: _programs.call(function, prepared(problem, prepare), *arguments)
+        lambda prepare: _versions.call_as_it_is(function, prepared(problem, prepare), *arguments)
     )
 
 
 def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
     return Problem(**{name: prepare(part) for name, part in vars(problem).items()})
+
+
+def as_it_is(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:
+    """The problem and any other functions of its parameters, marked with their present version."""
+    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+    version = _versions.Version.of(_use_once, problem, key, size, of_params)
+    mark = functools.partial(_versions.marked, version=version)
+    return prepared(problem, mark), *map(mark, of_params)
+
+
+def _use_once(problem: Problem, key: jax.Array, size: int, of_params: Any) -> Any:
+    params, batch = start(problem, key), problem.sample(key, size)
+    outputs = [each(params, batch) for each in (problem.loss, problem.gradient) if each is not None]
+    return params, outputs, [each(params) for each in of_params if each is not None]
 
 
 def start(problem: Problem, key: jax.Array) -> PyTree:

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from sqnjax.core._records import History, Status
 from sqnjax.core._statistics import moments
 from sqnjax.core._types import PyTree
-from sqnjax.runtime import _programs
+from sqnjax.runtime import _versions
 from sqnjax.transforms._diagnostics import Diagnostics
 
 RUNNING = -1  # the status inside a loop that has not ended
@@ -50,7 +50,7 @@ class Runs(NamedTuple):
 
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
         """The mean and variance of `metric(params)` over the runs that did not diverge."""
-        kept, values = self.status != Status.DIVERGED, _programs.map(metric, self.params)
+        kept, values = self.status != Status.DIVERGED, _versions.map_as_it_is(metric, self.params)
         both = jax.tree.map(lambda leaf: moments(leaf, kept), values)
         mean, variance = jax.tree.transpose(jax.tree.structure(values), None, both)
         return Summary(mean, variance, kept.sum())

@@ -21,7 +21,7 @@ from sqnjax.runs._batches import plan_batches
 from sqnjax.runs._extras import update_with_extras
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._one_step import Stepper
-from sqnjax.runs._problem import as_problem, prepared
+from sqnjax.runs._problem import as_it_is, as_problem, prepared
 from sqnjax.runs._program import Draws, Job, launch
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate
@@ -112,11 +112,13 @@ def run(
     init, update = optimizer.init, Partial(update_with_extras, optimizer)
 
     def start(bar_id: Any, prepare: Callable[[Any], Any]) -> Runs:
+        given = prepared(problem, prepare), sizes.largest, prepare(stop), prepare(metrics)
+        current, *watchers = as_it_is(*given)
         loop = Loop(
-            Stepper(prepared(problem, prepare), prepare(init), prepare(update), sizes, steps),
+            Stepper(current, prepare(init), prepare(update), sizes, steps),
             budget=None if math.isinf(budget) else np.asarray(budget, jnp.result_type(int)),
-            stop=prepare(stop),
-            metrics=prepare(metrics),
+            stop=watchers[0],
+            metrics=watchers[1],
             record_every=max(steps if metrics is None else min(record_every, steps), 1),
             num_samples=output.num_samples if output else 0,
         )

@@ -6,8 +6,23 @@ from typing import Any
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
+from jax.sharding import Mesh
 
 from sqnjax.core._types import PyTree
+
+
+def are_spanned_by(mesh: Mesh | None) -> bool:
+    return mesh is not None and len({device.process_index for device in mesh.devices.flat}) > 1
+
+
+def once(work: Callable[[], Any], shared: bool) -> None:
+    """If the processes share it, the first does the work, and all wait for it or fail with it."""
+
+    def own_part() -> None:
+        if not shared or jax.process_index() == 0:
+            work()
+
+    sum_over(own_part, None) if shared else own_part()
 
 
 def joined(array: np.ndarray) -> np.ndarray:
@@ -27,7 +42,5 @@ def sum_over(compute: Callable[[], PyTree], zero: PyTree) -> PyTree:
         own, failure = zero, error
     failed, terms = multihost_utils.process_allgather((np.int32(failure is not None), own))
     if failed.any():
-        raise failure or OSError(
-            f"Process {failed.argmax()} could not use its rows. See its error."
-        )
+        raise failure or OSError(f"Process {failed.argmax()} failed. See its error.")
     return jax.tree.map(lambda stack: np.asarray(stack).sum(axis=0), terms)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import get_opaque_trace_state
+from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
 from sqnjax.runtime._constants import Constant, compiled_in
 
@@ -52,11 +52,6 @@ def call(function: Callable[..., Any], *arguments: Any) -> Any:
     return program.jitted(numbers)
 
 
-def map(function: Callable[[Any], Any], stacked: Any) -> Any:
-    """`lax.map` of a user's function. Outside `jit`, JAX would keep its program for ever."""
-    return with_numbers_traced(lambda prepare: call(jax.lax.map, prepare(function), stacked))
-
-
 class Compiled(NamedTuple):
     """A program that any thread can call, with the JAX settings of the one that compiled it."""
 
@@ -88,6 +83,12 @@ def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
     program, numbers = _program_and_numbers(function, arguments)
     with jax.disable_jit(False):
         return program.jitted.trace(numbers)
+
+
+def trace_afresh(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
+    """Like `trace`, but it always calls the function."""
+    structure, constants, numbers = _split(arguments)
+    return jax.make_jaxpr(_of_numbers(function, structure, constants))(numbers)
 
 
 def is_jit_disabled() -> bool:
@@ -138,10 +139,17 @@ def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[
 def _program(
     function: Callable[..., Any], structure: Any, constants: tuple[Constant | None, ...], _: Any
 ) -> _Program:
+    program = _of_numbers(function, structure, constants)
+    return _Program(program, jax.jit(program), {}, [])
+
+
+def _of_numbers(
+    function: Callable[..., Any], structure: Any, constants: tuple[Constant | None, ...]
+) -> Callable[[list[Any]], Any]:
     def program(numbers: list[Any]) -> Any:
         traced = iter(numbers)
         leaves = [next(traced) if constant is None else constant.value for constant in constants]
         return function(*jax.tree.unflatten(structure, leaves))
 
     program.__name__ = function.__name__
-    return _Program(program, jax.jit(program), {}, [])
+    return program

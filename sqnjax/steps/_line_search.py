@@ -51,6 +51,7 @@ def line_search(
     first: Array = 1.0,
     longest: Array = float("inf"),
     max_evaluations: Array = MOST_EVALUATIONS,
+    weak: Array = False,
 ) -> tuple[Trial, Array]:
     """The best trial, which is `start` if none was better, and the number of evaluations.
 
@@ -61,6 +62,7 @@ def line_search(
         first: The step to try first.
         longest: No trial goes further.
         max_evaluations: The most trials.
+        weak: Accept any slope that has risen enough, as one past a kink has.
     """
     xp = namespace(start.slope)
     limit = xp.minimum(max_evaluations, MOST_EVALUATIONS)
@@ -82,7 +84,7 @@ def line_search(
         high = choose(lower, choose(passed_minimum, bracket.low, bracket.high), new)
         best, low = choose(lower, (trial, new), (bracket.best, bracket.low))
 
-        level = abs(trial.slope) <= -_CURVATURE * start.slope
+        level = (abs(trial.slope) <= -_CURVATURE * start.slope) | (weak & (trial.slope > 0))
         level = level if trial.bent is None else level | trial.bent  # no slope need level there
         found = lower & (level | ((trial.step >= longest) & ~passed_minimum))
         # At a kink, or where the slopes are round-off too, no step meets the conditions.

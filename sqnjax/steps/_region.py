@@ -16,7 +16,7 @@ class Region(NamedTuple):
     """How far a trial may go: its relative changes have a norm of at most `radius`.
 
     A change is relative to the largest size that the coordinate has had. One that started at zero
-    has no known scale, and no limit.
+    has no known scale, and no limit while the loss is convex.
     """
 
     sizes: Array
@@ -29,6 +29,15 @@ class Region(NamedTuple):
     @property
     def weights(self) -> Array:
         return divide(namespace(self.sizes).ones_like(self.sizes), self.sizes)
+
+    def unlimited(self) -> "Region":
+        return self._replace(sizes=0 * self.sizes)
+
+    def cautious_if(self, concave: Array, x: Array) -> "Region":
+        """Where the loss is not convex, a step with no limit can fling a parameter out of reach."""
+        unknown = concave & (self.sizes == 0)
+        xp = namespace(x)
+        return self._replace(sizes=xp.where(unknown, xp.maximum(abs(x), 1), self.sizes))
 
     def longest_step(self, direction: Array) -> Array:
         return self.radius / norm(self.weights * direction)

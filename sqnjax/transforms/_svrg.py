@@ -58,7 +58,7 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
         Johnson and Zhang, Accelerating Stochastic Gradient Descent using Predictive Variance
         Reduction, 2013.
     """
-    data = jax.device_put(_validation.checked(data))
+    data = _slicing.own_copy(_validation.checked(data))
     period = _checks.period("snapshot_every", snapshot_every)
 
     return transformation(_init, Partial(_update, loss, data, period))

@@ -1,9 +1,10 @@
-"""Saves the state of a fit with Orbax, and carries on from it. docs/fitting.md has the format."""
+"""Saves the state of a fit, and carries on from it only if the problem is still the same."""
 
 import contextlib
 import os
 import time
-from collections.abc import Callable
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -13,43 +14,93 @@ import numpy as np
 
 from sqnjax.core._records import Status
 from sqnjax.core._types import PyTree
-from sqnjax.fitting.engine import _format_1
+from sqnjax.fitting.engine import _folder, _format_1
 from sqnjax.fitting.engine._endings import STATUSES, Ending
+from sqnjax.fitting.engine._method import Method, State
+from sqnjax.runtime import _processes
 
-FORMAT_VERSION = 2
 _SECONDS_BETWEEN_SAVES = 300.0  # a save takes under a second, and a crash loses no more than this
 _SAME_ULPS = 1e3  # by which another machine's sums may differ
-_ELSEWHERE = "Pass another folder as checkpoint."
+_DATA = "checksum of the data"
 
 
 class Checkpoint:
     """A folder. It is read once, when this is made, and `plan` is then what it was saved with."""
 
-    def __init__(self, folder: str | os.PathLike) -> None:
+    def __init__(self, folder: Path, shared: bool) -> None:
+        self.folder, self.shared, self.saved_at = folder, shared, time.monotonic()
+        self.saved = _folder.read(folder)
+        self.plan: dict[str, Any] = self.saved.about["plan"] if self.saved else {}
+        if shared and len(set(_processes.joined(np.array([self.saved is None])))) > 1:
+            raise OSError(
+                f"Only some processes see a fit in {folder}. Pass a folder that all share."
+            )
+
+    @classmethod
+    @contextlib.contextmanager
+    def opened(cls, folder: Any, shared: bool) -> Iterator["Checkpoint"]:
+        """If processes have `shared` the fit, the first one locks and writes for all."""
         if not isinstance(folder, str | os.PathLike):
             raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}.")
-        self.folder, self.saved_at = Path(folder).absolute(), time.monotonic()
-        self.folder.mkdir(parents=True, exist_ok=True)
-        if not os.access(self.folder, os.W_OK):
-            raise PermissionError(f"{self.folder} is read-only. {_ELSEWHERE}")
-        self.about, self.arrays = self._read()
-        self.plan: dict[str, Any] = self.about.get("plan", {})
+        folder = Path(folder).expanduser().absolute()
+        with contextlib.ExitStack() as stack:
+            _processes.once(lambda: stack.enter_context(_folder.locked(folder)), shared)
+            yield cls(folder, shared)
 
-    def resumed(self, method: Any, fresh: Any) -> Any:
+    def resumed(self, method: Method, fresh: State) -> State:
         """The saved state, or `fresh` if there is none. Set `plan` first."""
-        arrays, self.arrays = self.arrays, {}
-        if not arrays:
+        saved, self.saved = self.saved, None
+        self.plan = self.plan | {_DATA: method.objective.checksum()}
+        if saved is None:
             return fresh
-        if changed := [
-            name for name in self.plan if self.plan[name] != self.about["plan"].get(name)
-        ]:
-            then, now = self.about["plan"].get(changed[0]), self.plan[changed[0]]
-            raise self._mismatch(f"its {changed[0]} was {then}, and is now {now}")
+        plan = saved.about["plan"]
+        self._require_same({name: now for name, now in self.plan.items() if name != _DATA}, plan)
+        state = self._restored(saved, fresh)
+        self._require_same_start(state, fresh)
+        for then, now in zip(saved.about["values"], method.identify(*state[:2]), strict=True):
+            eps = np.finfo(now.dtype).eps
+            scale = abs(then) + eps**0.5 * abs(state.attempt.first.value)
+            if not abs(now - then) <= _SAME_ULPS * eps * scale:
+                raise self._mismatch(f"at a saved point its loss was {then}, and is now {now}")
+        self._require_same({_DATA: self.plan[_DATA]} if _DATA in plan else {}, plan)
 
+        # What is known of the answer holds only if the objective says exactly the same there.
+        attempt, inner = state[:2]
+        point = method.evaluate_again(attempt, inner)
+        is_same = all(map(np.array_equal, point[:3], attempt.point[:3]))
+        same_aim = saved.about["tolerance"] == method.limits.tolerance
+        if is_same and same_aim and STATUSES[attempt.ending] != Status.OUT_OF_BUDGET:
+            return state
+        attempt = attempt._replace(point=point, ending=np.int32(Ending.NOT_YET))
+        inner = inner if is_same else method.reopened(point, inner)
+        return state._replace(attempt=method.apply_limits(attempt, inner), method=inner)
+
+    def save_if_due(self, method: Method, state: State) -> None:
+        due = time.monotonic() - self.saved_at > _SECONDS_BETWEEN_SAVES
+        if _processes.largest(due) if self.shared else due:
+            self.save(method, state)
+
+    def save(self, method: Method, state: State) -> None:
+        """A failure is only a warning, since the fit itself is still good."""
+        if state.attempt.ending in (Ending.NOT_FINITE, Ending.NOT_A_MEAN):
+            return
+        try:
+            values = [float(value) for value in method.identify(*state[:2])]
+            about = {"plan": self.plan, "tolerance": method.limits.tolerance, "values": values}
+            saved = _folder.Saved(about, jax.tree.map(np.asarray, _named(state)))
+            _processes.once(lambda: _folder.write(self.folder, saved), self.shared)
+        except OSError as error:
+            text = (
+                f"The fit could not be saved in {self.folder} ({error}). Keep its result yourself."
+            )
+            warnings.warn(text, RuntimeWarning, stacklevel=2)
+        self.saved_at = time.monotonic()
+
+    def _restored(self, saved: _folder.Saved, fresh: State) -> State:
         def restored(name: str, like: Any) -> Any:
-            array = arrays.get(name)
-            if self.about["format_version"] == 1:
-                array = _format_1.leaf(arrays, name, like)
+            array = saved.arrays.get(name)
+            if saved.about["format_version"] == 1:
+                array = _format_1.leaf(saved.arrays, name, like)
             if array is not None and name.startswith(".history"):  # the budget sets its length
                 return array[np.minimum(np.arange(len(like)), len(array) - 1)]
             if array is None or array.shape != np.shape(like):
@@ -57,81 +108,29 @@ class Checkpoint:
             return jnp.asarray(array) if isinstance(like, jax.Array) else array[()]
 
         leaves = [restored(name, like) for name, like in _named(fresh).items()]
-        state = jax.tree.unflatten(jax.tree.structure(fresh), leaves)
-        for then, now in zip(self.about["values"], method.identify(*state[:2]), strict=True):
-            scale = abs(then) + np.finfo(now.dtype).eps ** 0.5 * abs(state.attempt.first.value)
-            if not abs(now - then) <= _SAME_ULPS * np.finfo(now.dtype).eps * scale:
-                raise self._mismatch(f"at a saved point its loss was {then}, and is now {now}")
-        same_aim = self.about["tolerance"] == method.limits.tolerance
-        finished = same_aim and STATUSES[state.attempt.ending] != Status.OUT_OF_BUDGET
-        if finished:
-            return state
-        attempt = state.attempt._replace(ending=np.int32(Ending.NOT_YET))
-        return state._replace(attempt=method.apply_limits(attempt, state.method))
+        return jax.tree.unflatten(jax.tree.structure(fresh), leaves)
 
-    def save_if_due(self, method: Any, state: Any, agreed: Callable[[Any], Any]) -> None:
-        if agreed(time.monotonic() - self.saved_at > _SECONDS_BETWEEN_SAVES):
-            self.save(method, state)
+    def _require_same(self, now: dict[str, Any], then: dict[str, Any]) -> None:
+        for name in now:
+            if now[name] != then.get(name):
+                raise self._mismatch(f"its {name} was {then.get(name)}, and is now {now[name]}")
 
-    def save(self, method: Any, state: Any) -> None:
-        """Orbax removes the old state only once the new one is complete."""
-        if state.attempt.ending in (Ending.NOT_FINITE, Ending.NOT_A_MEAN):
-            return
-        about = {
-            "format_version": FORMAT_VERSION,
-            "plan": self.plan,
-            "tolerance": method.limits.tolerance,
-            "values": [float(value) for value in method.identify(*state[:2])],
-            "names": list(_named(state)),
-        }
-        arrays = [np.asarray(leaf) for leaf in jax.tree.leaves(state)]
-        arguments = _orbax().args
-        both = arguments.Composite(
-            about=arguments.JsonSave(about), arrays=arguments.StandardSave(arrays)
-        )
-        with self._manager() as manager:
-            manager.save((manager.latest_step() or 0) + 1, args=both)
-        self.saved_at = time.monotonic()
-
-    def _read(self) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
-        arguments = _orbax().args
-        with self._manager() as manager:
-            if (step := manager.latest_step()) is None:
-                return {}, {}
-            try:
-                found = manager.restore(
-                    step, args=arguments.Composite(about=arguments.JsonRestore())
-                )
-                about = found.about
-                if about["format_version"] <= FORMAT_VERSION:
-                    wanted = arguments.Composite(arrays=arguments.StandardRestore())
-                    arrays = map(np.asarray, manager.restore(step, args=wanted).arrays)
-                    return about, dict(zip(about["names"], arrays, strict=True))
-            except Exception as error:  # Orbax and TensorStore raise many kinds
-                raise ValueError(
-                    f"{self.folder} is damaged, or holds other work ({error!r}). {_ELSEWHERE}"
-                ) from error
-        raise ValueError(f"{self.folder} comes from a newer sqnjax. Upgrade to resume it.")
-
-    def _manager(self) -> contextlib.AbstractContextManager:
-        orbax = _orbax()
-        options = orbax.CheckpointManagerOptions(max_to_keep=1, enable_async_checkpointing=False)
-        return orbax.CheckpointManager(self.folder, options=options)
+    def _require_same_start(self, state: State, fresh: State) -> None:
+        """Its answer so far is as good as its start."""
+        start, (first, answer) = fresh.attempt.first.x, state.attempt[:2]
+        close = _SAME_ULPS * np.finfo(start.dtype).eps
+        if not any(np.allclose(start, each.x, rtol=close, atol=0) for each in (first, answer)):
+            raise self._mismatch("it had another start")
+        then, now = _named(state.method), _named(fresh.method)
+        if any((then[name] != now[name]).any() for name in now if name.endswith(".key")):
+            raise self._mismatch("it had another key")
 
     def _mismatch(self, reason: str) -> ValueError:
         return ValueError(
-            f"The fit in {self.folder} does not match this problem: {reason}. Pass the loss, data "
-            "and settings that it was made with, or another folder."
+            f"The fit in {self.folder} does not match this problem: {reason}. Pass the loss, data, "
+            "start and settings that it was made with, or another folder."
         )
 
 
 def _named(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path): leaf for path, leaf in jax.tree.leaves_with_path(tree)}
-
-
-def _orbax() -> Any:
-    try:
-        import orbax.checkpoint
-    except ImportError as error:
-        raise ImportError("checkpoint needs Orbax: pip install 'sqnjax[checkpoint]'.") from error
-    return orbax.checkpoint

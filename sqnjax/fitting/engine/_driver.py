@@ -20,6 +20,9 @@ from sqnjax.fitting.engine._starts import Start, Starts
 from sqnjax.fitting.engine._watch import Watch
 from sqnjax.runtime import _programs, _threads
 
+# In a row. With this the budget bounds every fit, and no method needs as many to change course.
+_MOST_FREE_STEPS = 8
+
 
 @contextlib.contextmanager
 def arithmetic() -> Iterator[None]:
@@ -56,7 +59,7 @@ def solve(method: Method, starts: Starts, watch: Watch) -> Fit:
 
 def _fit_compiled(method: Method, starts: Starts, watch: Watch) -> Fit:
     def fit(index: jax.Array | int) -> Fit:
-        attempt, inner, history = repeat_while(
+        attempt, inner, history, _ = repeat_while(
             lambda state: state.attempt.going,
             lambda state: _timed(watch, _advanced(method, watch, state)),
             _started(method, Start(starts, index, jnp)),
@@ -76,7 +79,7 @@ def _fit_from_python(method: Method, start: Start, watch: Watch) -> Fit:
             if watch.callback is not None and watch.callback(_so_far(method, state)):
                 state = state._replace(attempt=state.attempt.end_if(True, Ending.CALLBACK))
             if saver:
-                saver.save_if_due(method, state, watch.agreed)
+                saver.save_if_due(method, state)
     state = timed(state)
     if saver:
         saver.save(method, state)
@@ -89,16 +92,18 @@ def _fit_from_python(method: Method, start: Start, watch: Watch) -> Fit:
 def _started(method: Method, start: Start) -> State:
     attempt, inner = method.start(start)
     attempt = method.apply_limits(attempt, inner)
-    return State(attempt, inner, first_history(attempt, method.limits.records))
+    return State(attempt, inner, first_history(attempt, method.limits.records), start.xp.int32(0))
 
 
 def _advanced(method: Method, watch: Watch, old: State) -> State:
     attempt, inner = method.step(old.attempt, old.method)
     attempt = method.apply_limits(attempt, inner)
+    free_steps = (old.free_steps + 1) * (attempt.sfo_calls == old.attempt.sfo_calls)
+    attempt = attempt.end_if(free_steps >= _MOST_FREE_STEPS, Ending.NO_PROGRESS)
     record = functools.partial(write_record, index=attempt.answers, attempt=attempt)
     watch.report(attempt, (attempt.sfo_calls - old.attempt.sfo_calls) / method.limits.max_sfo_calls)
     history = update_if(attempt.answers > old.attempt.answers, record, old.history)
-    return State(attempt, inner, history)
+    return State(attempt, inner, history, free_steps)
 
 
 def _timed(watch: Watch, state: State) -> State:

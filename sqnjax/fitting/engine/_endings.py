@@ -31,6 +31,7 @@ class Ending(enum.IntEnum):
     NAN_DRAWS = 18
     TIME = 19
     INTERRUPTED = 20
+    KINK = 21
 
 
 _CONVERGED = "Converged: a Newton step would gain nothing"
@@ -64,6 +65,12 @@ _ENDINGS = {
         Status.STALLED,
         "Stalled: no step lowers the loss, though its derivatives say that one should. It is not "
         "smooth here, is at the edge of its domain, or has too much round-off in {dtype}.",
+    ),
+    Ending.KINK: (
+        Status.STALLED,
+        "Stalled: no step lowers the loss, even from a fresh start of BFGS. It is not smooth here, "
+        "is at the edge of its domain, or has too much round-off in {dtype}. At a kink of a convex "
+        "loss, such as a quantile's, this is usually the minimum, but curvature cannot confirm it.",
     ),
     Ending.PRECISION: (
         Status.STALLED,

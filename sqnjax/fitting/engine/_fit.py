@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core._checks import is_traced
+from sqnjax.core._models import map_arrays
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
 from sqnjax.display._plotting import Curve, draw_curves
@@ -41,7 +42,7 @@ class Fit(NamedTuple):
         if not self.loss.ndim:
             return self
         index = jnp.nanargmin(jnp.where(jnp.isnan(self.loss).all(), self.gradient_norm, self.loss))
-        return jax.tree.map(lambda leaf: leaf[index] if hasattr(leaf, "shape") else leaf, self)
+        return map_arrays(lambda leaf: leaf[index], self)
 
     def __repr__(self) -> str:
         if not isinstance(self.status, jax.Array | np.ndarray | np.generic) or is_traced(self):

@@ -15,7 +15,11 @@ _MOVED = {
     ".method.vanishing.fallback.": ".method.fallback.",
     ".method.vanishing.": ".method.sizing.",
 }
-_ADDED = ".method.key", ".method.sample.key", ".method.blocked"  # a fresh state has these right
+# A fresh state has these right.
+_ADDED = (
+    ".free_steps",
+    *(f".method.{x}" for x in ("key", "sample.key", "blocked", "kinks", "detours")),
+)
 
 
 def leaf(saved: dict[str, np.ndarray], name: str, fresh: Any) -> np.ndarray | None:

@@ -5,6 +5,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from sqnjax.core._arrays import Array, update_if
+from sqnjax.core._point import Point
 from sqnjax.core._records import History
 from sqnjax.core._types import PyTree
 from sqnjax.fitting.engine._attempt import Attempt, Limits
@@ -35,6 +36,14 @@ class Method:
         """Values of the objective, which show whether a saved state is of this problem."""
         raise NotImplementedError
 
+    def evaluate_again(self, attempt: Attempt, state: Any) -> Point:
+        """The attempt's point, in the way that it was evaluated before."""
+        raise NotImplementedError
+
+    def reopened(self, point: Point, state: Any) -> Any:
+        """The state, going on from this point, with nothing known of whether it is the answer."""
+        raise NotImplementedError
+
     def conclude(self, attempt: Attempt, state: Any) -> Attempt:
         """Whatever is left to do once the attempt has ended."""
         return attempt
@@ -48,3 +57,4 @@ class State(NamedTuple):
     attempt: Attempt
     method: PyTree
     history: History
+    free_steps: Array  # in a row, that cost no calls

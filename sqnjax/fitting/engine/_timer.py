@@ -17,11 +17,15 @@ from sqnjax.core._control import max_over_lanes
 from sqnjax.fitting.engine._endings import Ending
 from sqnjax.runtime._registry import lookup, registered
 
+_INSISTENT = 3  # presses of Ctrl-C, which give up even a fit that is being saved
+
 
 @dataclasses.dataclass
 class _Timer:
     deadline: float
     interrupted: bool = False
+    presses: int = 0
+    has_work: bool = False  # that an exception would lose, outside `until_interrupted`
 
 
 @contextlib.contextmanager
@@ -34,8 +38,9 @@ def timer(max_seconds: float | None) -> Iterator[np.ndarray]:
 
     def note_interrupt(*_: Any) -> None:
         # JAX may swallow the exception or wrap it, if it comes inside one of its callbacks.
-        started.interrupted = True
-        raise KeyboardInterrupt
+        started.interrupted, started.presses = True, started.presses + 1
+        if not started.has_work or started.presses >= _INSISTENT:
+            raise KeyboardInterrupt
 
     in_main_thread = threading.current_thread() is threading.main_thread()
     listens = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
@@ -51,14 +56,21 @@ def timer(max_seconds: float | None) -> Iterator[np.ndarray]:
 
 @contextlib.contextmanager
 def until_interrupted(timer_id: Any) -> Iterator[None]:
-    """Ctrl-C leaves the block, and is kept in the timer in place of an exception."""
+    """Ctrl-C leaves the block, and is kept in the timer in place of an exception.
+
+    After the block, Ctrl-C is only noted.
+    """
+    running = lookup(timer_id)
     try:
+        running.has_work = False
         yield
     except KeyboardInterrupt:
-        lookup(timer_id).interrupted = True
+        running.interrupted = True
     except jax.errors.JaxRuntimeError:
-        if not lookup(timer_id).interrupted:
+        if not running.interrupted:
             raise
+    finally:
+        running.has_work = True
 
 
 def ending(timer_id: Any, steps: Any) -> Any:

@@ -4,7 +4,6 @@ import contextlib
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 from jax.sharding import Mesh
 
@@ -43,9 +42,11 @@ class Watch(NamedTuple):
             )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the Fit so far, got {callback!r}.")
-        bar = _progress_bar.progress_bar("Fitting", progress)
-        with _timer.timer(max_seconds) as timer_id, bar as bar_id:
-            saver = None if checkpoint is None else Checkpoint(checkpoint)
+        saving: Any
+        bar, saving = _progress_bar.progress_bar("Fitting", progress), contextlib.nullcontext()
+        if checkpoint is not None:
+            saving = Checkpoint.opened(checkpoint, _processes.are_spanned_by(mesh))
+        with _timer.timer(max_seconds) as timer_id, bar as bar_id, saving as saver:
             yield cls(bar_id, None if traced else timer_id, callback, saver, mesh)
 
     @property
@@ -63,9 +64,6 @@ class Watch(NamedTuple):
     def timed_ending(self, attempt: Attempt) -> Array:
         if self.timer_id is None:
             return np.int32(Ending.NOT_YET)
-        return self.agreed(_timer.ending(self.timer_id, attempt.steps))
-
-    def agreed(self, decision: Array) -> Array:
-        """Processes must act together, though their clocks differ."""
-        alone = self.mesh is None or jax.process_count() == 1
-        return decision if alone else _processes.largest(decision)
+        ending = _timer.ending(self.timer_id, attempt.steps)
+        # Processes must act together, though their clocks differ.
+        return _processes.largest(ending) if _processes.are_spanned_by(self.mesh) else ending

@@ -19,6 +19,7 @@ from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
 from sqnjax.runs._problem import Problem
 from sqnjax.runtime import _programs
 from sqnjax.runtime._devices import AXIS, SHARED
+from sqnjax.runtime._versions import Version, marked
 
 SMALLEST = 8  # the draws in the smallest sample
 _LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21  # so that a chunk's work stays in cache
@@ -55,11 +56,13 @@ class OnDraws(Objective):
 
         def build(prepare: Callable[[Any], Any]) -> OnDraws:
             value, gradient, draw = map(prepare, (problem.loss, problem.gradient, problem.sample))
-            loss = blank._replace(function=value, given_gradient=gradient)
+            draw = marked(draw, Version.of(_draw, draw, key, _LARGEST_CHUNK))
 
             def shapes(size: int) -> PyTree:
                 return _programs.trace(_draw, draw, key, size).out_info
 
+            loss = blank._replace(function=value, given_gradient=gradient)
+            loss = loss.as_it_is(shapes(_LARGEST_CHUNK))
             dtype, largest = _inspection.inspect_value(loss, shapes(_LARGEST_CHUNK))
             per_draw = max(largest, _trees.nbytes(shapes(_LARGEST_CHUNK))) // _LARGEST_CHUNK + 1
             if loss.has_aux:
@@ -72,6 +75,10 @@ class OnDraws(Objective):
             return cls(loss, dtype, draw, key, min(least, chunk), chunk, per_draw, mesh)
 
         return _programs.with_numbers_traced(build)
+
+    @property
+    def source(self) -> PyTree:
+        return self.draw
 
     def point(self, x: Array, sample: Sample) -> tuple[Point, Array]:
         """Also counts the draws that were left out."""
@@ -100,10 +107,10 @@ class OnDraws(Objective):
     def products(self, x: Array, directions: Array, sample: Sample) -> Array:
         return self._mean(FlatLoss.products, sample, x, directions)[0]
 
-    def aux(self, x: Array) -> PyTree:
-        """On one batch that no step has seen."""
+    def large_batch(self) -> PyTree:
+        """One that no step has seen."""
         size = min(max(_AUX_BYTES // self.bytes_per_draw, self.chunk), _AUX_DRAWS)
-        return _programs.call(_aux, self, x, size)
+        return _programs.call(_unseen, self.draw, self.aux_key, size)
 
     def _mean(self, function: Callable[..., PyTree], sample: Sample, *inputs: Array) -> Any:
         inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
@@ -122,8 +129,8 @@ def _draw(draw: Callable[..., PyTree], key: jax.Array, size: int) -> PyTree:
     return draw(key, size)
 
 
-def _aux(draws: OnDraws, x: jax.Array, size: int) -> PyTree:
-    return draws.loss.aux(x, draws.draw(jax.random.fold_in(draws.aux_key, 2**31 - 1), size))
+def _unseen(draw: Callable[..., PyTree], key: jax.Array, size: int) -> PyTree:
+    return draw(jax.random.fold_in(key, 2**31 - 1), size)
 
 
 def _part(

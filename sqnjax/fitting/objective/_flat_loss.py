@@ -15,7 +15,8 @@ from sqnjax.core._layout import Layout
 from sqnjax.core._models import Fixed
 from sqnjax.core._types import PyTree
 from sqnjax.data import _frames
-from sqnjax.runtime import _threads
+from sqnjax.runtime import _programs, _threads
+from sqnjax.runtime._versions import Version, marked
 from sqnjax.steps._constraints import UNCONSTRAINED, Constraints
 
 
@@ -30,6 +31,7 @@ class FlatLoss(NamedTuple):
     given_gradient: Any = None
     directions_at_once: int = 1
     by_differences: bool = False  # for a loss that JAX cannot differentiate twice
+    forward: bool = False  # for one that it can only differentiate in forward mode
 
     def output(self, x: jax.Array, batch: PyTree) -> Any:
         params = self.fixed.join(self.layout.unflatten(x))
@@ -53,6 +55,9 @@ class FlatLoss(NamedTuple):
         return self.output(x, batch)[1]
 
     def value_and_gradient(self, x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]:
+        if self.forward:
+            gradient, value = jax.jacfwd(lambda x: (self.value(x, batch),) * 2, has_aux=True)(x)
+            return value.astype(x.dtype), gradient.astype(x.dtype)
         if self.given_gradient is None:
             value, gradient = jax.value_and_grad(self.value)(x, batch)
             return value.astype(x.dtype), gradient
@@ -68,6 +73,9 @@ class FlatLoss(NamedTuple):
         def gradient(x: jax.Array) -> jax.Array:
             return self.value_and_gradient(x, batch)[1]
 
+        def product(direction: jax.Array) -> jax.Array:
+            return jax.jvp(gradient, (x,), (direction,))[1]
+
         def difference(direction: jax.Array) -> jax.Array:
             lower, upper = self.constraints.box  # both ends must fit between these
             direction = jnp.where(lower < upper, direction, 0)
@@ -81,8 +89,19 @@ class FlatLoss(NamedTuple):
         if self.by_differences:
             return lax.map(difference, directions)
         if at_once == len(directions):
-            return jax.vmap(lambda direction: jax.jvp(gradient, (x,), (direction,))[1])(directions)
+            return jax.vmap(product)(directions)
+        if self.forward:
+            return lax.map(product, directions)
         return lax.map(jax.linearize(gradient, x)[1], directions, batch_size=at_once)
+
+    def as_it_is(self, batch: PyTree) -> "FlatLoss":
+        """Marked with what it computes right now on such a batch."""
+        x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
+        version = Version.of(_use_once, self, x, batch)
+        function, gradient = (
+            marked(each, version) for each in (self.function, self.given_gradient)
+        )
+        return self._replace(function=function, given_gradient=gradient)
 
     def description(self) -> dict[str, Any]:
         """What a saved fit must agree with."""
@@ -92,6 +111,20 @@ class FlatLoss(NamedTuple):
             "params": [f"{dtype}{list(shape)}" for dtype, shape in leaves],
             "checksum of bounds and l1": zlib.crc32(limits),
         }
+
+
+def checksum(tree: PyTree) -> int:
+    total = 0
+    for leaf in jax.tree.leaves(tree):
+        is_array = isinstance(leaf, np.ndarray | jax.Array) and isinstance(leaf.dtype, np.dtype)
+        if is_array and getattr(leaf, "is_fully_addressable", True):
+            total = zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8), total)
+    return total
+
+
+def _use_once(loss: FlatLoss, x: jax.Array, batch: PyTree) -> Any:
+    output = None if loss.function is None else loss.output(x, batch)
+    return output, loss.given_gradient and loss.value_and_gradient(x, batch)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -105,6 +138,19 @@ class Objective:
 
     def aux(self, x: Array) -> PyTree:
         """What the loss returns beside its value."""
+        return _programs.call(FlatLoss.aux, self.loss, x, self.large_batch())
+
+    def large_batch(self) -> PyTree:
+        """All the data, or as much as is reasonable to hold."""
+        raise NotImplementedError
+
+    def checksum(self) -> int:
+        """Of the arrays that it holds, as far as every process can read them."""
+        return checksum((self.loss.function, self.loss.given_gradient, self.source))
+
+    @property
+    def source(self) -> PyTree:
+        """Of the batches."""
         raise NotImplementedError
 
     def cost(self, sample: Any, directions: int) -> Array:

@@ -5,16 +5,18 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding
 
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _slicing, _validation
+from sqnjax.data._integers import without_overflow
 from sqnjax.fitting.objective import _inspection
 from sqnjax.fitting.objective._flat_loss import FlatLoss
 from sqnjax.fitting.objective._in_memory import OnRows
 from sqnjax.fitting.objective._on_disk import OnDisk, StoredRows, any_stored
 from sqnjax.fitting.objective._rows import Rows
-from sqnjax.runtime import _devices, _programs
+from sqnjax.runtime import _devices, _processes, _programs
 
 
 def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
@@ -29,12 +31,13 @@ def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
 def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
     if data is None:
         _require_one_argument(given.function)
-    rows = Rows.place(None, None) if data is None else _rows_of(data, mesh)
+    rows = Rows.place(None, None) if data is None else _rows_of(given, data, mesh)
     kind: Any = OnRows if isinstance(rows, Rows) else OnDisk
 
     def build(prepare: Callable[[Loss], Loss]) -> OnRows:
-        loss = given._replace(function=prepare(given.function))
-        dtype = _inspection.inspect_value(loss, _inspection.shapes(rows.own, rows.total))[0]
+        shapes = _inspection.shapes(rows.own, rows.total)
+        loss = given._replace(function=prepare(given.function)).as_it_is(shapes)
+        dtype = _inspection.inspect_value(loss, shapes)[0]
         if loss.has_aux:
             _inspection.check_aux(loss, rows.own, rows.total, averaged=kind is OnDisk)
         return kind(loss, loss.layout.coarsest_with(dtype), rows)
@@ -42,10 +45,12 @@ def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
     return _programs.with_numbers_traced(build)
 
 
-def _rows_of(data: PyTree, mesh: Mesh | None) -> Rows | StoredRows:
+def _rows_of(loss: FlatLoss, data: PyTree, mesh: Mesh | None) -> Rows | StoredRows:
     data = _validation.checked(data, keep_on_disk=not _programs.is_tracing())
+    x = _inspection.vector(loss)
+    data = without_overflow(lambda batch: loss.output(jnp.zeros(x.shape, x.dtype), batch), data)
     if any_stored(data):
-        return StoredRows.of(data, shared=mesh is not None)
+        return StoredRows.of(data, shared=_processes.are_spanned_by(mesh))
     return Rows.place(data, mesh if mesh and 1 < mesh.size <= _slicing.count_rows(data) else None)
 
 

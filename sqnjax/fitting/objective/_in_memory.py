@@ -43,6 +43,10 @@ class OnRows(Objective):
     def total(self) -> int:
         return self.rows.total
 
+    @property
+    def source(self) -> PyTree:
+        return self.rows[:2]
+
     def value(self, x: Array) -> Array:
         return self.mean(FlatLoss.value, self.total, x) + self.constraints.penalty(x)
 
@@ -54,8 +58,8 @@ class OnRows(Objective):
     def products(self, x: Array, directions: Array, sample: Array) -> Array:
         return self.mean(FlatLoss.products, sample, x, directions)
 
-    def aux(self, x: Array) -> PyTree:
-        return _programs.call(_aux, self.loss, x, self.rows)
+    def large_batch(self) -> PyTree:
+        return _programs.call(Rows.whole, self.rows) if self.rows.mesh else self.rows.own
 
     def batches(self, round_number: Array) -> Batches:
         return Batches(self.loss, self.rows)
@@ -68,10 +72,6 @@ class OnRows(Objective):
         most = 1 if self.chunk is None or self.rows.mesh else size // self.chunk
         arguments = self, function, inputs, np.int32(size)
         return self.parts.sum(_part, arguments, (function, inputs[-1].shape), most)
-
-
-def _aux(loss: FlatLoss, x: jax.Array, rows: Rows) -> PyTree:
-    return loss.aux(x, rows.whole())
 
 
 def _part(

@@ -12,6 +12,7 @@ from sqnjax.fitting.objective._flat_loss import FlatLoss
 from sqnjax.runtime import _jaxprs, _programs
 
 _PRODUCT_BYTES = 2**26  # for the Hessian's products that are computed together
+_MAY_LACK_A_TRANSPOSE = "while", "custom_linear_solve", "ffi_call"
 
 
 def shapes(data: PyTree, rows: int) -> PyTree:
@@ -39,16 +40,18 @@ def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> Non
 
     if sizes(rows) != sizes(max(rows // 2, 1) if averaged else rows):
         raise ValueError(
-            "For data on disk, metrics are averaged over chunks, so their shape cannot depend on "
-            "the rows. Return means."
+            "For data on disk, metrics are combined over chunks, so their shape cannot depend on "
+            "the rows. Return means, sums or extremes."
         )
 
 
 def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
-    """Settles how the loss multiplies this many directions by its Hessian."""
+    """Settles how the loss is differentiated, for products with this many directions."""
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
     names = [step.primitive.name for step in _jaxprs.equations(_own_jaxpr(loss, batch))]
+    if any(name in _MAY_LACK_A_TRANSPOSE or "callback" in name for name in names):
+        loss = loss._replace(forward=_needs_forward_mode(loss, batch))
     if not any("custom_vjp" in name or "callback" in name for name in names):
         return loss
     try:
@@ -58,6 +61,17 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
     names = [step.primitive.name for step in _jaxprs.equations(traced.jaxpr.jaxpr)]
     return loss._replace(by_differences="custom_lin" in names)
+
+
+def _needs_forward_mode(loss: FlatLoss, batch: PyTree) -> bool:
+    try:
+        _programs.trace(FlatLoss.value_and_gradient, loss, vector(loss), batch)
+    except (TypeError, ValueError, NotImplementedError):
+        _programs.trace(
+            FlatLoss.value_and_gradient, loss._replace(forward=True), vector(loss), batch
+        )
+        return True
+    return False
 
 
 def _own_jaxpr(loss: FlatLoss, batch: PyTree) -> core.Jaxpr:

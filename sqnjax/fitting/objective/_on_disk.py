@@ -14,8 +14,8 @@ from sqnjax.core._types import PyTree
 from sqnjax.data import _slicing, _validation
 from sqnjax.data._slicing import map_rows
 from sqnjax.data._stored import Stored
-from sqnjax.fitting.objective import _inspection
-from sqnjax.fitting.objective._flat_loss import FlatLoss
+from sqnjax.fitting.objective import _inspection, _metrics
+from sqnjax.fitting.objective._flat_loss import FlatLoss, checksum
 from sqnjax.fitting.objective._in_memory import Batches, OnRows
 from sqnjax.fitting.objective._rows import Rows, strides
 from sqnjax.runtime import _processes, _programs, _threads
@@ -135,8 +135,23 @@ class OnDisk(OnRows):
         return jax.tree.map(lambda x, like: x.astype(like.dtype), total, shapes)
 
     def aux(self, x: Array) -> PyTree:
-        """The mean over the chunks, so it must have no axis for the rows."""
-        return self.mean(FlatLoss.aux, self.rows.total, x)
+        assert self.chunk is not None
+        x, firsts = np.asarray(x, self.loss.layout.dtype), range(0, self.total, self.chunk)
+
+        def on(batch: Batch) -> PyTree:
+            return jax.device_get(_programs.call(FlatLoss.aux, self.loss, x, self.rows.read(batch)))
+
+        chunks = [slice(first, min(first + self.chunk, self.total)) for first in firsts]
+        return _metrics.combined(on, chunks)
+
+    def large_batch(self) -> PyTree:
+        return self.rows.for_round(0, chunk=self.rows.most_rows).own
+
+    def checksum(self) -> int:
+        def term(batch: Batch) -> np.ndarray:
+            return np.uint32([checksum((np.int64([batch[0].start]), self.rows.read(batch)))])
+
+        return int(self.rows.sum(term, self._batches(self.total), np.uint32([0]))[0]) % 2**32
 
     def batches(self, round_number: Array) -> Batches:
         assert self.chunk is not None

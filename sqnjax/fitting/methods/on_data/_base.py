@@ -36,6 +36,9 @@ class OnData(Method):
         attempt = self.limits.apply_tolerance(attempt)
         return attempt.end_if(self.passes_left(attempt) < 1, Ending.BUDGET)
 
+    def evaluate_again(self, attempt: Attempt, state: Any) -> Point:
+        return self.objective.point(attempt.point.x)
+
     def values_up_to(self, attempt: Attempt, end: Array) -> list[Array]:
         """At both ends and halfway. A start of zeros alone would hide the features."""
         start = attempt.first.x

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import jax
 
 from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
+from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
 from sqnjax.curvature._on_device import on_device
@@ -61,6 +62,9 @@ class BatchedMethod(OnData):
 
     def identify(self, attempt: Attempt, state: BatchedState) -> list[Array]:
         return self.values_up_to(attempt, attempt.point.x)
+
+    def reopened(self, point: Point, state: BatchedState) -> BatchedState:
+        return state._replace(check=Check.none(point))
 
 
 def _round(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both:

@@ -5,11 +5,14 @@ import dataclasses
 import jax
 
 from sqnjax.core._arrays import Array
+from sqnjax.core._point import Point
 from sqnjax.fitting.engine import Attempt, Both, Ending, Start
 from sqnjax.fitting.methods.on_data import _dense_steps, _growing_sample
 from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.methods.on_data._dense_steps import DenseState, Hessians
+from sqnjax.fitting.methods.on_data._detours import Detours
 from sqnjax.fitting.methods.on_data._final_check import Check
+from sqnjax.fitting.methods.on_data._kinks import Kinks
 from sqnjax.steps._choice import bfgs_for, descent_from
 from sqnjax.steps._region import Region
 
@@ -25,6 +28,8 @@ class DenseMethod(OnData):
             descent=descent_from(point, constraints, model, restarts=True),
             region=Region.around(point.x),
             check=Check.none(point),
+            kinks=Kinks.none(point),
+            detours=Detours.none(point),
             size=start.xp.asarray(self.objective.total, int),
             sample_steps=start.xp.int32(0),
         )
@@ -33,13 +38,23 @@ class DenseMethod(OnData):
     def step(self, attempt: Attempt, state: DenseState) -> Both:
         measures = state.hessians.due & (_dense_steps.hessians_left(self, attempt, state) > 0)
         # With no way to check the answer, steps that gain nothing would only use up the budget.
-        attempt = attempt.end_if(~measures & state.hessians.stuck, Ending.BUDGET)
+        attempt = attempt.end_if(
+            ~measures & state.hessians.due & state.hessians.stuck, Ending.BUDGET
+        )
         attempt, state = self.only_if(measures, _dense_steps.measure, attempt, state)
         attempt, state = _dense_steps.descend(self, attempt, state, measures)
         return _growing_sample.grow_if_due(self, attempt, state)
 
     def identify(self, attempt: Attempt, state: DenseState) -> list[Array]:
         return self.values_up_to(attempt, state.descent.point.x)
+
+    def reopened(self, point: Point, state: DenseState) -> DenseState:
+        descent = state.descent._replace(
+            point=self.objective.point(state.descent.point.x, state.size)
+        )
+        return state._replace(
+            hessians=Hessians.none(point), descent=descent, check=Check.none(point)
+        )
 
     def conclude(self, attempt: Attempt, state: DenseState) -> Attempt:
         return super().conclude(_growing_sample.conclude(self, attempt, state), state)

@@ -17,7 +17,8 @@ _CLEARLY = 1e3  # a ratio that neither round-off nor a rough model explains
 _CONCAVE_STEPS = np.outer(
     [0.9, 0.3, 0.03, 1e-3, 1e-5], [1, -1]
 ).ravel()  # the way down may be short
-_PLATEAU_STEPS = np.array([-0.5, -0.9, -0.99, -1.0, 9.0])  # back toward the origin, and far beyond
+_PLATEAU_STEPS = np.array([-0.5, -0.9, -0.99, -1.0, 9.0])  # back toward the origin, and beyond
+_FAR_STEPS = np.array([99.0, -99.0, 1e4, 1e6])  # for parameters that have never felt the loss
 _TAIL_SLOPES = 0.2, 0.7  # left after a Newton step: 1/e on an exponential tail, and 0 at a minimum
 _OUTWARD = 1e-4  # of a parameter: it still grows along a tail, but not at a minimum
 _TAIL_GAIN = 100.0  # times the cost of rounding, below which those slopes are noise
@@ -95,19 +96,28 @@ def _probe(
     origin = xp.where(abs(here.x) > 2 * abs(attempt.first.x), attempt.first.x, 0)
     ignored = _insensitive(here.x, findings, resolution)
     across = xp.where(here.x == 0, uneven, here.x - origin) * ignored
-    expected = resolution.round_off + abs(findings.diagonal) @ across**2
-    steps = xp.asarray(np.concatenate([_CONCAVE_STEPS, _PLATEAU_STEPS]), here.x.dtype)
-    middle = len(_CONCAVE_STEPS)
-    begin, end = xp.where(concave.any(), 0, middle), xp.where(across.any(), len(steps), middle)
+
+    steps = xp.asarray(np.concatenate([_CONCAVE_STEPS, _PLATEAU_STEPS, _FAR_STEPS]), here.x.dtype)
+    middle, far = len(_CONCAVE_STEPS), len(steps) - len(_FAR_STEPS)
+    unmoved = across * (abs(here.x - attempt.first.x) <= objective.eps**0.5 * abs(here.x))
+    begin = xp.where(concave.any(), 0, middle)
+    end = xp.where(unmoved.any(), len(steps), xp.where(across.any(), far, middle))
 
     def try_next(carry: tuple[Array, Attempt, Array]) -> tuple[Array, Attempt, Array]:
         index, attempt, reacted = carry
-        offset = steps[index] * xp.where(index < middle, concave, across)
+        offset = steps[index] * xp.where(
+            index < middle, concave, xp.where(index < far, across, unmoved)
+        )
         trial, attempt = objective.point(here.x + offset), attempt.spend(objective.total)
         change = trial.value - here.value
-        reacted |= (index >= middle) & (change > _CLEARLY * expected)
+        expected = (
+            resolution.round_off
+            + abs(findings.diagonal) @ xp.where(index < far, across, offset) ** 2
+        )
+        reacted |= (index >= middle) & (abs(change) > _CLEARLY * expected)
         round_off = resolution.round_off + Resolution.at(objective, attempt, trial).round_off
-        lower = (change < -round_off) & trial.is_finite
+        # A lower point that far away would lie in an arbitrary valley.
+        lower = (change < -round_off) & trial.is_finite & (index < far)
         return (
             xp.where(lower, end, index + 1),
             choose(lower, attempt.move_to(trial), attempt),

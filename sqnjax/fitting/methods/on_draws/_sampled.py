@@ -77,6 +77,13 @@ class SampledMethod(Method):
         points = [self.objective.point(at.x, sample)[0] for at in (attempt.first, attempt.point)]
         return [finite_or_zero(each) for at in points for each in (at.value, norm(at.gradient))]
 
+    def evaluate_again(self, attempt: Attempt, state: SampledState) -> Point:
+        return self.objective.point(attempt.point.x, state.sample)[0]
+
+    def reopened(self, point: Point, state: SampledState) -> SampledState:
+        descent = state.descent._replace(point=point)
+        return state._replace(descent=descent, excess=Excess.unknown(point.value))
+
     def descent_from(self, point: Point) -> AnyDescent:
         return descent_from(point, self.objective.constraints, self.model, restarts=self.restarts)
 

@@ -1,0 +1,70 @@
+"""The columns of pandas and polars, as arrays. A user who passes either has imported it."""
+
+import decimal
+import numbers
+import sys
+import warnings
+from typing import Any
+
+import numpy as np
+
+
+def is_frame(leaf: Any) -> bool:
+    return _is_instance(leaf, "DataFrame", "LazyFrame")
+
+
+def is_series(leaf: Any) -> bool:
+    return _is_instance(leaf, "Series", "Index", "Categorical")
+
+
+def series_of(frame: Any) -> list[tuple[Any, Any]]:
+    """With their names."""
+    if hasattr(frame, "iloc"):
+        return list(frame.items())
+    frame = frame.collect() if _is_instance(frame, "LazyFrame") else frame
+    return [(series.name, series) for series in frame.get_columns()]
+
+
+def as_column(name: str, series: Any) -> np.ndarray:
+    """A column of arrays, lists or structs gets an axis for their entries."""
+    missing = np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
+    if missing.any():
+        raise ValueError(
+            f"{name} has missing values, first in row {missing.argmax()}. Drop those rows or fill "
+            "them: dropna or fillna in pandas, drop_nulls or fill_null in polars."
+        )
+    if str(series.dtype) in ("Int128", "UInt128"):  # NumPy has no such type
+        series = series.cast(float)
+    column = np.asarray(series.to_numpy())
+    if column.dtype != object or not column.size:
+        return column
+    if isinstance(column.flat[0], list | tuple | np.ndarray):
+        if len({np.shape(entry) for entry in column}) > 1:
+            raise ValueError(f"{name} holds lists of different lengths. Pad them to one length.")
+        column = np.array(column.tolist())
+    if all(isinstance(entry, numbers.Number | np.bool_) for entry in column.flat):
+        plain = [float(x) if isinstance(x, decimal.Decimal) else x for x in column.flat]
+        return np.array(plain).reshape(column.shape)
+    return column
+
+
+def require_aligned(leaves: dict[str, Any]) -> None:
+    """Rows are matched by position, where pandas would match them by label."""
+    indexes = {name: leaf.index for name, leaf in leaves.items() if hasattr(leaf, "iloc")}
+    for name, index in list(indexes.items())[1:]:
+        first, labels = next(iter(indexes.items()))
+        if index.equals(labels):
+            continue
+        text = (
+            f"{first} and {name} have different indexes, and rows are matched by position. If that "
+            f"is right, pass {name}.reset_index(drop=True) and {first} likewise. To match labels, "
+            f"pass {name}.loc[{first}.index]."
+        )
+        if index.isin(labels).all() and labels.isin(index).all():
+            raise ValueError(text)
+        warnings.warn(text, RuntimeWarning, stacklevel=6)
+
+
+def _is_instance(leaf: Any, *kinds: str) -> bool:
+    libraries = filter(None, map(sys.modules.get, ("pandas", "polars")))
+    return any(isinstance(leaf, getattr(each, kind, ())) for each in libraries for kind in kinds)
