@@ -1,4 +1,4 @@
-"""Work for the device tests. As a script, given a port and a rank, one of two processes."""
+"""Work for the device tests. As a script, given a port, a rank and a folder, one process."""
 
 import json
 import sys
@@ -47,7 +47,7 @@ class Rows:
 
 
 def with_own_rows(mesh):
-    """The errors of three fits, and the part of the file that this process has read."""
+    """The errors of some fits, and the part of the file that this process has read."""
     x, y = regression(9600, np.geomspace(0.1, 10, 4))
     stored, start = Rows(x), np.zeros(4)
     split = jax.sharding.NamedSharding(mesh, jax.sharding.PartitionSpec("processes"))
@@ -58,6 +58,10 @@ def with_own_rows(mesh):
         sqnjax.minimize(squares, start, (stored, y), mesh=mesh, memory_size=5),
         sqnjax.minimize(squares, start, spread),
     ]
+    for folder, shared in (f"{sys.argv[3]}/{jax.process_index()}", None), (sys.argv[3], mesh):
+        options = {"checkpoint": folder, "mesh": shared}
+        sqnjax.minimize(squares, start, (x, y), callback=lambda fit: True, **options)
+        fits.append(sqnjax.minimize(squares, start, (x, y), **options))
     errors = [float(abs(fit.params / np.linalg.lstsq(x, y)[0] - 1).max()) for fit in fits]
     return errors, stored.read.mean()
 

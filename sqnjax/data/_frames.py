@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 
 from sqnjax.core._types import PyTree
 
@@ -36,7 +36,7 @@ class Table:
             [x.reshape(len(x), n) for x, n in zip(arrays, widths, strict=True)]
         )
         if values.dtype.kind in "iu" and values.size:
-            limits = np.iinfo(jnp.result_type(values.dtype))
+            limits = np.iinfo(canonicalize_dtype(values.dtype))
             fits = limits.min <= values.min() and values.max() <= limits.max
             values = values if fits else values.astype(float)
         kinds = "biuf" if values.dtype.kind == "c" else "biu"

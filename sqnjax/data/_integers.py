@@ -13,6 +13,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.dtypes import canonicalize_dtype
 from jax.extend import core
 
 from sqnjax.core._types import PyTree
@@ -41,7 +42,7 @@ def without_overflow(loss_on: Callable[[PyTree], Any], data: PyTree) -> PyTree:
         return data
 
     def traced(leaves: list[Any]) -> core.ClosedJaxpr:
-        shapes = [jax.ShapeDtypeStruct(x.shape, jnp.result_type(x.dtype)) for x in leaves]
+        shapes = [jax.ShapeDtypeStruct(x.shape, canonicalize_dtype(x.dtype)) for x in leaves]
         return jax.make_jaxpr(lambda leaves: loss_on(jax.tree.unflatten(structure, leaves)))(shapes)
 
     wrapping: set[int] = set()
@@ -62,7 +63,7 @@ def without_overflow(loss_on: Callable[[PyTree], Any], data: PyTree) -> PyTree:
 def _warn(leaf: Any, values: Any) -> None:
     warnings.warn(
         f"The loss uses a column of integers from {values.low:,} to {values.high:,} as an index or "
-        f"a label, and in arithmetic that may overflow {jnp.result_type(leaf.dtype)}. "
+        f"a label, and in arithmetic that may overflow {canonicalize_dtype(leaf.dtype)}. "
         "Cast it in the loss for that arithmetic: column.astype(float).",
         RuntimeWarning,
         stacklevel=6,

@@ -54,8 +54,8 @@ def minimize(
     you did not set. Ctrl-C makes it return the best point so far.
 
     Args:
-        loss: `loss(params, data)`, or `loss(params)` if there is no data. It should be smooth, and
-            free of randomness. A mean over the rows, plus any penalty, is the fastest to fit.
+        loss: `loss(params, data)`, or `loss(params)` if there is no data. It must be free of
+            randomness. A smooth mean over the rows, plus any penalty, is the fastest to fit.
         params: The start: a pytree, an Equinox or NNX module, or a function `init(key) -> params`.
         data: A pytree with one leading axis, of arrays, data frames, sparse matrices or arrays on
             disk.

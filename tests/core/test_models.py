@@ -74,3 +74,54 @@ def test_an_expectation_takes_a_model_and_gives_metrics(key):
     fit = minimize_expectation(problem, key=key, max_sfo_calls=3000, has_aux=True)
     assert fit.aux["error"] < 0.02
     assert fit.params(jnp.array([0.5, 0.5])) == pytest.approx(1, abs=0.02)
+
+
+def test_batch_norm_comes_back_with_the_statistics_of_the_data():
+    def loss(model, batch):
+        return jnp.mean((model(batch[0])[:, 0] - batch[1]) ** 2)
+
+    rngs, data = nnx.Rngs(0), (np.float32(50 + 10 * X), Y)
+    fit = minimize(
+        loss, nnx.Sequential(nnx.BatchNorm(2, rngs=rngs), nnx.Linear(2, 1, rngs=rngs)), data
+    )
+    fit.params.eval()
+    np.testing.assert_allclose(fit.params.layers[0].var[...], data[0].var(axis=0), rtol=1e-3)
+    assert loss(fit.params, data) == pytest.approx(float(fit.loss), rel=1e-4)
+
+
+def test_other_state_that_the_loss_changes_gets_a_warning():
+    def loss(model, batch):
+        model.scale[...] += 1
+        return jnp.mean((model(batch[0])[:, 0] - batch[1]) ** 2)
+
+    with pytest.warns(RuntimeWarning, match="changes the model's state"):
+        assert minimize(loss, Tied(), (X, Y)).params.scale[...] == 0.5
+
+
+def test_ties_across_modules_survive_several_starts():
+    def loss(models, batch):
+        return jnp.mean(((models[0](batch[0]) + models[1].first(batch[0]))[:, 0] - batch[1]) ** 2)
+
+    second = Tied()
+    one, other = (
+        minimize(loss, [second.first, second], (X, Y), num_starts=2, callback=print).best().params
+    )
+    assert one is other.first is other.second
+    np.testing.assert_allclose(2 * one.kernel[...][:, 0], BEST)
+
+
+class Branching(eqx.Module):
+    w: jax.Array
+    rate: float
+    count: np.int64 | None
+
+    def __call__(self, x):
+        return (x @ self.w[: self.count])[None] if self.rate > 0 else 0
+
+
+@pytest.mark.parametrize("count", [None, np.int64(2)])
+def test_an_equinox_module_may_branch_on_its_settings(count):
+    start = Branching(jnp.zeros(2), 0.1, count)
+    model = minimize(model_loss, start, (X, Y), num_starts=2, callback=print).best().params
+    assert (model.rate, model.count) == (0.1, count)
+    np.testing.assert_allclose(model.w, BEST)

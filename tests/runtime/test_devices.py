@@ -20,12 +20,12 @@ def test_a_mesh_gives_the_results_of_one_device():
     np.testing.assert_allclose(found, on_one_device(), atol=1e-10)
 
 
-def test_two_processes_give_the_results_of_one_device():
+def test_two_processes_give_the_results_of_one_device(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
     command = [sys.executable, "-m", "tests.distributed_worker", str(port)]
     workers = [
-        subprocess.Popen([*command, rank], cwd=ROOT, stdout=subprocess.PIPE, text=True)
+        subprocess.Popen([*command, rank, tmp_path], cwd=ROOT, stdout=subprocess.PIPE, text=True)
         for rank in "01"
     ]
     try:
@@ -38,6 +38,7 @@ def test_two_processes_give_the_results_of_one_device():
         np.testing.assert_allclose(found, on_one_device(), atol=1e-10)
         assert max(errors) < 1e-6
         assert part_read < 0.55
+    assert len(list(tmp_path.rglob("*.npz"))) == 3  # one each, and one together
 
 
 def test_factorizations_on_every_core_at_once_do_not_deadlock():

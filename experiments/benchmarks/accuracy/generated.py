@@ -1,7 +1,7 @@
 """2,000 generated fits, each judged by SciPy in float64. About ten minutes.
 
-A claim is *false* if a fit says `CONVERGED`, gives no warning, and SciPy improves on its answer by a
-relative 1e-6, or 1e-3 in float32. Pass two numbers to run those seeds, and publish nothing.
+A claim is *false* if a fit says `CONVERGED`, gives no warning, and SciPy improves on its answer by
+a relative 1e-6, or 1e-3 in float32. Pass two numbers to run those seeds, and publish nothing.
 """
 
 import functools

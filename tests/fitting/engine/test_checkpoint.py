@@ -1,16 +1,18 @@
 import json
 import pickle
 import shutil
+import signal
 from pathlib import Path
 
 import chex
+import jax
 import numpy as np
 import pytest
 
 import sqnjax
-from sqnjax import Status
+from sqnjax import Status, minimize
 from tests.fitting.engine.fits import FITS, X, Y, on_data, on_many_rows
-from tests.fitting.support import logit
+from tests.fitting.support import logit, squares
 
 RELEASED = Path(__file__).parents[2] / "released" / "fits-1"
 
@@ -70,6 +72,7 @@ def test_a_larger_budget_carries_on(tmp_path):
         ("dense", {"start": np.zeros(4, np.float32)}, "params was"),
         ("dense", {"memory_size": 9}, "settings was"),
         ("expectation", {"seed": 1}, "its loss was"),
+        ("dense", {"start": np.ones(4)}, "another start"),
     ],
 )
 def test_another_problem_is_refused(name, change, message, tmp_path):
@@ -88,3 +91,68 @@ def test_an_unreadable_checkpoint_is_explained(text, message, tmp_path):
     (folder / "1/about/metadata").write_text(text)
     with pytest.raises(ValueError, match=message):
         on_data(checkpoint=folder)
+
+
+def test_nothing_else_in_the_folder_is_touched(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setattr("sqnjax.fitting.engine._checkpoint._SECONDS_BETWEEN_SAVES", 0)
+    for name in "0", "7":
+        (tmp_path / "saved" / name).mkdir(parents=True)
+    on_data(checkpoint="~/saved")
+    found = sorted(each.name for each in (tmp_path / "saved").iterdir() if each.suffix != ".lock")
+    assert found == ["0", "7", "sqnjax-fit.npz"]
+
+
+def test_a_folder_in_use_is_refused(tmp_path):
+    with pytest.raises(OSError, match="Another fit is using"):
+        on_data(checkpoint=tmp_path, callback=lambda _: on_data(checkpoint=tmp_path))
+    assert on_data(checkpoint=tmp_path).status == Status.CONVERGED
+
+
+def test_a_change_too_small_for_the_loss_to_show_is_refused(tmp_path):
+    def fit(y):
+        return minimize(squares, np.zeros(4), (X, y), checkpoint=tmp_path)
+
+    fit(Y)
+    with pytest.raises(ValueError, match="checksum of the data"):
+        fit(np.append(Y[:-1], Y[-1] + 1e-12))
+
+
+def test_another_key_is_refused_but_the_answer_so_far_is_a_start(tmp_path):
+    options = {"checkpoint": tmp_path, "memory_size": 5}
+    first = on_data(callback=after_a_few_steps, **options)
+    with pytest.raises(ValueError, match="another key"):
+        on_data(key=jax.random.key(1), **options)
+    assert on_data(start=first.params, **options).status == Status.CONVERGED
+
+
+@pytest.mark.parametrize("options", [{}, {"memory_size": 5}])
+def test_a_finished_fit_is_checked_again(options, tmp_path):
+    def fit(slope):
+        def loss(w):  # its values are unchanged at 0, 1 and 2, where a checkpoint compares them
+            return 1 + (w - 2) ** 2 + slope * w * (w - 1) * (w - 2)
+
+        return minimize(loss, 0.0, checkpoint=tmp_path, **options)
+
+    assert fit(0.0).params == pytest.approx(2)
+    assert fit(1e-3).params == pytest.approx(1.999, abs=1e-5)
+
+
+def test_a_failed_save_or_ctrl_c_during_one_loses_nothing(tmp_path, monkeypatch):
+    def failing(*_, **__):
+        signal.raise_signal(signal.SIGINT)
+        raise OSError("the disk is full")
+
+    on_data(checkpoint=tmp_path, callback=after_a_few_steps)
+    saved = (tmp_path / "sqnjax-fit.npz").read_bytes()
+    monkeypatch.setattr("numpy.savez", failing)
+    with pytest.warns(RuntimeWarning, match="could not be saved.*the disk is full"):
+        assert on_data(checkpoint=tmp_path).status == Status.CONVERGED
+    assert (tmp_path / "sqnjax-fit.npz").read_bytes() == saved
+
+
+def test_a_damaged_file_is_explained_and_kept(tmp_path):
+    (tmp_path / "sqnjax-fit.npz").write_text("cut short")
+    with pytest.raises(ValueError, match="damaged"):
+        on_data(checkpoint=tmp_path)
+    assert (tmp_path / "sqnjax-fit.npz").read_text() == "cut short"

@@ -5,7 +5,10 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from sklearn.linear_model import HuberRegressor, QuantileRegressor
 
+from experiments.benchmarks.accuracy.generated import judged
+from experiments.problems.generated import FAMILIES, Case
 from sqnjax import Status, minimize
 from tests.fitting.support import least_loss, logit, regression, squares, with_intercept
 
@@ -144,3 +147,67 @@ def test_a_fit_saved_with_its_status_alone_has_a_message():
     fit = minimize(squares, np.zeros(3), (X, Y), max_epochs=1)
     del fit.history.metrics["ending"]
     assert fit.message == "Out of budget: raise max_epochs to go further."
+
+
+def test_a_peak_that_the_start_never_feels_is_a_plateau():
+    def loss(p, t):
+        truth = 200 * jnp.exp(-((t - 160) ** 2) / 128) + 5
+        return jnp.mean((p[0] * jnp.exp(-((t - p[1]) ** 2) / (2 * p[2] ** 2)) + p[3] - truth) ** 2)
+
+    with pytest.warns(RuntimeWarning, match="plateau"):
+        assert minimize(loss, np.ones(4), np.linspace(100, 200, 50)).status == Status.STALLED
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_mixture_whose_components_start_alike_is_pulled_apart(seed):
+    def loss(p, y):
+        each = jax.scipy.stats.norm.logpdf(y[:, None], p[1], jnp.exp(p[2]))
+        return -jax.nn.logsumexp(jax.nn.log_softmax(p[0]) + each, axis=1).mean()
+
+    y = np.random.default_rng(seed).normal(size=1000) + np.repeat([-1, 4], [300, 700])
+    with jax.enable_x64(False):
+        fit = minimize(loss, np.zeros((3, 2)), y)
+    np.testing.assert_allclose(np.sort(fit.params[1]), [-1, 4], atol=0.3)
+
+
+@pytest.mark.parametrize("options", [{}, {"bounds": (None, 1e4)}])
+@pytest.mark.parametrize("level", [0.5, 0.9])
+def test_a_quantile_regression_reaches_the_linear_programs_optimum(level, options):
+    def loss(w, batch):
+        errors = batch[1] - batch[0] @ w
+        return jnp.mean(jnp.maximum(level * errors, (level - 1) * errors))
+
+    x, y = with_intercept(X * [1, 30, 0.1]), 1000 + 50 * Y
+    peer = QuantileRegressor(quantile=level, alpha=0, fit_intercept=False).fit(x, y)
+    with pytest.warns(RuntimeWarning, match="kink.*usually the minimum"):
+        fit = minimize(loss, np.zeros(4), (x, y), **options)
+    assert fit.loss == pytest.approx(float(loss(peer.coef_, (x, y))), rel=1e-6)
+
+
+def test_hubers_loss_with_a_scale_far_from_its_start():
+    def loss(p, batch):
+        scale = jnp.exp(p[4])
+        errors = (batch[0] @ p[:3] + p[3] - batch[1]) / scale
+        return scale + 2 * scale * optax.huber_loss(errors, delta=1.35).mean()
+
+    fit = minimize(loss, np.zeros(5), (X, 1000 + 100 * Y))
+    peer = HuberRegressor(alpha=0, tol=1e-9).fit(X, 1000 + 100 * Y)
+    assert fit.status == Status.CONVERGED
+    np.testing.assert_allclose(fit.params[:4], [*peer.coef_, peer.intercept_], rtol=1e-4)
+
+
+@any_method
+def test_a_loss_with_only_forward_derivatives(options):
+    def loss(w):
+        powers = jax.lax.while_loop(lambda c: c[0] < 3, lambda c: (c[0] + 1, w * c[1]), (1, w))[1]
+        return jnp.sum((powers - np.array([8, 27])) ** 2)
+
+    np.testing.assert_allclose(minimize(loss, np.ones(2), **options).params, [2, 3])
+
+
+@pytest.mark.parametrize("seed", range(2000, 2000 + len(FAMILIES)))
+def test_a_generated_fit_makes_no_false_claim(seed):
+    case = Case.of(seed)
+    is_slow = FAMILIES[case.family].kind == "network"
+    verdict = judged(case._replace(options="few epochs" if is_slow else "defaults"))
+    assert (verdict.is_false, verdict.overrun) == (False, False)

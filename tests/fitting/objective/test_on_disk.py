@@ -86,3 +86,19 @@ def test_a_short_file_and_a_nan_are_explained():
         minimize(squares, np.zeros(5), (short, Y))
     with pytest.raises(ValueError, match=r"data\[0\] is NaN.*row 4000"):
         minimize(squares, np.zeros(5), (Reader(spoilt), Y))
+
+
+def test_metrics_of_every_kind_are_those_of_all_the_rows():
+    def metrics(y):
+        return (y > 0).sum(), y.max(), (y > 5).any(), (y < 5).all(), jnp.mean(y + 2j), y.sum(), 7
+
+    def fit(metrics):
+        def loss(w, y):
+            return jnp.mean((w - y) ** 2), metrics(y)
+
+        return minimize(loss, 0.0, Reader(Y), has_aux=True).aux
+
+    for found, expected in zip(fit(metrics), map(np.asarray, metrics(Y)), strict=True):
+        assert (found, found.dtype) == (pytest.approx(expected), expected.dtype)
+    with pytest.warns(RuntimeWarning, match="no mean, sum or extreme"):
+        fit(jnp.median)

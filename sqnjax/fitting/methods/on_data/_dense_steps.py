@@ -45,7 +45,7 @@ class Hessians(NamedTuple):
         return self.idle >= _MOST_IDLE_STEPS
 
     def after(self, move: Move, gain: Array, advanced: Array) -> "Hessians":
-        """`gain` is what the model now expects. Round-off can make it negative, which is no progress."""
+        """`gain` is what the model now expects. Round-off can make it negative."""
         xp = namespace(move.end.x)
         advanced |= (gain >= 0) & (gain < _PROGRESS * self.least_gain)
         idle, least_gain = (

@@ -4,7 +4,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from sqnjax.core._arrays import Array, choose, first_true, namespace, repeat_while, update_if
+from sqnjax.core._arrays import (
+    Array,
+    choose,
+    divide,
+    first_true,
+    namespace,
+    repeat_while,
+    update_if,
+)
 from sqnjax.core._point import Move, Point
 from sqnjax.curvature._hessian import Findings
 from sqnjax.fitting.engine import Attempt, Ending
@@ -55,7 +63,7 @@ def review(
 
     def settle(attempt: Attempt) -> Attempt:
         attempt, reacted = _probe(method, attempt, findings, resolution, region)
-        verdict = _verdict(findings, resolution, move, region, reacted)
+        verdict = _verdict(findings, resolution, move, region, reacted, attempt.first.value)
         if method.limits.tolerance is not None:
             verdict = Ending.STRICT_TOLERANCE
         lower = attempt.point.value < move.end.value - resolution.round_off
@@ -133,7 +141,12 @@ def _probe(
 
 
 def _verdict(
-    findings: Findings, resolution: Resolution, move: Move, region: Region, reacted: Array
+    findings: Findings,
+    resolution: Resolution,
+    move: Move,
+    region: Region,
+    reacted: Array,
+    first: Array,
 ) -> Array:
     xp, (start, end) = namespace(move.start.x), move[:2]
     size, step = abs(start.value), end.x - start.x
@@ -147,9 +160,14 @@ def _verdict(
     level = ((insensitive | findings.held).all() & insensitive.any()) | reacted
     plateau = level & (concave | (insensitive & (findings.diagonal <= 0)).any())
     saddle = concave & ~insensitive.any()  # whose way down the probes missed
+    # Only negative curvature can make one coordinate's gain exceed that of them all.
+    alone = divide(start.gradient**2, abs(findings.diagonal)).max() / 2
+    saddle |= findings.concave.any() & (alone > _CLEARLY * resolution.negligible)
     costly = resolution.grid > _COSTLY_ROUNDING * resolution.least_error
     coarse, blurred = resolution.grid > size / _CLEARLY, findings.blur > 1 / _CLEARLY
     blurred = (blurred & costly) | (~findings.exact & (blurred | (costly & coarse)))
+    # At a kink, the curvature can be so large that any gain would pass for round-off.
+    blurred |= (size > 0) & (resolution.grid > _CLEARLY**2 * xp.maximum(size, abs(first)))
     return first_true(
         [
             (plateau | saddle, Ending.PLATEAU),

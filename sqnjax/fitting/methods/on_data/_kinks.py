@@ -4,6 +4,7 @@ The Hessian of a quantile, hinge or Huber loss says nothing of the kinks ahead. 
 them, and so learn a curvature that leads to the minimum.
 """
 
+import functools
 from typing import TYPE_CHECKING, NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace
@@ -26,11 +27,12 @@ class Kinks(NamedTuple):
     plain: Array  # whether the steps are now plain BFGS
     misled: Array  # Hessians in a row
     last_start: Array  # the loss when plain steps last began
+    in_vain: Array  # fresh starts in a row that gained nothing to speak of
 
     @classmethod
     def none(cls, point: Point) -> "Kinks":
         xp = namespace(point.x)
-        return cls(xp.bool_(False), xp.int32(0), xp.full_like(point.value, xp.inf))
+        return cls(xp.bool_(False), xp.int32(0), xp.full_like(point.value, xp.inf), xp.int32(0))
 
     def measured(self) -> "Kinks":
         return self._replace(plain=self.plain & False)
@@ -45,23 +47,28 @@ class Kinks(NamedTuple):
 
 
 def go_plain_if_due(method: OnData, attempt: Attempt, state: "DenseState") -> Both:
-    """In place of stalling, unless the last such steps gained nothing to speak of."""
+    """In place of stalling, unless both kinds of fresh start have been in vain."""
     xp, point, kinks = namespace(attempt.point.x), state.descent.point, state.kinks
     stalled = (attempt.ending == Ending.NO_PROGRESS) | (attempt.ending == Ending.PRECISION)
     misled = attempt.going & (kinks.misled >= _MOST_MISLED)
     gained = kinks.last_start - point.value > method.objective.eps**0.75 * abs(point.value)
-    at_kink = ~gained & (attempt.ending == Ending.NO_PROGRESS)
+    in_vain = choose(gained, 0 * kinks.in_vain, kinks.in_vain + 1)
+    at_kink = (in_vain > 1) & (attempt.ending == Ending.NO_PROGRESS)
     attempt = attempt._replace(ending=xp.int32(choose(at_kink, Ending.KINK, attempt.ending)))
-    return method.only_if((stalled | misled) & gained, _go_plain, attempt, state)
+    due = (stalled | misled) & (in_vain <= 1)
+    return method.only_if(due, functools.partial(_go_plain, in_vain), attempt, state)
 
 
-def _go_plain(method: OnData, attempt: Attempt, state: "DenseState") -> Both:
+def _go_plain(in_vain: Array, method: OnData, attempt: Attempt, state: "DenseState") -> Both:
     xp, point, old = namespace(attempt.point.x), state.descent.point, state.hessians
     slopes = xp.maximum(abs(point.loss_gradient), abs(attempt.first.loss_gradient))
-    return attempt._replace(ending=xp.int32(Ending.NOT_YET)), state._replace(
+    # A slope can vanish by chance, so the second kind of start takes them to be equal.
+    slopes = xp.where(in_vain > 0, slopes.max(), slopes)
+    attempt = attempt._replace(ending=xp.int32(Ending.NOT_YET), diagonal=0 * attempt.diagonal)
+    return attempt, state._replace(
         hessians=old._replace(idle=0 * old.idle, due=xp.bool_(False)),
         descent=state.descent.restarted(guessed(point, slopes, old.findings)),
         region=Region.around(point.x)._replace(sizes=state.region.sizes),
         check=Check.none(point),
-        kinks=Kinks(xp.bool_(True), xp.int32(0), point.value),
+        kinks=Kinks(xp.bool_(True), xp.int32(0), point.value, in_vain),
     )

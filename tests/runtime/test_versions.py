@@ -1,0 +1,91 @@
+"""A plain call sees the loss as it is now, and compiles nothing if that has not changed."""
+
+import gc
+import types
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+
+import sqnjax
+from sqnjax import minimize
+
+TARGET = 1.0
+ARRAY, SETTINGS = np.ones(2000), {"nested": types.SimpleNamespace(target=1.0)}
+
+
+def by_global(w, *_):
+    return (w - TARGET) ** 2
+
+
+class Callable:
+    target = jnp.array(1.0)
+
+    def __call__(self, w):
+        return (w - self.target) ** 2
+
+
+def through_a_callback(w):
+    now = TARGET
+    return (w - jax.pure_callback(lambda: np.float64(now), jax.ShapeDtypeStruct((), float))) ** 2
+
+
+OBJECT = Callable()
+CHANGES = {
+    "global": (by_global, lambda to: globals().update(TARGET=to)),
+    "array": (lambda w: (w - jnp.asarray(ARRAY)[1000]) ** 2, lambda to: ARRAY.put(1000, to)),
+    "attribute": (OBJECT, lambda to: setattr(OBJECT, "target", jnp.array(to))),
+    "nested": (
+        lambda w: (
+            jax.lax.scan(lambda c, _: (c - SETTINGS["nested"].target, None), w, length=1)[0] ** 2
+        ),
+        lambda to: setattr(SETTINGS["nested"], "target", to),
+    ),
+    "callback": (through_a_callback, lambda to: globals().update(TARGET=to)),
+}
+
+
+@pytest.mark.parametrize("name", CHANGES)
+def test_minimize(name, compilations):
+    loss, change = CHANGES[name]
+    for target in 1.0, 1.0 + 1e-9:
+        change(target)
+        assert minimize(loss, 0.0).params == pytest.approx(target, rel=1e-14)
+    compilations.clear()
+    minimize(loss, 0.5)
+    assert compilations == [] or name == "callback"
+
+
+def test_the_other_calls(key, monkeypatch):
+    def noisy(w, batch):
+        return jnp.mean((w - TARGET * batch) ** 2)
+
+    problem = sqnjax.Problem(init=lambda key: 0.0, sample=lambda key, n: jnp.ones(n), loss=noisy)
+    tx, rows = optax.sgd(0.5), np.array([-1.0, 1.0] * 50)
+    for target in 1.0, 3.0:
+        monkeypatch.setitem(globals(), "TARGET", target)
+        runs = sqnjax.run(problem, tx, key=key, max_steps=1)
+        assert (runs.params[0], runs.summary(by_global).mean) == (target, 0)
+        fit = sqnjax.minimize_expectation(problem, key=key, max_sfo_calls=100)
+        assert fit.params == pytest.approx(target)
+        assert sqnjax.standard_errors(noisy, 0.0, rows) == pytest.approx(target / 10)
+
+
+def test_a_problem_has_its_own_copy_of_the_data(key):
+    room = np.ones(1000)
+    data = room[-room.ctypes.data % 64 // 8 :][:800]  # aligned, so that JAX would not copy it
+    problem = sqnjax.problems.finite_sum(lambda w, y: jnp.mean((w - y) ** 2), 0.0, data)
+    data[:] = 5
+    assert (problem.sample(key, 9) == 1).all()
+
+
+@pytest.mark.parametrize("call", [minimize, sqnjax.standard_errors])
+def test_no_copy_of_the_data_outlives_a_call(call):
+    gc.disable()
+    try:
+        call(lambda w, y: jnp.mean((w - y) ** 2), 2160.0, np.arange(4321.0))
+        assert [x for x in jax.live_arrays() if x.shape == (4321,)] == []
+    finally:
+        gc.enable()
