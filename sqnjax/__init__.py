@@ -2,6 +2,7 @@
 
 from sqnjax import curvature, problems, theory
 from sqnjax.core._records import History, Status
+from sqnjax.core._squares import mean_squares
 from sqnjax.fitting._covariance import covariance, standard_errors
 from sqnjax.fitting._expectation import minimize_expectation
 from sqnjax.fitting._minimize import minimize
@@ -20,6 +21,7 @@ from sqnjax.transforms._adapters import (
 )
 from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlbfgs
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
+from sqnjax.transforms._gauss_newton import GaussNewtonState, gauss_newton
 from sqnjax.transforms._kronecker import KroneckerState, kronecker, scale_by_kronecker
 from sqnjax.transforms._line_search import LineSearchState, ssbroyden, with_line_search
 from sqnjax.transforms._pairs import Pairs
@@ -40,6 +42,7 @@ __all__ = [
     "Comparison",
     "Diagnostics",
     "Fit",
+    "GaussNewtonState",
     "History",
     "KroneckerState",
     "LineSearchState",
@@ -59,8 +62,10 @@ __all__ = [
     "covariance",
     "curvature",
     "diagnostics",
+    "gauss_newton",
     "harmonic_schedule",
     "kronecker",
+    "mean_squares",
     "minimize",
     "minimize_expectation",
     "multi_steps",

@@ -48,18 +48,22 @@ class Equation(NamedTuple):
 
         return u
 
-    def loss(self, layers: Any, points: jax.Array) -> jax.Array:
+    def residuals(self, layers: Any, points: jax.Array) -> jax.Array:
         u, (x, t) = self.field(layers), points.T
         along_x, along_t = _derivatives(lambda x: u(x, t), x), _derivatives(lambda t: u(x, t), t)
-        return jnp.mean(self.residual(x, t, *along_x, *along_t[1:]) ** 2)
+        return self.residual(x, t, *along_x, *along_t[1:])
+
+    def loss(self, layers: Any, points: jax.Array) -> jax.Array:
+        return jnp.mean(self.residuals(layers, points) ** 2)
 
     def sample(self, key: jax.Array, size: int) -> jax.Array:
         low, high = jnp.array([[-1, self.t_range[0]], [1, self.t_range[1]]], float)
         return jax.random.uniform(key, (size, 2), minval=low, maxval=high)
 
-    def problem(self, start: Any) -> sqnjax.Problem:
+    def problem(self, start: Any, *, squares: bool = False) -> sqnjax.Problem:
         init = jax.tree_util.Partial(_given, start)
-        return sqnjax.Problem(init=init, sample=self.sample, loss=self.loss)
+        loss = sqnjax.mean_squares(self.residuals) if squares else self.loss
+        return sqnjax.Problem(init=init, sample=self.sample, loss=loss)
 
     def error(self, layers: Any) -> float:
         """Relative, in L2."""
@@ -72,9 +76,9 @@ def _given(start: Any, key: jax.Array) -> Any:
     return start
 
 
-def network(key: jax.Array) -> list[tuple[jax.Array, jax.Array]]:
-    draw, keys = jax.nn.initializers.glorot_normal(), jax.random.split(key, len(WIDTHS) - 1)
-    shapes = zip(keys, pairwise(WIDTHS), strict=True)
+def network(key: jax.Array, widths: tuple[int, ...] = WIDTHS) -> list[tuple[jax.Array, jax.Array]]:
+    draw, keys = jax.nn.initializers.glorot_normal(), jax.random.split(key, len(widths) - 1)
+    shapes = zip(keys, pairwise(widths), strict=True)
     return [(draw(key, shape), jnp.zeros(shape[1])) for key, shape in shapes]
 
 

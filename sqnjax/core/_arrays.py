@@ -99,6 +99,30 @@ def solve(matrix: Array, vector: Array) -> Array:
     return solution
 
 
+def solve_positive(matrix: Array, vector: Array) -> tuple[Array, Array]:
+    """For a small symmetric matrix, by elimination. Also gives the least pivot on a unit diagonal.
+
+    That is above zero only if the matrix is positive definite. A row of zeros gets zero.
+    """
+    xp, size = namespace(matrix, vector), len(vector)
+    units = divide(xp.ones_like(vector), abs(matrix.diagonal()) ** 0.5)
+    system = units[:, None] * matrix * units + xp.diag(units == 0)
+
+    def eliminate(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        index, rows, least = carry
+        pivot, is_own = rows[index, index], xp.arange(size)[:, None] == index
+        row = rows[index] / pivot
+        rows = xp.where(is_own, row, rows - rows[:, index][:, None] * row)
+        return index + 1, rows, xp.minimum(least, pivot)
+
+    first = xp.int32(0), xp.column_stack([system, units * vector]), xp.ones_like(vector[0])
+    if xp is np:
+        _, rows, least = repeat_while(lambda carry: carry[0] < size, eliminate, first)
+    else:
+        _, rows, least = jax.lax.fori_loop(0, size, lambda _, carry: eliminate(carry), first)
+    return units * rows[:, -1], least
+
+
 def _factorize(name: str, matrix: Array) -> Any:
     matrix = finite_or_zero(matrix)
     if namespace(matrix) is np:

@@ -13,8 +13,8 @@ from sqnjax.core._models import with_floats_held_if_needed
 from sqnjax.core._types import PyTree
 from sqnjax.fitting._results import finished
 from sqnjax.fitting.engine import Fit, Limits, Starts, Watch, arithmetic, solve
-from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, first_size
-from sqnjax.fitting.objective import SMALLEST, FlatLoss, OnDraws, checked_constraints
+from sqnjax.fitting.methods.on_draws._planning import method_for
+from sqnjax.fitting.objective import SMALLEST, FlatLoss, checked_constraints
 from sqnjax.runs._problem import as_problem
 from sqnjax.runtime import _devices
 
@@ -91,11 +91,7 @@ def minimize_expectation(
             None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux)
         )
         with arithmetic(), Watch.started(*watching) as watch:
-            size = first_size(layout.size, budget)
-            if watch.checkpoint:  # a resumed fit keeps its samples, whatever its budget is now
-                size = watch.checkpoint.plan.get("first sample", size)
-                watch.checkpoint.plan = blank.description() | {"first sample": size}
-            draws = OnDraws.of(problem, blank, key, mesh, least=size)
-            return finished(solve(SampledMethod(draws, limits, size), starts, watch), draws)
+            method = method_for(problem, blank, key, limits, watch)
+            return finished(solve(method, starts, watch), method.objective)
 
     return with_floats_held_if_needed(fit, problem.init)

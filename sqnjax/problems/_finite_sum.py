@@ -1,9 +1,12 @@
 """The mean of a loss over a data set."""
 
+from functools import partial
+
 import jax
 from jax.tree_util import Partial
 
 from sqnjax.core._models import is_initializer
+from sqnjax.core._squares import wrapped
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _frames, _slicing, _validation
 from sqnjax.data._integers import without_overflow
@@ -29,7 +32,7 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     return Problem(
         init=init,
         sample=Partial(_slicing.sample, data),
-        loss=Partial(_frames.call, loss) if _frames.has_tables(data) else loss,
+        loss=wrapped(loss, partial(Partial, _frames.call)) if _frames.has_tables(data) else loss,
     )
 
 

@@ -12,6 +12,7 @@ from jax import lax
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import computed_once
 from sqnjax.core._protocols import SearchReport, Shrinkable, parts_of
+from sqnjax.core._squares import MeanSquares
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _problem
 from sqnjax.runs._batches import BatchSizes
@@ -83,10 +84,13 @@ class Stepper(NamedTuple):
                 batch: PyTree = batch,
                 sample_fn: Any = None,
                 gradient_fn: Any = None,
+                residual_fn: Any = None,
             ) -> jax.Array:
                 return loss(params, batch)
 
             extras |= {"value": value, "value_fn": value_fn}
+            if isinstance(given, MeanSquares) and self.sizes.schedule is None:
+                extras["residual_fn"] = lambda params, batch=batch: given.residuals(params, batch)
             if _trees.has_complex(params):  # or the optimizer would spend a gradient to check ours
                 extras["gradient_fn"] = lambda p, batch=batch: _trees.value_and_gradient(
                     loss, p, batch

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-from sqnjax.core import _trees
+from sqnjax.core import _squares, _trees
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.runtime import _programs, _versions
 
@@ -71,7 +71,9 @@ def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
 
 
 def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
-    return Problem(**{name: prepare(part) for name, part in vars(problem).items()})
+    return Problem(
+        **{name: _squares.wrapped(part, prepare) for name, part in vars(problem).items()}
+    )
 
 
 def as_it_is(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:

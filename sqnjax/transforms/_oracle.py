@@ -35,15 +35,21 @@ class Oracle:
     spent: int = 0  # gradients, on checking the caller's
 
     @classmethod
-    def of(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> tuple["Oracle", PyTree]:
-        """The oracle of an `update` call, and its updates as a direction of ascent."""
+    def of_leaves(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> "Oracle":
+        """Of those that have updates."""
         if params is not None and len(jax.tree.leaves(params)) > len(jax.tree.leaves(updates)):
             # A whole module, with `None` in its gradient for each function or fixed array.
             extras = {"full_params": params} | extras
             params = jax.tree.map(
                 lambda u, x: u if _is_absent(u) else x, updates, params, is_leaf=_is_absent
             )
-        oracle = cls(params, extras)
+        return cls(params, extras)
+
+    @classmethod
+    def of(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> tuple["Oracle", PyTree]:
+        """The oracle of an `update` call, and its updates as a direction of ascent."""
+        oracle = cls.of_leaves(updates, params, extras)
+        params, extras = oracle.params, oracle.extras
         if extras.get("gradient_fn") or not _trees.has_complex(params):
             return oracle, updates
         # Only measuring can tell which of `updates` and `grad` the caller has conjugated.
@@ -94,6 +100,16 @@ class Oracle:
         named = {each: self.extras[each] for each in _keywords(function) if each in self.extras}
         output = function(self._filled(point), **named)
         return _checks.one_value(output) if name == "value_fn" else output
+
+    def own_batch(self) -> PyTree:
+        """`None`, unless `residual_fn` takes it."""
+        return (
+            self.extras.get("batch") if "batch" in _keywords(self.extras["residual_fn"]) else None
+        )
+
+    def residuals(self, point: PyTree, batch: PyTree) -> PyTree:
+        extras = self.extras if batch is None else self.extras | {"batch": batch}
+        return Oracle(self.params, extras)._call("residual_fn", point)
 
     def on_new_batch(self, size: int) -> "Oracle":
         """The same objective on a fresh batch of this size."""

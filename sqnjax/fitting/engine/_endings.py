@@ -32,6 +32,7 @@ class Ending(enum.IntEnum):
     TIME = 19
     INTERRUPTED = 20
     KINK = 21
+    UNCONFIRMED = 22
 
 
 _CONVERGED = "Converged: a Newton step would gain nothing"
@@ -71,6 +72,11 @@ _ENDINGS = {
         "Stalled: no step lowers the loss, even from a fresh start of BFGS. It is not smooth here, "
         "is at the edge of its domain, or has too much round-off in {dtype}. At a kink of a convex "
         "loss, such as a quantile's, this is usually the minimum, but curvature cannot confirm it.",
+    ),
+    Ending.UNCONFIRMED: (
+        Status.STALLED,
+        "Stalled: Gauss-Newton steps gain no more, but the Hessian does not confirm a minimum. A "
+        "more thorough method takes over outside jit and vmap, or if you pass a plain loss.",
     ),
     Ending.PRECISION: (
         Status.STALLED,

@@ -36,6 +36,14 @@ class Method:
         """Values of the objective, which show whether a saved state is of this problem."""
         raise NotImplementedError
 
+    def state_at(self, attempt: Attempt, start: Start) -> Any:
+        """A fresh state, for a method that is to follow another. It evaluates nothing."""
+        raise NotImplementedError
+
+    def take_over(self, attempt: Attempt, state: Any) -> Both:
+        """From the point that another method has reached."""
+        raise NotImplementedError
+
     def evaluate_again(self, attempt: Attempt, state: Any) -> Point:
         """The attempt's point, in the way that it was evaluated before."""
         raise NotImplementedError

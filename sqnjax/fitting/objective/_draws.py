@@ -10,7 +10,7 @@ import numpy as np
 from jax import lax
 from jax.sharding import Mesh
 
-from sqnjax.core import _trees
+from sqnjax.core import _squares, _trees
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._point import ULPS, Point
 from sqnjax.core._types import PyTree
@@ -55,7 +55,8 @@ class OnDraws(Objective):
         layout = blank.layout
 
         def build(prepare: Callable[[Any], Any]) -> OnDraws:
-            value, gradient, draw = map(prepare, (problem.loss, problem.gradient, problem.sample))
+            value = _squares.wrapped(_squares.with_aux(problem.loss, blank.has_aux), prepare)
+            gradient, draw = prepare(problem.gradient), prepare(problem.sample)
             draw = marked(draw, Version.of(_draw, draw, key, _LARGEST_CHUNK))
 
             def shapes(size: int) -> PyTree:

@@ -10,14 +10,16 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
+from sqnjax.core import _squares
 from sqnjax.core._arrays import Array
 from sqnjax.core._layout import Layout
 from sqnjax.core._models import Fixed
 from sqnjax.core._types import PyTree
+from sqnjax.curvature._jacobian import Residuals
 from sqnjax.data import _frames
 from sqnjax.runtime import _programs, _threads
 from sqnjax.runtime._versions import Version, marked
-from sqnjax.steps._constraints import UNCONSTRAINED, Constraints
+from sqnjax.steps._constraints import UNCONSTRAINED, Constraints, Unconstrained
 
 
 class FlatLoss(NamedTuple):
@@ -49,6 +51,23 @@ class FlatLoss(NamedTuple):
             raise TypeError(
                 "loss returned several things. For (value, metrics), pass has_aux=True."
             )
+        return output[0] if self.has_aux else output
+
+    @property
+    def has_residuals(self) -> bool:
+        """That a Gauss-Newton step can use."""
+        plain = not (self.by_differences or self.forward) and self.given_gradient is None
+        is_free = isinstance(self.constraints, Unconstrained)
+        return isinstance(self.function, _squares.MeanSquares) and plain and is_free
+
+    def residuals(self, batch: PyTree) -> Residuals:
+        """They are traced once for each shape of batch."""
+        return Residuals(
+            lambda x, batch: _programs.call(FlatLoss._residuals, self, x, batch), batch
+        )
+
+    def _residuals(self, x: jax.Array, batch: PyTree) -> PyTree:
+        output = self._replace(function=self.function.residuals).output(x, batch)
         return output[0] if self.has_aux else output
 
     def aux(self, x: jax.Array, batch: PyTree) -> PyTree:
@@ -98,10 +117,9 @@ class FlatLoss(NamedTuple):
         """Marked with what it computes right now on such a batch."""
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         version = Version.of(_use_once, self, x, batch)
-        function, gradient = (
-            marked(each, version) for each in (self.function, self.given_gradient)
-        )
-        return self._replace(function=function, given_gradient=gradient)
+        mark = functools.partial(marked, version=version)
+        function = _squares.wrapped(self.function, mark)
+        return self._replace(function=function, given_gradient=mark(self.given_gradient))
 
     def description(self) -> dict[str, Any]:
         """What a saved fit must agree with."""

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding
 
+from sqnjax.core import _squares
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _slicing, _validation
 from sqnjax.data._integers import without_overflow
@@ -29,6 +30,7 @@ def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
 
 
 def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
+    given = given._replace(function=_squares.with_aux(given.function, given.has_aux))
     if data is None:
         _require_one_argument(given.function)
     rows = Rows.place(None, None) if data is None else _rows_of(given, data, mesh)
@@ -36,7 +38,7 @@ def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
 
     def build(prepare: Callable[[Loss], Loss]) -> OnRows:
         shapes = _inspection.shapes(rows.own, rows.total)
-        loss = given._replace(function=prepare(given.function)).as_it_is(shapes)
+        loss = given._replace(function=_squares.wrapped(given.function, prepare)).as_it_is(shapes)
         dtype = _inspection.inspect_value(loss, shapes)[0]
         if loss.has_aux:
             _inspection.check_aux(loss, rows.own, rows.total, averaged=kind is OnDisk)

@@ -20,12 +20,12 @@ class OnData(Method):
     objective: OnRows
     spent: Array  # on an earlier attempt
 
-    def first_attempt(self, start: Start) -> Attempt:
+    def first_attempt(self, start: Start, first: Point | None = None) -> Attempt:
         objective = self.objective
-        x = start.x(objective.loss.layout)
-        attempt = Attempt.at(objective.point(x), self.spent + objective.total)
+        first = objective.point(start.x(objective.loss.layout)) if first is None else first
+        attempt = Attempt.at(first, self.spent + objective.total)
         if objective.chunk and start.xp is np and self.passes_left(attempt) > 0:
-            value = unsplit(objective).value(attempt.point.x).astype(x.dtype)
+            value = unsplit(objective).value(first.x).astype(first.x.dtype)
             attempt = self._compared(attempt, attempt.point._replace(value=value))
         return attempt
 

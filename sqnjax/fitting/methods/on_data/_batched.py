@@ -43,13 +43,19 @@ class BatchedMethod(OnData):
         return on_device(scaled_lbfgs(memory_size=self.rounds.memory_size, **options))
 
     def start(self, start: Start) -> Both:
-        attempt, xp = self.first_attempt(start), start.xp
-        point, rate = attempt.point, xp.asarray(self.rounds.learning_rate, attempt.point.x.dtype)
+        attempt = self.first_attempt(start)
+        return self.take_over(attempt, self.state_at(attempt, start))
+
+    def state_at(self, attempt: Attempt, start: Start) -> BatchedState:
+        point, xp = attempt.point, start.xp
         # A full step would move x by its own length, or by 1 if that is more.
         gamma = norm(point.gradient) / xp.maximum(norm(point.x), 1)
         curvature = self.model(xp.where((gamma > 0) & xp.isfinite(gamma), gamma, 1)).init(point.x)
         unchecked = gamma == 0, Check.none(point), xp.zeros_like(point.x, bool)
-        state = BatchedState(curvature, start.key(), xp.int32(0), *unchecked)
+        return BatchedState(curvature, start.key(), xp.int32(0), *unchecked)
+
+    def take_over(self, attempt: Attempt, state: BatchedState) -> Both:
+        rate = 0 * attempt.learning_rate + self.rounds.learning_rate
         return attempt._replace(learning_rate=rate), state
 
     def step(self, attempt: Attempt, state: BatchedState) -> Both:

@@ -21,11 +21,16 @@ from sqnjax.steps._region import Region
 @dataclasses.dataclass(frozen=True)
 class DenseMethod(OnData):
     def start(self, start: Start) -> Both:
-        attempt, constraints = self.first_attempt(start), self.objective.constraints
-        point, model = attempt.point, bfgs_for(constraints, scaled=False)
-        state = DenseState(
+        attempt = self.first_attempt(start)
+        return _growing_sample.start(self, attempt, self.state_at(attempt, start))
+
+    def state_at(self, attempt: Attempt, start: Start) -> DenseState:
+        point, constraints = attempt.point, self.objective.constraints
+        return DenseState(
             hessians=Hessians.none(point),
-            descent=descent_from(point, constraints, model, restarts=True),
+            descent=descent_from(
+                point, constraints, bfgs_for(constraints, scaled=False), restarts=True
+            ),
             region=Region.around(point.x),
             check=Check.none(point),
             kinks=Kinks.none(point),
@@ -33,7 +38,15 @@ class DenseMethod(OnData):
             size=start.xp.asarray(self.objective.total, int),
             sample_steps=start.xp.int32(0),
         )
-        return _growing_sample.start(self, attempt, state)
+
+    def take_over(self, attempt: Attempt, state: DenseState) -> Both:
+        descent, region = (
+            state.descent._replace(point=attempt.point),
+            Region.around(attempt.point.x),
+        )
+        return attempt, state._replace(
+            descent=descent, region=region, check=Check.none(attempt.point)
+        )
 
     def step(self, attempt: Attempt, state: DenseState) -> Both:
         measures = state.hessians.due & (_dense_steps.hessians_left(self, attempt, state) > 0)

@@ -45,26 +45,39 @@ class SampledMethod(Method):
 
     def start(self, start: Start) -> Both:
         sample, point = _first_sample(self, start)
-        state = SampledState(
-            descent=self.descent_from(point),
-            sample=sample,
-            next_size=sample.size,
-            lasting=LastingNoise.first(sample.size),
-            vanishing=VanishingNoise.first(point, sample.size),
-            excess=Excess.unknown(point.value),
-            left_out=0 * sample.size,
-            ever_left_out=sample.number > 0,
-            failures=start.xp.int32(0),
+        attempt = Attempt.at(point, (sample.number + 1) * sample.size)
+        state = self.state_at(attempt, start)._replace(
+            sample=sample, ever_left_out=sample.number > 0
         )
-        return _reported(Attempt.at(point, (sample.number + 1) * sample.size), state), state
+        return _reported(attempt, state), state
+
+    def state_at(self, attempt: Attempt, start: Start) -> SampledState:
+        xp, point, size = start.xp, attempt.point, start.xp.asarray(self.first_size, int)
+        return SampledState(
+            descent=self.descent_from(point),
+            sample=Sample(start.key(), 0 * size, size),
+            next_size=size,
+            lasting=LastingNoise.first(size),
+            vanishing=VanishingNoise.first(point, size),
+            excess=Excess.unknown(point.value),
+            left_out=0 * size,
+            ever_left_out=xp.bool_(False),
+            failures=xp.int32(0),
+        )
+
+    def take_over(self, attempt: Attempt, state: SampledState) -> Both:
+        point, left_out = self.objective.point(attempt.point.x, state.sample)
+        vanishing = VanishingNoise.first(point, state.sample.size)
+        state = self.reopened(point, state._replace(vanishing=vanishing, left_out=left_out))
+        return attempt.spend(state.sample.size)._replace(learning_rate=0 * point.value), state
 
     def step(self, attempt: Attempt, state: SampledState) -> Both:
-        last_record = _record_number(attempt)
+        last_record = record_number(attempt)
         if self.restarts:
             attempt, state = _lasting_noise.restart_if_due(self, attempt, state)
         for stage in _round.take, _vanishing_noise.fall_back_if_due, _excess.end_if_due:
             attempt, state = stage(self, attempt, state)
-        answers = attempt.answers + (_record_number(attempt) > last_record)
+        answers = attempt.answers + (record_number(attempt) > last_record)
         return _reported(attempt._replace(answers=answers), state), state
 
     def apply_limits(self, attempt: Attempt, state: SampledState) -> Attempt:
@@ -106,7 +119,7 @@ def _first_sample(method: SampledMethod, start: Start) -> tuple[Sample, Point]:
     )
 
 
-def _record_number(attempt: Attempt) -> Array:
+def record_number(attempt: Attempt) -> Array:
     return _RECORDS_PER_LOG * namespace(attempt.point.x).log(1.0 * attempt.sfo_calls) // 1
 
 

@@ -1,0 +1,123 @@
+"""Residuals as one vector, and their Jacobian in as few passes as the rows allow."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+
+from sqnjax.core import _squares
+from sqnjax.core._types import PyTree
+from sqnjax.data import _slicing
+
+FEW_PARAMETERS = 16  # for which forward mode over all the rows is as quick as a pass for each
+_ROWS_AT_ONCE = 128  # so that their work stays in cache
+_DIRECTIONS_AT_ONCE = 16  # likewise, where each is a pass over all the rows
+
+
+class Residuals(NamedTuple):
+    """`function(x, batch)` gives a pytree, for a flat x."""
+
+    function: Callable[[jax.Array, PyTree], PyTree]
+    batch: PyTree
+
+    def __call__(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([leaf.ravel() for leaf in self._leaves(x, self.batch)])
+
+    def count(self, x: jax.Array) -> int:
+        """What their sum of squares is divided by."""
+        return _squares.count(jax.eval_shape(lambda: self.function(x, self.batch)))
+
+    def has_rows(self, x: jax.Array) -> bool:
+        return any(self._lengths(x))
+
+    def passes(self, x: jax.Array) -> tuple[int, int]:
+        """Over the batch, that `jacobian_by_rows` takes and that `jacobian` does."""
+        lengths, sizes = self._lengths(x), [leaf.size for leaf in self._shapes(x)]
+        whole = _passes(len(x), sum(sizes))
+        if not any(lengths):
+            return whole, whole
+        # A leaf without rows counts as a batch of its own size.
+        pairs = zip(sizes, lengths, strict=True)
+        calls = sum(size if length else size * _passes(len(x), size) for size, length in pairs)
+        return math.ceil(calls / max(lengths)), whole
+
+    def jacobian(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """With the residuals themselves, which come first."""
+        return _whole(self, x)
+
+    def jacobian_by_rows(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """The same, if each row's residuals depend on that row alone, which only a check can tell.
+
+        A leaf of the residuals belongs to the leaves of the batch that are as long as it is.
+        """
+        parts = [
+            self._of_rows(x, index, length)
+            if length
+            else _whole(lambda x, index=index: self._leaves(x, self.batch)[index].ravel(), x)
+            for index, length in enumerate(self._lengths(x))
+        ]
+        values, rows = zip(*parts, strict=True)
+        return jnp.concatenate(values), jnp.concatenate(rows)
+
+    def _leaves(self, x: jax.Array, batch: PyTree) -> list[jax.Array]:
+        return [leaf.astype(x.dtype) for leaf in _squares.leaves_of(self.function(x, batch))]
+
+    def _shapes(self, x: jax.Array) -> list[Any]:
+        return jax.eval_shape(lambda: self._leaves(x, self.batch))
+
+    def _lengths(self, x: jax.Array) -> list[int]:
+        """The rows of each leaf, or 0 if it cannot be taken row by row, or that would not pay."""
+        shapes = [leaf.shape for leaf in self._shapes(x)]
+        return [each[0] if self._takes_rows(x, i, each) else 0 for i, each in enumerate(shapes)]
+
+    def _row(self, length: int, row: jax.Array) -> PyTree:
+        def take(leaf: Any) -> Any:
+            return leaf[row][None] if jnp.shape(leaf)[:1] == (length,) else leaf
+
+        return _slicing.map_rows(
+            lambda x: take(jnp.asarray(x)) if hasattr(x, "shape") else x, self.batch
+        )
+
+    def _takes_rows(self, x: jax.Array, index: int, shape: tuple[int, ...]) -> bool:
+        if not shape or not shape[0] or len(x) <= FEW_PARAMETERS:
+            return False
+        try:
+            alone = jax.eval_shape(lambda: self._leaves(x, self._row(shape[0], jnp.int32(0))))
+        except (TypeError, ValueError, IndexError, AssertionError):
+            return False
+        return alone[index].shape == (1, *shape[1:]) and math.prod(shape[1:]) < len(x)
+
+    def _of_rows(self, x: jax.Array, index: int, length: int) -> tuple[jax.Array, jax.Array]:
+        def of_row(row: jax.Array) -> tuple[jax.Array, jax.Array]:
+            batch = self._row(length, row)
+            values, pull = jax.vjp(lambda x: self._leaves(x, batch)[index].ravel(), x)
+            return values, jax.vmap(pull)(jnp.eye(len(values), dtype=x.dtype))[0]
+
+        values, rows = lax.map(of_row, jnp.arange(length), batch_size=min(_ROWS_AT_ONCE, length))
+        return values.ravel(), rows.reshape(-1, len(x))
+
+
+def _passes(parameters: int, residuals: int) -> int:
+    return parameters if parameters <= max(residuals, FEW_PARAMETERS) else residuals
+
+
+def _whole(function: Callable[..., jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
+    """In whichever mode takes fewer passes."""
+    if _passes(len(x), jax.eval_shape(lambda: function(x)).size) == len(x):
+        values, push = jax.linearize(function, x)
+        return values, _along_axes(push, x).T
+    values, pull = jax.vjp(function, x)
+    return values, _along_axes(lambda unit: pull(unit)[0], values)
+
+
+def _along_axes(linear: Callable[[jax.Array], jax.Array], like: jax.Array) -> jax.Array:
+    def along(axis: jax.Array) -> jax.Array:
+        return linear((jnp.arange(len(like)) == axis).astype(like.dtype))
+
+    axes = jnp.arange(len(like))
+    if len(like) <= _DIRECTIONS_AT_ONCE:
+        return jax.vmap(along)(axes)
+    return lax.map(along, axes, batch_size=_DIRECTIONS_AT_ONCE)

@@ -1,0 +1,29 @@
+"""One call of `minimize_expectation`: picks the method and the first samples."""
+
+from typing import Any
+
+import jax
+
+from sqnjax.fitting.engine import Limits, Method, Watch
+from sqnjax.fitting.methods._in_turn import InTurn
+from sqnjax.fitting.methods.on_draws._gauss_newton import GaussNewtonOnDraws
+from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, first_size
+from sqnjax.fitting.objective import FlatLoss, OnDraws
+
+
+def method_for(
+    problem: Any, blank: FlatLoss, key: jax.Array, limits: Limits, watch: Watch
+) -> Method:
+    """A resumed fit keeps its samples and its method, whatever its budget is now."""
+    saved = watch.checkpoint.plan if watch.checkpoint else {}
+    parameters, budget = blank.layout.size, int(limits.max_sfo_calls)
+    size = saved.get("first sample", first_size(parameters, budget))
+    draws = OnDraws.of(problem, blank, key, watch.mesh, least=size)
+    method: Method = SampledMethod(draws, limits, size)
+    first = None
+    if draws.loss.has_residuals and watch.mesh is None and (not saved or saved.get("Gauss-Newton")):
+        first = GaussNewtonOnDraws.of(draws, limits, saved.get("Gauss-Newton"))
+    if watch.checkpoint:
+        settings = {"first sample": size, "Gauss-Newton": first and first.size}
+        watch.checkpoint.plan = blank.description() | settings
+    return method if first is None else InTurn(draws, limits, first, method)

@@ -1,0 +1,149 @@
+"""A damped Gauss-Newton step with geodesic acceleration (Transtrum and Sethna, 2012).
+
+With residuals r, their Jacobian J and λ = μ‖r‖², so that the damping vanishes with the loss:
+
+    d = −(JᵀJ + λI)⁻¹ Jᵀr,    step = d − ½ (JᵀJ + λI)⁻¹ Jᵀr″
+
+where r″ is the second derivative of r along d.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import lax
+from jax.scipy.linalg import cho_solve
+
+from sqnjax.core._control import lane_by_lane, max_over_lanes
+from sqnjax.core._point import ULPS
+from sqnjax.curvature._jacobian import Residuals
+
+_MOST_BYTES = 2**30  # of a Jacobian
+_GOOD, _POOR = 0.75, 0.25  # shares of the predicted fall, as in any trust region
+_EASING, _TIGHTENING = 0.5, 4.0  # of μ after such steps: a poor one wastes more than a timid one
+_MOST_ITERATIONS = 50  # of conjugate gradients, where the Jacobian would not fit
+_ITERATING_PASSES = 4 * _MOST_ITERATIONS + 8  # two solves, with a pass each way in an iteration
+_TRIAL_PASSES = 3  # two for the second derivative, as for a Hessian's product, and one to judge
+
+Solve = Callable[[jax.Array], jax.Array]  # r ↦ (JᵀJ + λI)⁻¹ Jᵀr
+
+
+class Damping(NamedTuple):
+    mu: Any
+    coupled: Any  # whether the rows have proved to depend on each other
+
+    @classmethod
+    def first(cls, xp: Any, dtype: Any) -> "Damping":
+        return cls(xp.ones((), dtype), xp.bool_(False))
+
+
+class Step(NamedTuple):
+    x: jax.Array  # unchanged, if the step gained nothing
+    before: jax.Array  # the loss
+    gradient: jax.Array  # there
+    after: jax.Array
+    damping: Damping
+    passes: jax.Array  # over the batch
+
+
+class _Proposal(NamedTuple):
+    values: jax.Array
+    slopes: jax.Array  # Jᵀr
+    step: jax.Array
+    image: jax.Array  # Jd
+    is_consistent: jax.Array
+
+
+def step(residuals: Residuals, x: jax.Array, damping: Damping) -> Step:
+    damping = damping._replace(coupled=max_over_lanes(damping.coupled))
+    found, (by_rows, whole) = _proposal(residuals, x, damping), passes(residuals, x)
+    before, after = found.values @ found.values, jnp.sum(residuals(x + found.step) ** 2)
+    predicted = -found.image @ (2 * found.values + found.image)
+    share, limits = (before - after) / predicted, jnp.finfo(x.dtype)
+    factor = jnp.where(share > _GOOD, _EASING, jnp.where(share >= _POOR, 1, _TIGHTENING))
+    is_judged = found.is_consistent & jnp.isfinite(before) & (before > 0)
+    mu = jnp.clip(damping.mu * jnp.where(is_judged, factor, 1), limits.eps**2, limits.eps**-2)
+    is_kept, count = found.is_consistent & (after < before), residuals.count(x)
+    return Step(
+        x=jnp.where(is_kept, x + found.step, x),
+        before=before / count,
+        gradient=2 * found.slopes / count,
+        after=jnp.where(is_kept, after, before) / count,
+        damping=Damping(mu.astype(x.dtype), damping.coupled | ~found.is_consistent),
+        passes=jnp.where(damping.coupled, whole, by_rows),
+    )
+
+
+def passes(residuals: Residuals, x: jax.Array) -> tuple[int, int]:
+    """Over the batch in a step, if the rows are independent and if they are not."""
+    both = residuals.passes(x) if fits(residuals, x) else (_ITERATING_PASSES,) * 2
+    return both[0] + _TRIAL_PASSES, both[1] + _TRIAL_PASSES
+
+
+def fits(residuals: Residuals, x: jax.Array) -> bool:
+    return jax.eval_shape(lambda: residuals(x)).size * x.size * x.dtype.itemsize <= _MOST_BYTES
+
+
+def _proposal(residuals: Residuals, x: jax.Array, damping: Damping) -> _Proposal:
+    if not fits(residuals, x):
+        values, push = jax.linearize(residuals, x)
+        pull = jax.linear_transpose(push, x)
+        solve = _by_iteration(push, lambda r: pull(r)[0], damping.mu * (values @ values))
+        return _accelerated(residuals, x, values, pull(values)[0], solve, None)
+    if not (has_rows := residuals.has_rows(x)):
+        values, jacobian = residuals.jacobian(x)
+    else:
+        values, jacobian = lax.cond(
+            damping.coupled, residuals.jacobian, residuals.jacobian_by_rows, x
+        )
+    solve = _by_factorization(jacobian, damping.mu * (values @ values))
+    found = _accelerated(
+        residuals, x, values, values @ jacobian, solve, jacobian if has_rows else None
+    )
+    return found._replace(is_consistent=found.is_consistent | damping.coupled)
+
+
+def _accelerated(
+    residuals: Residuals,
+    x: jax.Array,
+    values: jax.Array,
+    slopes: jax.Array,
+    solve: Solve,
+    jacobian: Any,
+) -> _Proposal:
+    """The pass for r″ also gives the true r and Jd, which check a Jacobian that came from rows."""
+    direction = -solve(values)
+
+    def along(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(residuals, (x,), (direction,))
+
+    (true_values, image), (_, bend) = jax.jvp(along, (x,), (direction,))
+    is_consistent = jnp.bool_(True)
+    if jacobian is not None:
+        sizes = abs(jacobian) @ (abs(x) + abs(direction)) + abs(values)
+        errors = abs(values - true_values) + abs(jacobian @ direction - image)
+        is_consistent = ~(errors.sum() > jnp.finfo(x.dtype).eps ** 0.5 * sizes.sum())
+    step = direction - solve(bend) / 2
+    return _Proposal(true_values, slopes, step, image, is_consistent)
+
+
+def _by_factorization(jacobian: jax.Array, shift: jax.Array) -> Solve:
+    """In the smaller of the two spaces."""
+    is_wide = jacobian.shape[0] < jacobian.shape[1]
+    gram = jacobian @ jacobian.T if is_wide else jacobian.T @ jacobian
+    limits = jnp.finfo(gram.dtype)
+    gram += jnp.diag(shift + ULPS * limits.eps * gram.diagonal() + limits.tiny)
+    factor = lane_by_lane(lambda matrix: lax.linalg.cholesky(matrix, symmetrize_input=False), gram)
+
+    def solved(vector: jax.Array) -> jax.Array:
+        return lane_by_lane(lambda a, b: cho_solve((a, True), b), factor, vector)
+
+    return lambda r: solved(r) @ jacobian if is_wide else solved(r @ jacobian)
+
+
+def _by_iteration(push: Solve, pull: Solve, shift: jax.Array) -> Solve:
+    def damped(vector: jax.Array) -> jax.Array:
+        return pull(push(vector)) + shift * vector
+
+    return lambda r: jax.scipy.sparse.linalg.cg(damped, pull(r), tol=0, maxiter=_MOST_ITERATIONS)[0]
