@@ -1,11 +1,14 @@
 """A model with its state on the device, for steps that are otherwise taken in NumPy."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
+import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._layout import Layout
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._model import CurvatureModel
 from sqnjax.runtime import _programs
@@ -15,6 +18,25 @@ def on_device(model: CurvatureModel) -> CurvatureModel:
     """For flat vectors, and a model that takes Bs."""
     functions = _init, _precondition, _absorb
     return CurvatureModel(*map(Partial, functions, model[:3]))
+
+
+def on_flat(model: CurvatureModel, layout: Layout) -> CurvatureModel:
+    """A model that needs the shapes of the leaves, for vectors that hold them in a row."""
+    real = dataclasses.replace(layout, dtypes=(layout.dtype,) * len(layout.dtypes))
+    functions = _init_flat, _precondition_flat, _absorb_flat
+    return CurvatureModel(*(Partial(function, model, real) for function in functions))
+
+
+def _init_flat(model: CurvatureModel, layout: Layout, x: Array) -> PyTree:
+    return model.init(layout.unflatten(x))
+
+
+def _precondition_flat(model: CurvatureModel, layout: Layout, state: PyTree, x: Array) -> Array:
+    return layout.flatten(model.precondition(state, layout.unflatten(x)), jnp)
+
+
+def _absorb_flat(model: CurvatureModel, layout: Layout, state: PyTree, *pair: Array) -> Any:
+    return model.absorb(state, *(x if x is None else layout.unflatten(x) for x in pair))
 
 
 def _apply(function: Callable[..., Any], *arguments: Any) -> Any:

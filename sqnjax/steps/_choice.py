@@ -1,12 +1,15 @@
 """Which descent, and which form of BFGS, the constraints and the number of parameters call for."""
 
+import math
+
+from sqnjax.core._layout import Layout
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._point import Point
-from sqnjax.curvature import CurvatureModel, limited_broyden, self_scaled_broyden
+from sqnjax.curvature import CurvatureModel, kronecker, limited_broyden, self_scaled_broyden
 from sqnjax.curvature._broyden import broyden
 from sqnjax.curvature._explicit_bfgs import explicit_bfgs
 from sqnjax.curvature._hessian import MOST_MEASURED
-from sqnjax.curvature._on_device import on_device
+from sqnjax.curvature._on_device import on_device, on_flat
 from sqnjax.steps._constraints import Constraints, Unconstrained
 from sqnjax.steps._descent import Descent
 from sqnjax.steps._projected_descent import ProjectedDescent, ProximalDescent
@@ -14,6 +17,7 @@ from sqnjax.steps._projected_descent import ProjectedDescent, ProximalDescent
 AnyDescent = Descent | ProjectedDescent | ProximalDescent
 _MOST_EXPLICIT = 200  # parameters, past which solving with B costs more than a step on a sample
 _MOST_DENSE = 2500  # and past which a pass over H does
+_MOST_DENSE_NETWORK = 5000  # a network's steps are dearer, and gain far more from a dense H
 
 
 def bfgs_for(constraints: Constraints, *, scaled: Array) -> CurvatureModel:
@@ -24,6 +28,19 @@ def bfgs_for(constraints: Constraints, *, scaled: Array) -> CurvatureModel:
 def can_restart(constraints: Constraints, size: int) -> bool:
     """Whether cheap steps on samples can afford to restart from a measured Hessian."""
     return size <= (MOST_MEASURED if isinstance(constraints, Unconstrained) else _MOST_EXPLICIT)
+
+
+def has_layers(layout: Layout) -> bool:
+    """Whether most parameters are in matrices, as a network's are."""
+    in_matrices = sum(math.prod(shape) for shape in layout.shapes if sum(n > 1 for n in shape) > 1)
+    is_real = all(dtype.kind != "c" for dtype in layout.dtypes)
+    return is_real and 2 * in_matrices > layout.size > _MOST_DENSE
+
+
+def layered_for(layout: Layout) -> CurvatureModel:
+    if layout.size <= _MOST_DENSE_NETWORK:
+        return on_device(self_scaled_broyden())
+    return on_device(on_flat(kronecker(), layout))
 
 
 def self_scaled_for(constraints: Constraints, size: int) -> CurvatureModel:

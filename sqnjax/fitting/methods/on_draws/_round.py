@@ -19,6 +19,7 @@ if TYPE_CHECKING:
 JUDGING = 3  # gradients of the next sample, at most: both ends of a move, and a point between
 _MOST_STEPS = 5  # on one sample; more would fit its noise
 _WORTHWHILE = 10  # a step must bring this part of the round's drop, for another to follow
+_SOLVED = 1e5  # likewise in a thorough round; steps that turn with a valley gain this little
 _COSTLY = 128  # draws, from which gradients take more time than the model does
 _WORST_RISE = 1e3  # times the loss, that even a trusted round may bring
 _LEAST_GRADIENTS = 16  # of the sample that the budget must still pay for, if it is to double
@@ -57,6 +58,10 @@ def _fit(
     xp, draws, sample = namespace(attempt.point.x), method.objective, state.sample
     evaluate = functools.partial(draws.point_in_domain, sample=sample, left_out=state.left_out)
     last_step, takes_all = attempt.steps + _MOST_STEPS, _saves_gradients(method, attempt, state)
+    # Along a curved valley each step gains less than the noise, and only many steps show a gain. So
+    # after a Hessian, when a quadratic would take few, they go on until the sample is solved.
+    is_thorough = state.lasting.hessian_calls == attempt.sfo_calls
+    last_call = attempt.sfo_calls + xp.minimum(attempt.sfo_calls, method.limits.left(attempt) // 3)
     Carry = tuple[Attempt, AnyDescent, Array, Array]
 
     def step(carry: Carry) -> Carry:
@@ -74,12 +79,9 @@ def _fit(
         attempt, drop = attempt.stepped(move, sample.size), draws.drop(here, move.end)
         unsolved = norm(move.end.gradient) > draws.eps**0.5 * slope
         worthwhile = drop > xp.where(takes_all, 0, (total + drop) / _WORTHWHILE)
-        return (
-            attempt,
-            descent,
-            total + drop,
-            unsolved & worthwhile & (attempt.steps < last_step),
-        )
+        thorough = is_thorough & (drop > (total + drop) / _SOLVED) & (attempt.sfo_calls < last_call)
+        going = unsolved & (thorough | (worthwhile & (attempt.steps < last_step)))
+        return attempt, descent, total + drop, going
 
     first = attempt, state.descent, xp.zeros_like(attempt.point.value), xp.bool_(True)
     return repeat_while(lambda carry: carry[3], step, first)[:3]

@@ -14,7 +14,7 @@ from sqnjax.fitting.methods.on_draws._lasting_noise import LastingNoise
 from sqnjax.fitting.methods.on_draws._round import JUDGING, SampledState
 from sqnjax.fitting.methods.on_draws._vanishing_noise import VanishingNoise, ample_size
 from sqnjax.fitting.objective import SMALLEST, OnDraws, Sample
-from sqnjax.steps._choice import AnyDescent, can_restart, descent_from, self_scaled_for
+from sqnjax.steps._choice import AnyDescent, can_restart, descent_from, layered_for, self_scaled_for
 
 _FIRST_GRADIENTS = 8000  # that the budget must pay for, if the first sample is to be larger
 _MOST_FIRST_SAMPLES = 8  # if all of these are NaN, the start is at fault
@@ -34,9 +34,12 @@ def first_size(parameters: int, budget: int) -> int:
 class SampledMethod(Method):
     objective: OnDraws
     first_size: int
-
+    is_layered: bool
+    
     @property
     def model(self) -> CurvatureModel:
+        if self.is_layered:
+            return layered_for(self.objective.loss.layout)
         return self_scaled_for(self.objective.constraints, self.objective.loss.layout.size)
 
     @property
