@@ -9,7 +9,15 @@ ROOT = Path(sqnjax.__file__).parent
 LAYERS = [
     *("core", "runtime", "display", "data", "curvature", "steps", "transforms", "runs", "problems"),
     *("fitting.objective", "fitting.engine", "fitting.methods"),
-    *("fitting.methods.on_data", "fitting.methods.on_draws", "fitting", "theory", "paper", "cli"),
+    *(
+        "fitting.methods.on_data",
+        "fitting.methods.on_draws",
+        "fitting.inference",
+        "fitting",
+        "theory",
+        "paper",
+        "cli",
+    ),
 ]
 
 

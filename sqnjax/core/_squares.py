@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -77,14 +78,14 @@ def leaves_of(residuals: PyTree) -> list[jax.Array]:
     for leaf in leaves:
         if not isinstance(leaf, jax.Array | np.ndarray | np.number | int | float | complex):
             raise TypeError(f"residuals must return arrays of numbers, but gave {leaf!r}.")
-    if not sum(map(jnp.size, leaves)):
+    if not count(leaves):
         raise TypeError(f"residuals must return at least one number, but gave {residuals!r}.")
     leaves = [jnp.asarray(leaf, jnp.result_type(leaf, 0.0)) for leaf in leaves]
     return [jnp.stack([x.real, x.imag], axis=-1) if jnp.iscomplexobj(x) else x for x in leaves]
 
 
 def count(residuals: PyTree) -> int:
-    return sum(map(jnp.size, jax.tree.leaves(residuals)))
+    return sum(math.prod(getattr(leaf, "shape", ())) for leaf in jax.tree.leaves(residuals))
 
 
 def mean_square(residuals: PyTree) -> jax.Array:

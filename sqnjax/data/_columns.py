@@ -3,10 +3,11 @@
 import decimal
 import numbers
 import sys
-import warnings
 from typing import Any
 
 import numpy as np
+
+from sqnjax.core._warnings import warn
 
 
 def is_frame(leaf: Any) -> bool:
@@ -62,7 +63,7 @@ def require_aligned(leaves: dict[str, Any]) -> None:
         )
         if index.isin(labels).all() and labels.isin(index).all():
             raise ValueError(text)
-        warnings.warn(text, RuntimeWarning, stacklevel=6)
+        warn(text)
 
 
 def _is_instance(leaf: Any, *kinds: str) -> bool:

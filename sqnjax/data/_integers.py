@@ -6,7 +6,6 @@ The range of each column is followed through the traced loss, so indices and lab
 
 import itertools
 import math
-import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -17,6 +16,7 @@ from jax.dtypes import canonicalize_dtype
 from jax.extend import core
 
 from sqnjax.core._types import PyTree
+from sqnjax.core._warnings import warn
 from sqnjax.data._stored import Stored
 
 _ROWS_PER_READ = 2**16
@@ -61,12 +61,10 @@ def without_overflow(loss_on: Callable[[PyTree], Any], data: PyTree) -> PyTree:
 
 
 def _warn(leaf: Any, values: Any) -> None:
-    warnings.warn(
+    warn(
         f"The loss uses a column of integers from {values.low:,} to {values.high:,} as an index or "
         f"a label, and in arithmetic that may overflow {canonicalize_dtype(leaf.dtype)}. "
-        "Cast it in the loss for that arithmetic: column.astype(float).",
-        RuntimeWarning,
-        stacklevel=6,
+        "Cast it in the loss for that arithmetic: column.astype(float)."
     )
 
 

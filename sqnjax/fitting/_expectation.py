@@ -11,8 +11,9 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.core._models import with_floats_held_if_needed
 from sqnjax.core._types import PyTree
-from sqnjax.fitting._results import finished
+from sqnjax.fitting._results import announced, with_model
 from sqnjax.fitting.engine import Fit, Limits, Starts, Watch, arithmetic, solve
+from sqnjax.fitting.inference._lifting import refuse_derivatives
 from sqnjax.fitting.methods.on_draws._planning import method_for
 from sqnjax.fitting.objective import SMALLEST, FlatLoss, checked_constraints
 from sqnjax.runs._problem import as_problem
@@ -92,6 +93,7 @@ def minimize_expectation(
         )
         with arithmetic(), Watch.started(*watching) as watch:
             method = method_for(problem, blank, key, limits, watch)
-            return finished(solve(method, starts, watch), method.objective)
+            refuse_derivatives("minimize_expectation", method.objective)
+            return with_model(announced(solve(method, starts, watch)), method.objective)
 
     return with_floats_held_if_needed(fit, problem.init)

@@ -10,10 +10,11 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.core._models import is_initializer, with_floats_held_if_needed
 from sqnjax.core._types import PyTree
-from sqnjax.fitting._results import finished
+from sqnjax.fitting._results import announced, checked_weighting, with_model
 from sqnjax.fitting.engine import Fit, Starts, Watch, arithmetic
+from sqnjax.fitting.inference._implicit import with_derivatives
 from sqnjax.fitting.methods.on_data._planning import fit_on_data
-from sqnjax.fitting.objective import FlatLoss, checked_constraints, mesh_for, on_all_rows
+from sqnjax.fitting.objective import FlatLoss, OnRows, checked_constraints, mesh_for, on_all_rows
 from sqnjax.steps._round_settings import Rounds
 
 
@@ -34,6 +35,7 @@ def minimize(
     bounds: tuple[PyTree, PyTree] | None = None,
     l1: PyTree = None,
     has_aux: bool = False,
+    frequency_weights: Any = None,
     batch_size: int | None = None,
     snapshot_every: int | None = None,
     pair_every: int = 5,
@@ -48,10 +50,11 @@ def minimize(
 
     Up to 1,000 parameters it uses dense curvature, started from the Hessian of a sample. Beyond
     that, or when `max_epochs` is too small to pay for Hessians, it uses variance-reduced L-BFGS.
-    The arguments after `has_aux` are that method's settings, and changing one selects it.
+    The arguments from `batch_size` on are that method's settings, and changing one selects it.
 
     It never returns a point worse than its start. It warns if it stalls, or reaches a limit that
-    you did not set. Ctrl-C makes it return the best point so far.
+    you did not set. Ctrl-C makes it return the best point so far. JAX can
+    [differentiate](derivatives.md) the result's `params` and `loss`.
 
     Args:
         loss: `loss(params, data)`, or `loss(params)` if there is no data. It must be free of
@@ -77,6 +80,8 @@ def minimize(
             `params` with such leaves or arrays that broadcast. A start outside is moved in.
         l1: Adds Σ strength · |x| to the loss. It takes the same forms as a bound.
         has_aux: The loss returns `(value, metrics)`, and `fit.aux` has the metrics at the result.
+        frequency_weights: How often each row occurs: an array, a series or the name of a column.
+            The loss must be a mean over rows.
         batch_size: The rows in a step. The default is 2√rows, and at least 32.
         snapshot_every: The steps between passes over all the data. The default covers 70% of the
             rows, and is at most 140.
@@ -102,13 +107,17 @@ def minimize(
     rounds, mesh = Rounds(*sizes, *rates).checked(), mesh_for(data, mesh)
     if tolerance is not None:
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
-    watching = progress, callback, max_seconds, checkpoint, mesh
+
+    def solve(whole: OnRows, starts: Starts) -> Fit:
+        with Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
+            fit = fit_on_data(whole, starts, rounds, max_epochs, tolerance, watch)
+            return announced(fit if frequency_weights is None else checked_weighting(fit, whole))
 
     def fit(params: PyTree) -> Fit:
         starts, layout, fixed = Starts.of(params, key, num_starts, drawn=is_initializer(params))
         flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
-        with arithmetic(), Watch.started(*watching) as watch:
-            whole = on_all_rows(flat, data, mesh)
-            return finished(fit_on_data(whole, starts, rounds, max_epochs, tolerance, watch), whole)
+        with arithmetic():
+            whole = on_all_rows(flat, data, mesh, frequency_weights)
+            return with_model(with_derivatives(solve, whole, starts), whole)
 
     return with_floats_held_if_needed(fit, params)

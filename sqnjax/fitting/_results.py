@@ -1,6 +1,5 @@
 """What the public calls do with a result. Pickles of 0.2.0 look for `Fit` here."""
 
-import warnings
 from typing import Any
 
 import jax
@@ -9,16 +8,16 @@ import numpy as np
 
 from sqnjax.core._checks import is_traced
 from sqnjax.core._records import Status
-from sqnjax.fitting.engine import Fit
+from sqnjax.core._warnings import warn
+from sqnjax.fitting.engine import Ending, Fit
 from sqnjax.fitting.engine._endings import WARNED
-from sqnjax.fitting.objective import Objective
+from sqnjax.fitting.objective import Objective, OnRows
 from sqnjax.fitting.objective._model_state import settled_state
+from sqnjax.fitting.objective._weights_check import NOT_A_MEAN, is_mean_over_rows
 
 
-def finished(fit: Fit, objective: Objective) -> Fit:
+def with_model(fit: Fit, objective: Objective) -> Fit:
     """Puts back the parts that were not fitted. Their arrays get the axis of the starts too."""
-    if not is_traced(fit):
-        _announce(fit)
 
     def for_each_start(leaf: Any) -> Any:
         is_array = isinstance(leaf, jax.Array | np.ndarray)
@@ -31,8 +30,21 @@ def finished(fit: Fit, objective: Objective) -> Fit:
     return fit._replace(params=fixed.join(fit.params))
 
 
-def _announce(fit: Fit) -> None:
+def checked_weighting(fit: Fit, objective: OnRows) -> Fit:
+    """A loss that is no mean over rows has not been weighted as repeating them would."""
+    params = jax.tree.map(lambda leaf: leaf[0], fit.params) if fit.loss.ndim else fit.params
+    is_mean = is_mean_over_rows(objective, objective.loss.layout.flatten(params, jnp))
+    if not is_traced(is_mean) and not is_mean:
+        raise ValueError(NOT_A_MEAN)
+    endings = jnp.where(is_mean, fit.history.metrics["ending"], int(Ending.NOT_A_MEAN))
+    history = fit.history._replace(metrics=fit.history.metrics | {"ending": endings})
+    return fit._replace(status=jnp.where(is_mean, fit.status, int(Status.STALLED)), history=history)
+
+
+def announced(fit: Fit) -> Fit:
     """Raises if the fit could not start, and warns of an ending that the user may not expect."""
+    if is_traced(fit):
+        return fit
     if (np.asarray(fit.status) == Status.DIVERGED).any():
         culprit = "gradient" if np.isfinite(fit.loss).all() else "loss"
         culprit = "loss or gradient" if "excess_loss" in fit.history.metrics else culprit
@@ -41,4 +53,5 @@ def _announce(fit: Fit) -> None:
             "zero, or an exp of a large value, and start where loss and gradient are finite."
         )
     if fit._ending in WARNED:
-        warnings.warn(fit.message, RuntimeWarning, stacklevel=6)
+        warn(fit.message)
+    return fit

@@ -68,11 +68,11 @@ def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
         words.append(len(item))
         for each in item:
             _describe(each, words, opaque)
+    elif isinstance(item, jax.core.Tracer) or not getattr(item, "is_fully_addressable", True):
+        opaque.append(item)
     elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():
             _describe(jax.random.key_data(item), words, opaque)
-    elif isinstance(item, jax.core.Tracer) or not getattr(item, "is_fully_addressable", True):
-        opaque.append(item)
     elif hasattr(item, "__array__"):
         array = np.ascontiguousarray(item)
         words += [array.dtype, array.shape, hashlib.sha256(array.view(np.uint8)).digest()]

@@ -2,8 +2,8 @@
 
 import math
 
-from sqnjax.core._layout import Layout
 from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._layout import Layout
 from sqnjax.core._point import Point
 from sqnjax.curvature import CurvatureModel, kronecker, limited_broyden, self_scaled_broyden
 from sqnjax.curvature._broyden import broyden
@@ -17,7 +17,6 @@ from sqnjax.steps._projected_descent import ProjectedDescent, ProximalDescent
 AnyDescent = Descent | ProjectedDescent | ProximalDescent
 _MOST_EXPLICIT = 200  # parameters, past which solving with B costs more than a step on a sample
 _MOST_DENSE = 2500  # and past which a pass over H does
-_MOST_DENSE_NETWORK = 5000  # a network's steps are dearer, and gain far more from a dense H
 
 
 def bfgs_for(constraints: Constraints, *, scaled: Array) -> CurvatureModel:
@@ -38,8 +37,6 @@ def has_layers(layout: Layout) -> bool:
 
 
 def layered_for(layout: Layout) -> CurvatureModel:
-    if layout.size <= _MOST_DENSE_NETWORK:
-        return on_device(self_scaled_broyden())
     return on_device(on_flat(kronecker(), layout))
 
 

@@ -28,7 +28,7 @@ class GaussNewtonState(NamedTuple):
 
 
 def gauss_newton() -> optax.GradientTransformationExtraArgs:
-    """Damped Gauss-Newton with geodesic acceleration, for a mean of squares. It has no learning rate.
+    """Gauss-Newton with geodesic acceleration, for a mean of squares. It has no learning rate.
 
     A step that does not lower the batch's loss is dropped, and raises the damping. It suits
     residuals that nearly vanish at the optimum; with other noise it follows each batch's optimum.

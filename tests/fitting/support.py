@@ -30,3 +30,17 @@ def least_loss(x, y):
 
 def true_loss(fit, x, y):
     return np.mean((x @ np.asarray(fit.params, float) - y) ** 2)
+
+
+class Reader:
+    """It offers no more than it must, and notes what it is asked."""
+
+    def __init__(self, array, reads_left=np.inf):
+        self.array, self.shape, self.reads_left, self.longest = array, array.shape, reads_left, 0
+
+    def __getitem__(self, rows):
+        self.reads_left -= 1
+        if self.reads_left < 0:
+            raise KeyError("the disk is gone")
+        self.longest = max(self.longest, rows.stop - rows.start)
+        return self.array[rows]

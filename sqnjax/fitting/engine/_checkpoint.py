@@ -3,7 +3,6 @@
 import contextlib
 import os
 import time
-import warnings
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -14,6 +13,7 @@ import numpy as np
 
 from sqnjax.core._records import Status
 from sqnjax.core._types import PyTree
+from sqnjax.core._warnings import warn
 from sqnjax.fitting.engine import _folder, _format_1
 from sqnjax.fitting.engine._endings import STATUSES, Ending
 from sqnjax.fitting.engine._method import Method, State
@@ -93,7 +93,7 @@ class Checkpoint:
             text = (
                 f"The fit could not be saved in {self.folder} ({error}). Keep its result yourself."
             )
-            warnings.warn(text, RuntimeWarning, stacklevel=2)
+            warn(text)
         self.saved_at = time.monotonic()
 
     def _restored(self, saved: _folder.Saved, fresh: State) -> State:

@@ -62,7 +62,7 @@ def newton_step(
 
     guess = abs(attempt.first.gradient) / abs(attempt.first.value) ** 0.5  # in units of √diagonal
     guess = xp.where(attempt.diagonal > 0, attempt.diagonal**0.5, finite_or_zero(guess))
-    diagonal, probes = _estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
+    diagonal, probes = estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
     attempt = attempt._replace(diagonal=diagonal)
     negligible, least = aims(attempt)
 
@@ -78,11 +78,15 @@ def newton_step(
         return solve.remainder <= xp.where(solve.gain <= negligible, least, _SOLVED * solve.gain)
 
     limit = xp.minimum(max_products - probes - _SADDLE_ITERATIONS, _MOST_ITERATIONS)
-    newton = _solve(product, precondition, xp.where(held, 0, -point.gradient), is_solved, limit)
+    newton = conjugate_gradients(
+        product, precondition, xp.where(held, 0, -point.gradient), is_solved, limit
+    )
     # The gradient says nothing of a saddle that it sits on, so look from a random direction too.
     noise = _random_vectors(1, len(point.x))[0] * diagonal**0.5
     limit = xp.where(newton.gain <= negligible, min(_SADDLE_ITERATIONS, len(noise)), 0)
-    random = _solve(product, precondition, noise, lambda solve: solve.remainder <= eps, limit)
+    random = conjugate_gradients(
+        product, precondition, noise, lambda solve: solve.remainder <= eps, limit
+    )
 
     # How much larger the random solution is than its right side shows the least curvature.
     blur = eps * divide(random.gain, noise @ precondition(noise)) ** 0.5
@@ -101,7 +105,7 @@ def newton_step(
     return attempt.spend(cost), newton.solution, findings
 
 
-def _estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
+def estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
     """The d for which diag(d)^-½ H diag(d)^-½ has rows of norm near 1, and the products used.
 
     It is about as large as the diagonal of H or larger, and follows the units of each coordinate
@@ -122,7 +126,7 @@ def _estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
     return seen * roots**2, len(vectors)
 
 
-def _solve(
+def conjugate_gradients(
     product: Operator,
     precondition: Operator,
     right_side: Array,

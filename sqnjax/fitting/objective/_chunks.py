@@ -62,6 +62,16 @@ def _checked_or_loaded(whole: OnDisk, chunk: int | None) -> OnRows:
     return OnRows(whole.loss, whole.dtype, Rows.place(data, None))
 
 
+def at_least(objective: OnRows, rows: int) -> OnRows:
+    """With chunks of so many rows, as far as there are as many and memory allows."""
+    if objective.chunk is None:
+        return objective
+    own = objective.total // objective.rows.devices
+    most = objective.rows.most_rows if isinstance(objective, OnDisk) else own
+    chunk = max(objective.chunk, min(rows, most))
+    return objective if chunk == objective.chunk else dataclasses.replace(objective, chunk=chunk)
+
+
 def fits_in_memory(whole: OnRows, rows: int) -> bool:
     return _needed_bytes(whole, rows) <= _devices.memory_bytes() * whole.rows.devices
 

@@ -17,6 +17,7 @@ from sqnjax.core._models import Fixed
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._jacobian import Residuals
 from sqnjax.data import _frames
+from sqnjax.fitting.objective._weighted import Labelled
 from sqnjax.runtime import _programs, _threads
 from sqnjax.runtime._versions import Version, marked
 from sqnjax.steps._constraints import UNCONSTRAINED, Constraints, Unconstrained
@@ -36,9 +37,13 @@ class FlatLoss(NamedTuple):
     forward: bool = False  # for one that it can only differentiate in forward mode
 
     def output(self, x: jax.Array, batch: PyTree) -> Any:
-        params = self.fixed.join(self.layout.unflatten(x))
+        return self.called(self.fixed.join(self.layout.unflatten(x)), batch)
+
+    def called(self, params: PyTree, batch: PyTree) -> Any:
         if batch is None:
             return self.function(params)
+        if isinstance(batch, Labelled):  # its loss sees to any tables
+            return self.function(params, batch)
         return _frames.call(self.function, params, batch)
 
     def value(self, x: jax.Array, batch: PyTree) -> jax.Array:

@@ -10,13 +10,14 @@ from jax.sharding import Mesh, NamedSharding
 
 from sqnjax.core import _squares
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.data import _slicing, _validation
+from sqnjax.data import _per_row, _slicing, _validation
 from sqnjax.data._integers import without_overflow
 from sqnjax.fitting.objective import _inspection
 from sqnjax.fitting.objective._flat_loss import FlatLoss
 from sqnjax.fitting.objective._in_memory import OnRows
 from sqnjax.fitting.objective._on_disk import OnDisk, StoredRows, any_stored
 from sqnjax.fitting.objective._rows import Rows
+from sqnjax.fitting.objective._weighted import Labelled, weighted
 from sqnjax.runtime import _devices, _processes, _programs
 
 
@@ -29,16 +30,26 @@ def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
     return _devices.flat_mesh(mesh)
 
 
-def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
+def on_all_rows(
+    given: FlatLoss, data: PyTree, mesh: Mesh | None, weights: Any = None, clusters: Any = None
+) -> OnRows:
+    """With frequency weights or clusters, its rows are `Labelled`."""
     given = given._replace(function=_squares.with_aux(given.function, given.has_aux))
+    if data is None and (weights is not None or clusters is not None):
+        raise ValueError("frequency_weights and clusters belong to rows, so pass data too.")
     if data is None:
         _require_one_argument(given.function)
-    rows = Rows.place(None, None) if data is None else _rows_of(given, data, mesh)
+    rows = (
+        Rows.place(None, None) if data is None else _rows_of(given, data, mesh, weights, clusters)
+    )
     kind: Any = OnRows if isinstance(rows, Rows) else OnDisk
 
     def build(prepare: Callable[[Loss], Loss]) -> OnRows:
         shapes = _inspection.shapes(rows.own, rows.total)
-        loss = given._replace(function=_squares.wrapped(given.function, prepare)).as_it_is(shapes)
+        function = _squares.wrapped(given.function, prepare)
+        if isinstance(rows.own, Labelled):
+            function = weighted(function, given.has_aux)
+        loss = given._replace(function=function).as_it_is(shapes)
         dtype = _inspection.inspect_value(loss, shapes)[0]
         if loss.has_aux:
             _inspection.check_aux(loss, rows.own, rows.total, averaged=kind is OnDisk)
@@ -47,10 +58,16 @@ def on_all_rows(given: FlatLoss, data: PyTree, mesh: Mesh | None) -> OnRows:
     return _programs.with_numbers_traced(build)
 
 
-def _rows_of(loss: FlatLoss, data: PyTree, mesh: Mesh | None) -> Rows | StoredRows:
+def _rows_of(
+    loss: FlatLoss, data: PyTree, mesh: Mesh | None, weights: Any, clusters: Any
+) -> Rows | StoredRows:
+    data, weights = _per_row.taken_from(data, "frequency_weights", weights)
+    data, clusters = _per_row.taken_from(data, "clusters", clusters)
     data = _validation.checked(data, keep_on_disk=not _programs.is_tracing())
     x = _inspection.vector(loss)
     data = without_overflow(lambda batch: loss.output(jnp.zeros(x.shape, x.dtype), batch), data)
+    if weights is not None or clusters is not None:
+        data = Labelled.of(data, weights, clusters)
     if any_stored(data):
         return StoredRows.of(data, shared=_processes.are_spanned_by(mesh))
     return Rows.place(data, mesh if mesh and 1 < mesh.size <= _slicing.count_rows(data) else None)

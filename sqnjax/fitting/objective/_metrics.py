@@ -1,6 +1,5 @@
 """The metrics of all the rows, from those of chunks. Each may be a mean, a sum or an extreme."""
 
-import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -8,6 +7,7 @@ import jax
 import numpy as np
 
 from sqnjax.core._types import PyTree
+from sqnjax.core._warnings import warn
 
 _ULPS = 1e3  # by which sums in another order may differ
 _WAYS: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
@@ -36,11 +36,9 @@ def combined(on: Callable[[Sequence[slice]], PyTree], chunks: list[slice]) -> Py
                 whole = way(values, rows)
                 is_rounded = values.dtype.kind in "biu" and whole.dtype.kind == "f"
                 return (whole.round() if is_rounded else whole).astype(values.dtype)
-        warnings.warn(
+        warn(
             f"aux{jax.tree_util.keystr(path)} is no mean, sum or extreme over rows, so for "
-            "data on disk it is only the mean over chunks. Return its parts, and combine them.",
-            RuntimeWarning,
-            stacklevel=2,
+            "data on disk it is only the mean over chunks. Return its parts, and combine them."
         )
         return _WAYS[0](values, rows)
 

@@ -3,8 +3,6 @@
 The fit cannot see them, so afterwards they are set to where endless calls would take them.
 """
 
-import warnings
-
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -12,7 +10,7 @@ from jax import lax
 
 from sqnjax.core import _models
 from sqnjax.core._types import PyTree
-from sqnjax.data import _frames
+from sqnjax.core._warnings import warn
 from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
 from sqnjax.runtime import _programs
 
@@ -27,11 +25,9 @@ def settled_state(objective: Objective, fitted: PyTree, *, several: bool) -> PyT
         return None
     state, is_settled = _programs.call(_settle_each if several else _settle, loss, fitted, batch)
     if not _programs.is_tracing() and not is_settled.all():
-        warnings.warn(
+        warn(
             "The loss changes the model's state, and not as a running mean that it ignores. That "
-            "state is returned as it came. Call the fitted model on your data to update it.",
-            RuntimeWarning,
-            stacklevel=2,
+            "state is returned as it came. Call the fitted model on your data to update it."
         )
     return state
 
@@ -45,7 +41,7 @@ def _after_a_call(
 ) -> tuple[PyTree, jax.Array]:
     """Counters and random streams stay as they were."""
     params = loss.fixed._replace(state=state).join(fitted)
-    output = loss.function(params) if batch is None else _frames.call(loss.function, params, batch)
+    output = loss.called(params, batch)
     new = _models.split(params)[1].state
     state = jax.tree.map(lambda old, new: new if _is_float(old) else old, state, new)
     return state, output[0] if loss.has_aux else output

@@ -6,24 +6,10 @@ import zarr
 
 import sqnjax
 from sqnjax import Status, minimize
-from tests.fitting.support import logit, regression, squares
+from tests.fitting.support import Reader, logit, regression, squares
 
 X, Y = regression(5003, np.geomspace(0.01, 100, 5))
 BEST = np.linalg.lstsq(X, Y)[0]
-
-
-class Reader:
-    """It offers no more than it must, and notes what it is asked."""
-
-    def __init__(self, array, reads_left=np.inf):
-        self.array, self.shape, self.reads_left, self.longest = array, array.shape, reads_left, 0
-
-    def __getitem__(self, rows):
-        self.reads_left -= 1
-        if self.reads_left < 0:
-            raise KeyError("the disk is gone")
-        self.longest = max(self.longest, rows.stop - rows.start)
-        return self.array[rows]
 
 
 @pytest.fixture(params=["memory map", "HDF5", "Zarr"])

@@ -41,7 +41,7 @@ class GaussNewtonOnDraws(Method):
 
     @classmethod
     def of(cls, draws: OnDraws, limits: Limits, saved: int | None) -> "GaussNewtonOnDraws | None":
-        """With the largest sample that helps, fits in memory and leaves enough steps, if any does."""
+        """With the largest sample that helps, fits in memory and leaves enough steps, if any."""
         layout, size = draws.loss.layout, saved or _LEAST_SIZE
         while not saved and size < min(2 * layout.size, _MOST_SIZE):
             size *= 2

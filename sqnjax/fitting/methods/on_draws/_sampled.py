@@ -35,7 +35,7 @@ class SampledMethod(Method):
     objective: OnDraws
     first_size: int
     is_layered: bool
-    
+
     @property
     def model(self) -> CurvatureModel:
         if self.is_layered:

@@ -1,0 +1,89 @@
+"""Arguments with one entry for each row of the data: frequency weights, and labels of clusters."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sqnjax.core import _checks
+from sqnjax.core._types import PyTree
+from sqnjax.data import _columns
+
+
+def taken_from(data: PyTree, name: str, given: Any) -> tuple[PyTree, Any]:
+    """`given`, or the column that it names. A column of text is taken out of the data."""
+    if _is_pandas(given):
+        alike = [x for x in jax.tree.leaves(data) if _is_pandas(x) and len(x) == len(given)]
+        _columns.require_aligned({"data": alike[0], name: given} if alike else {})
+    if not isinstance(given, str):
+        return data, given
+    columns = dict(_columns.series_of(data)) if _columns.is_frame(data) else data
+    if not isinstance(columns, dict) or given not in columns:
+        raise KeyError(f"{name} is {given!r}, and data has no such column. Pass an array.")
+    column = columns[given]
+    if isinstance(column, jax.Array) or np.asarray(column[:1]).dtype.kind in "biuf":
+        return data, column
+    if columns is data:
+        return {key: each for key, each in columns.items() if key != given}, column
+    return data.drop(columns=given) if _is_pandas(data) else data.drop(given), column
+
+
+def frequencies(given: Any, rows: int) -> Any:
+    name = "frequency_weights"
+    if _checks.is_traced(given):
+        weights = _one_for_each(name, jnp.asarray(given, float), rows)
+        return jnp.where((weights >= 0).all(), weights, jnp.nan)  # so that the fit reports failure
+    weights = _columns.as_column(name, given) if _columns.is_series(given) else np.asarray(given)
+    if weights.dtype.kind not in "biuf":
+        raise TypeError(f"{name} has dtype {weights.dtype}. Pass how often each row occurs.")
+    weights = _one_for_each(name, weights.astype(float), rows)
+    if (bad := ~(np.isfinite(weights) & (weights >= 0))).any():
+        raise ValueError(
+            f"{name} is {weights[bad.argmax()]:g} in row {bad.argmax()}. Pass counts that are "
+            "finite and not negative."
+        )
+    if not weights.any():
+        raise ValueError(f"{name} is 0 in every row, which leaves no data. Pass counts.")
+    return weights
+
+
+def cluster_numbers(labels: Any, rows: int) -> tuple[Any, int]:
+    """From 0, and how many there can be."""
+    if _checks.is_traced(labels):
+        labels = _one_for_each("clusters", jnp.asarray(labels), rows)
+        return jnp.unique(labels, return_inverse=True, size=rows)[1].astype(jnp.int32), rows
+    if isinstance(labels, list | tuple):  # NumPy would turn mixed labels, and NaN, into text
+        labels = np.fromiter(labels, object, len(labels))
+    missing = np.asarray(labels.is_null()) if hasattr(labels, "is_null") else np.ma.getmask(labels)
+    labels = _one_for_each("clusters", np.asarray(labels), rows)
+    if labels.dtype == object:
+        numbers: dict[Any, int] = {}
+        codes = np.array([numbers.setdefault(each, len(numbers)) for each in labels.tolist()])
+        missing = missing | np.array([_is_missing(each) for each in numbers])[codes]
+    else:
+        codes, missing = np.unique(labels, return_inverse=True)[1], missing | (labels != labels)
+    if missing.any():
+        raise ValueError(
+            f"clusters has missing labels, first in row {missing.argmax()}. Drop those rows, or "
+            "give each a label of its own."
+        )
+    return codes.astype(np.int32), int(codes.max()) + 1
+
+
+def _is_pandas(leaf: Any) -> bool:
+    return hasattr(leaf, "iloc")
+
+
+def _is_missing(label: Any) -> bool:
+    """NaN and NaT differ from themselves, and pandas's NA does not even say so."""
+    same = label == label
+    return label is None or not (isinstance(same, bool | np.bool_) and same)
+
+
+def _one_for_each(name: str, array: Any, rows: int) -> Any:
+    if array.shape != (rows,):
+        raise ValueError(
+            f"{name} has shape {array.shape}. Pass one entry for each of {rows:,} rows."
+        )
+    return array

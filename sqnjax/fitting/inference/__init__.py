@@ -1,0 +1,1 @@
+"""What the curvature at a minimum tells: error bars, and derivatives through a fit."""

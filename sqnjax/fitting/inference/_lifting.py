@@ -1,0 +1,81 @@
+"""The traced values that an objective depends on, those that its loss closes over included."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.extend import core
+from jax.tree_util import Partial
+
+from sqnjax.core import _models, _squares
+from sqnjax.core._types import PyTree
+from sqnjax.fitting.objective import OnRows
+from sqnjax.runtime._versions import Version
+
+
+def tracers_in(tree: PyTree) -> list[Any]:
+    leaves = jax.tree.leaves(tree)
+    hidden = [each.value for leaf in leaves if isinstance(leaf, Version) for each in leaf.opaque]
+    return [each for each in (*leaves, *hidden) if isinstance(each, jax.core.Tracer)]
+
+
+def lifted(objective: OnRows) -> OnRows:
+    """The same, with every tracer among its leaves, where it can be replaced."""
+    leaves = jax.tree.leaves(objective.loss.function)
+    version = next((leaf for leaf in leaves if isinstance(leaf, Version)), None)
+    if not (values := tracers_in(version)):
+        return objective
+
+    def lift(function: Any) -> Partial:
+        return Partial(_with_values, function, version, values)
+
+    loss = objective.loss._replace(function=_squares.wrapped(objective.loss.function, lift))
+    return dataclasses.replace(objective, loss=loss)
+
+
+def _with_values(
+    function: Any, version: Version, values: list[Any], params: PyTree, *batch: Any
+) -> Any:
+    fitted, fixed = _models.split(params)  # a module may only be changed in the trace that made it
+    trace = jax.make_jaxpr(lambda: function(fixed.join(fitted), *batch), return_shape=True)
+    closed, shapes = trace()
+    new = dict(zip(map(id, tracers_in(version)), values, strict=True))
+    consts = [new.get(id(each), each) for each in closed.consts]
+    outputs = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))()
+    return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
+
+
+def without_derivatives(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Under `grad` alone the tracers have values, and the call is then a plain one."""
+    leaves, structure = jax.tree.flatten(arguments)
+    traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
+    values = [x.to_concrete_value() if each else x for x, each in zip(leaves, traced, strict=True)]
+    if any(traced) and all(value is not None for value in values):
+        with jax.core.eval_context():
+            return function(*jax.tree.unflatten(structure, values))
+    stopped = [
+        jax.lax.stop_gradient(x) if each else x for x, each in zip(leaves, traced, strict=True)
+    ]
+    return function(*jax.tree.unflatten(structure, stopped))
+
+
+def refuse_derivatives(name: str, *trees: PyTree) -> None:
+    """Raises an error of ours, if and when JAX asks for a derivative of anything in them."""
+    if tracers := tracers_in(trees):
+        _refusing(name, tracers)
+
+
+@functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _refusing(name: str, tracers: list[Any]) -> float:
+    return 0.0
+
+
+@_refusing.defjvp
+def _refuse(name: str, *_: Any) -> Any:
+    raise TypeError(
+        f"{name} cannot be differentiated. Derivatives go through the params, loss and aux of "
+        "minimize, also on a fixed sample. To hold this result constant, apply "
+        "jax.lax.stop_gradient to its inputs."
+    )

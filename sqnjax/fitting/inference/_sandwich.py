@@ -1,0 +1,202 @@
+"""The covariance of the parameters at a minimum, and what shows whether its formula holds."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import lax
+
+from sqnjax.core import _arrays
+from sqnjax.core._arrays import Array, divide, namespace
+from sqnjax.core._point import ULPS, Point
+from sqnjax.core._types import PyTree
+from sqnjax.curvature._hessian import Measurement, measure, natural_lengths
+from sqnjax.data import _slicing
+from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, _inspection
+from sqnjax.fitting.objective._weighted import Labelled
+
+_ROW_BYTES = 2**24  # for the gradients of single rows that are computed together
+_CLEARLY = 1e3  # a ratio that round-off does not explain
+_FADING = 0.6  # of the curvature, left after a Newton step: 1 at a minimum, and 1/e on a tail
+_SETTLED = 1e-3  # of one row's share of the loss: a gain that no estimate would notice
+
+
+class Estimate(NamedTuple):
+    matrix: Array
+    undetermined: Array
+    is_convex: Array
+    blur: Array
+    distance: Array  # to the minimum, in standard errors
+    wider_curvature: Array = 1.0  # over one standard error, relative to that at the point
+    is_mean: Array = True
+    dispersion: Array = 1.0  # of the rows' gradients, relative to what a likelihood would have
+    vanishing: Array = False  # the parameters whose rows show no spread at all
+    num_clusters: Array = None  # that have any weight
+
+
+class _Moments(NamedTuple):
+    """Weighted means over single rows. Gradients are in a basis where the Hessian is I."""
+
+    value: Array
+    size: Array
+    slopes: Array
+    squares: Array
+    count: Array
+    cluster_slopes: Array = None
+    cluster_shares: Array = None
+
+
+def of_a_total(objective: OnRows, x: Array) -> Estimate:
+    """H⁻¹, for a negative log-likelihood whose rows need not be independent."""
+    point, measured = _measured(objective, x)
+    basis, findings = measured.basis, measured.findings
+    found = _judged(objective, point, measured, basis @ basis.T, (2 * findings.gain) ** 0.5)
+    return found._replace(wider_curvature=_wider_curvature(objective, point, basis, 1 + 0 * x))
+
+
+def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
+    xp, eps, (point, measured) = namespace(x), objective.eps, _measured(objective, x)
+    basis, diagonal = measured.basis, abs(measured.findings.diagonal)
+    clusters = getattr(objective.rows.own, "num_clusters", 0)
+    # With a chunk as long as the clusters are many, adding up their sums takes linear time.
+    means = _chunks.at_least(objective, clusters).mean(_moments, objective.total, x, basis)
+    rows, by_row = (
+        objective.total * means.count,
+        means.squares - xp.outer(means.slopes, means.slopes),
+    )
+    spread, num_clusters = by_row if robust else xp.eye(len(x), dtype=x.dtype), None
+    if clusters:
+        sums = means.cluster_slopes - means.cluster_shares[:, None] * means.slopes
+        spread, num_clusters = rows * sums.T @ sums, (means.cluster_shares > 0).sum()
+
+    whole = _chunks.unsplit(objective).point(x) if objective.chunk else point
+    grid = (diagonal * (eps * x) ** 2).sum()  # the cost of rounding the parameters
+    round_off = _CLEARLY * eps * means.size + ULPS * ((means.size * grid) ** 0.5 + grid)
+    error = whole.gradient @ basis - means.slopes
+    distance = (divide(means.slopes**2, by_row.diagonal() + round_off) * rows).max() ** 0.5
+    matrix = basis @ spread @ basis.T / rows
+    dispersion = by_row.trace() / xp.maximum(basis.any(axis=0).sum(), 1)
+    typical = (basis**2).sum(axis=1) * dispersion / rows
+    return _judged(objective, point, measured, matrix, distance)._replace(
+        wider_curvature=_wider_curvature(objective, point, basis, spread.diagonal() / rows),
+        is_mean=(abs(whole.value - means.value) <= round_off) & (error @ error <= round_off),
+        dispersion=1.0 if robust else dispersion,
+        vanishing=matrix.diagonal() < _CLEARLY * eps * typical,
+        num_clusters=num_clusters,
+    )
+
+
+def of_residuals(objective: OnRows, x: Array, squares: Array) -> Estimate:
+    """s² (JᵀJ)⁻¹, where s² is the sum of squares over the degrees of freedom.
+
+    `squares` is their number.
+    """
+    xp, point = namespace(x), objective.point(x)
+
+    def products(directions: Array) -> Array:
+        return objective.mean(_gauss_newton_products, objective.total, x, directions)
+
+    lengths = natural_lengths(point, xp.zeros_like(x), objective.eps)
+    measured = measure(products, point, lengths, objective.eps, 3, xp.zeros_like(x, bool))
+    basis, findings = measured.basis, measured.findings
+    freedom = squares - basis.any(axis=0).sum()
+    variance = xp.where(freedom > 0, 2 * point.value / freedom, xp.nan)
+    floor = (abs(findings.diagonal) * (ULPS * objective.eps * x) ** 2).sum()
+    distance = divide(2 * findings.gain, variance + floor) ** 0.5
+    undetermined = _without_curvature(objective, point, measured)
+    matrix = variance * basis @ basis.T
+    return Estimate(matrix, undetermined, findings.complete, findings.blur, distance)
+
+
+def _measured(objective: OnRows, x: Array) -> tuple[Point, Measurement]:
+    xp, point = namespace(x), objective.point(x)
+    return point, measure(
+        lambda directions: objective.products(x, directions, objective.total),
+        point,
+        natural_lengths(point, xp.zeros_like(x), objective.eps),
+        objective.product_accuracy,
+        max_passes=3,
+        held=xp.zeros_like(x, bool),
+    )
+
+
+def _judged(
+    objective: OnRows, point: Point, measured: Measurement, matrix: Array, distance: Array
+) -> Estimate:
+    findings = measured.findings
+    undetermined = _without_curvature(objective, point, measured) | _fading(
+        objective, point, measured
+    )
+    # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
+    is_concave = abs(findings.diagonal) @ findings.concave**2 < _CLEARLY
+    is_convex = findings.complete & ~(is_concave & (findings.concave * ~undetermined).any())
+    return Estimate(matrix, undetermined, is_convex, findings.blur, distance)
+
+
+def _wider_curvature(objective: OnRows, point: Point, basis: Array, variances: Array) -> Array:
+    """Along a direction with some of every column of the basis, from gradients at both its ends."""
+    signs = np.random.default_rng(0).choice([-1, 1], len(point.x)).astype(point.x.dtype)
+    heading = signs * abs(variances / len(signs)) ** 0.5 * basis.any(axis=0)
+    ends = [objective.point(point.x + side * basis @ heading) for side in (-1, 1)]
+    moved = ends[1].x - ends[0].x
+    ratio = (ends[1].gradient - ends[0].gradient) @ moved / (4 * heading @ heading)
+    is_resolved = (abs(moved) > _CLEARLY * objective.eps * abs(point.x)).any()
+    return namespace(point.x).where(is_resolved, ratio, 1)
+
+
+def _moments(loss: FlatLoss, x: jax.Array, basis: jax.Array, batch: PyTree) -> _Moments:
+    count, is_labelled = _slicing.count_rows(batch), isinstance(batch, Labelled)
+    labelled = batch if is_labelled else Labelled(batch, None, None, None, 0)
+    plain = Labelled(labelled.data, None, None, None, 0) if is_labelled else batch
+
+    def of_row(index: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return loss.value_and_gradient(x, _slicing.take(plain, index[None]))
+
+    largest = _inspection.inspect_value(loss, _inspection.shapes(plain, 1))[1]
+    at_once = int(np.clip(_ROW_BYTES // max(largest, x.nbytes), 1, count))
+    values, gradients = lax.map(of_row, labelled.indices(), batch_size=at_once)
+    has_counts, slopes = labelled.counts is not None, gradients @ basis
+    shares = (labelled.shares.astype(x.dtype) if has_counts else jnp.ones_like(values)) / count
+    weighted, mean_count = shares[:, None] * slopes, labelled.counts.mean() if has_counts else 1
+    found = shares @ values, shares @ abs(values), weighted.sum(axis=0), weighted.T @ slopes
+    sums = [] if labelled.clusters is None else [weighted, shares]
+    sums = [jax.ops.segment_sum(each, labelled.clusters, labelled.num_clusters) for each in sums]
+    return _Moments(*found, jnp.asarray(mean_count, x.dtype), *sums)
+
+
+def _gauss_newton_products(
+    loss: FlatLoss, x: jax.Array, directions: jax.Array, batch: PyTree
+) -> jax.Array:
+    residuals = loss.residuals(batch)
+    push = jax.linearize(residuals, x)[1]
+    pull = jax.linear_transpose(push, x)
+    found = lax.map(
+        lambda each: pull(push(each))[0], directions, batch_size=loss.directions_at_once
+    )
+    return found * (2 / residuals.count(x))
+
+
+def _without_curvature(objective: OnRows, point: Point, measured: Measurement) -> Array:
+    least = 30 * objective.product_accuracy**0.5  # an eigenvector's entries err by about this
+    flat = _taking_part(point, measured, measured.undetermined, least)
+    return flat | (measured.findings.diagonal == 0)
+
+
+def _fading(objective: OnRows, point: Point, measured: Measurement) -> Array:
+    """Where the loss only levels off, as under separation, a Newton step cuts the curvature."""
+    basis, diagonal = measured.basis, abs(measured.findings.diagonal)
+    beyond = point.x - basis @ (point.gradient @ basis)
+    curvatures, vectors = _arrays.eigh(objective.products(beyond, basis.T, objective.total) @ basis)
+    settled = measured.findings.gain <= _SETTLED * (abs(point.value) + 1) / objective.total
+    directions = basis @ vectors
+    in_basis = diagonal @ directions**2 > 0.1 / len(diagonal)  # the others are its columns of zeros
+    fading = (abs(curvatures) < _FADING) & in_basis & settled
+    return _taking_part(point, measured, directions * fading, 1 / _CLEARLY)
+
+
+def _taking_part(point: Point, measured: Measurement, directions: Array, least: float) -> Array:
+    diagonal, stand_in = abs(measured.findings.diagonal), abs(point.value) / measured.lengths**2
+    weights = namespace(point.x).where(diagonal > 0, diagonal, stand_in) ** 0.5
+    sizes = abs(directions) * weights[:, None]
+    return (sizes > least * sizes.max(axis=0)).any(axis=1)

@@ -1,0 +1,110 @@
+"""A mean over rows, as if each row were repeated so many times."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from sqnjax.core import _models
+from sqnjax.core._squares import MeanSquares
+from sqnjax.core._types import PyTree
+from sqnjax.data import _frames, _per_row, _slicing
+
+_STATIC = {"static": True}
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Labelled:
+    """Rows with their weights and clusters."""
+
+    data: PyTree
+    counts: Any  # `None` if each row counts once
+    shares: Any  # the counts over their mean
+    clusters: Any
+    num_clusters: int = dataclasses.field(metadata=_STATIC)
+
+    @classmethod
+    def of(cls, data: PyTree, weights: Any, labels: Any) -> "Labelled":
+        rows = _slicing.count_rows(data)
+        counts = None if weights is None else _per_row.frequencies(weights, rows)
+        clusters = (None, 0) if labels is None else _per_row.cluster_numbers(labels, rows)
+        return cls(data, counts, None if counts is None else counts / counts.mean(), *clusters)
+
+    def indices(self) -> jax.Array:
+        """Of its rows. One that counts for nothing may be invalid, so another stands in for it."""
+        every = jnp.arange(_slicing.count_rows(self.data))
+        return (
+            every
+            if self.counts is None
+            else jnp.where(self.counts > 0, every, self.counts.argmax())
+        )
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Weighted:
+    """It is right only if `loss` is a mean over rows, which its users must check."""
+
+    loss: Any
+    has_aux: bool = dataclasses.field(metadata=_STATIC)
+
+    def __call__(self, params: PyTree, batch: Labelled) -> Any:
+        if batch.counts is None:
+            return _frames.call(self.loss, params, batch.data)
+
+        def of_row(params: PyTree, index: jax.Array) -> Any:
+            return _frames.call(self.loss, params, _slicing.take(batch.data, index[None]))
+
+        fitted, fixed = _models.split(params)  # so that each call gets a module of its own
+        found = jax.vmap(lambda index: of_row(fixed.join(fitted), index))(batch.indices())
+        if not (self.has_aux and isinstance(found, tuple | list) and len(found) == 2):
+            return jax.tree.map(lambda values: _mean(values, batch), found)
+        whole = _frames.call(self.loss, params, _slicing.take(batch.data, batch.indices()))[1]
+        return _mean(found[0], batch), jax.tree.map(
+            lambda *both: _metric(batch, *both), whole, found[1]
+        )
+
+
+def weighted(loss: Any, has_aux: bool) -> Any:
+    """A mean of squares stays one, with each row's residuals times the root of its share."""
+    if isinstance(loss, MeanSquares) and not has_aux:
+        return MeanSquares(Partial(_scaled_residuals, loss.residuals), False)
+    return Weighted(loss, has_aux)
+
+
+def _scaled_residuals(residuals: Any, params: PyTree, batch: Labelled) -> PyTree:
+    if batch.counts is None:
+        return _frames.call(residuals, params, batch.data)
+    fitted, fixed = _models.split(params)
+
+    def of_row(index: jax.Array, share: jax.Array) -> PyTree:
+        found = _frames.call(residuals, fixed.join(fitted), _slicing.take(batch.data, index[None]))
+        return jax.tree.map(lambda x: x * jnp.sqrt(share).astype(jnp.result_type(x, 0.0)), found)
+
+    return jax.vmap(of_row)(batch.indices(), batch.shares)
+
+
+def _mean(values: jax.Array, batch: Labelled) -> jax.Array:
+    dtype = jnp.result_type(values, 0.0)
+    return jnp.tensordot(batch.shares.astype(dtype), values.astype(dtype), 1) / len(values)
+
+
+def _metric(batch: Labelled, whole: Any, of_rows: jax.Array) -> jax.Array:
+    """A mean or a sum is weighted. An extreme, or an entry for each row, stays. Others are NaN."""
+    if jnp.shape(whole) != of_rows.shape[1:]:
+        return whole
+    close = float(jnp.finfo(jnp.result_type(whole, 0.0)).eps) ** 0.5
+
+    def is_its(reduced: jax.Array) -> jax.Array:
+        return (
+            abs(reduced + 0.0 - whole)
+            <= close * abs(of_rows + 0.0).max(axis=0) * len(of_rows) ** 0.5
+        )
+
+    total = jnp.tensordot(batch.counts, of_rows + 0.0, 1)
+    is_extreme = (of_rows == whole).any(axis=0)
+    cases = [is_its(of_rows.mean(axis=0)), is_its(of_rows.sum(axis=0)), is_extreme]
+    return jnp.select(cases, [_mean(of_rows, batch), total, whole], jnp.nan)
