@@ -23,7 +23,7 @@ VISCOSITY, DIFFUSION = 0.01 / np.pi, 1e-3
 Field = Callable[[jax.Array, jax.Array], jax.Array]
 
 
-def _derivatives(function: Callable[[jax.Array], jax.Array], at: jax.Array) -> tuple[Any, ...]:
+def derivatives(function: Callable[[jax.Array], jax.Array], at: jax.Array) -> tuple[Any, ...]:
     """The values of an elementwise function, and its first two derivatives."""
 
     def with_slope(at: jax.Array) -> Any:
@@ -50,7 +50,7 @@ class Equation(NamedTuple):
 
     def residuals(self, layers: Any, points: jax.Array) -> jax.Array:
         u, (x, t) = self.field(layers), points.T
-        along_x, along_t = _derivatives(lambda x: u(x, t), x), _derivatives(lambda t: u(x, t), t)
+        along_x, along_t = derivatives(lambda x: u(x, t), x), derivatives(lambda t: u(x, t), t)
         return self.residual(x, t, *along_x, *along_t[1:])
 
     def loss(self, layers: Any, points: jax.Array) -> jax.Array:
@@ -61,7 +61,7 @@ class Equation(NamedTuple):
         return jax.random.uniform(key, (size, 2), minval=low, maxval=high)
 
     def problem(self, start: Any, *, squares: bool = False) -> sqnjax.Problem:
-        init = jax.tree_util.Partial(_given, start)
+        init = jax.tree_util.Partial(given, start)
         loss = sqnjax.mean_squares(self.residuals) if squares else self.loss
         return sqnjax.Problem(init=init, sample=self.sample, loss=loss)
 
@@ -72,7 +72,7 @@ class Equation(NamedTuple):
         return float(np.linalg.norm(found - solution) / np.linalg.norm(solution))
 
 
-def _given(start: Any, key: jax.Array) -> Any:
+def given(start: Any, key: jax.Array) -> Any:
     return start
 
 
