@@ -11,6 +11,9 @@ nav:
   - choosing.md
   - networks.md
   - fitting.md
+  - least_squares.md
+  - errors.md
+  - derivatives.md
   - data.md
   - expectations.md
   - recipes.md

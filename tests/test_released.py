@@ -27,6 +27,12 @@ def with_svrg(rate):
     )
 
 
+def with_residuals(rate):
+    tx = sqnjax.gauss_newton()
+    update = functools.partial(tx.update, residual_fn=lambda x: jnp.exp(x) - 30)
+    return optax.GradientTransformationExtraArgs(tx.init, update)
+
+
 CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} | {
     "scaled_lbfgs": (
         lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(memory_size=3), rate),
@@ -39,6 +45,7 @@ CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} 
     ),
     "ssbroyden_deferred": (EVERY_OPTIMIZER["ssbroyden"], 1001),
     **{name: (factory, (2, 3)) for name, factory in (WITHOUT_PAIRS | KRONECKER_LBFGS).items()},
+    "gauss_newton": (with_residuals, 3),
     "svrg": (with_svrg, 3),
     "multi_steps": (lambda rate: sqnjax.multi_steps(sqnjax.scbb(rate), 2), 3),
 }

@@ -62,6 +62,7 @@ class Regression(NamedTuple):
     data: tuple[np.ndarray, np.ndarray]
     starts: np.ndarray
     certified: np.ndarray
+    deviations: np.ndarray
 
 
 def read(file: Path) -> Regression:
@@ -77,4 +78,4 @@ def read(file: Path) -> Regression:
     def loss(b: jax.Array, data: Any) -> jax.Array:
         return jnp.mean(residuals(b, data) ** 2)
 
-    return Regression(residuals, loss, (x, y), table[:, :2].T, table[:, 2])
+    return Regression(residuals, loss, (x, y), table[:, :2].T, *table[:, 2:].T)

@@ -36,6 +36,14 @@ MODELS = {
         "lme4", "logit", "I(1.0 * (r2 == 'Y')) ~ Anger + Gender + btype + situ", ("id", "item")
     ),
 }
+# The first two showed why these were slow.
+WITH_A_YEAR = {
+    "longley": Model("datasets", "normal", tables.TABLES["longley"].formula),
+    "Wage": Model("ISLR", "normal", "logwage ~ year + age"),
+    "mpg": Model("ggplot2", "normal", "hwy ~ displ + year + cyl"),
+    "nhtemp": Model("datasets", "normal", "value ~ time"),
+    "Fatalities": Model("AER", "normal", "I(1e4 * fatal / pop) ~ year + beertax + unemp"),
+}
 CASES = [
     (name, guide)
     for name, model in MODELS.items()
@@ -45,7 +53,7 @@ CASES = [
 
 def _energy(name: str) -> tuple[Callable[[jax.Array], jax.Array], np.ndarray]:
     """The negative log density up to a constant, and the first scale of each variable."""
-    package, family, formula, groups = MODELS[name]
+    package, family, formula, groups = (MODELS | WITH_A_YEAR)[name]
     frame = tables.frame(package, name)
     x, y = tables.design(formula, frame)
     levels = [np.unique(frame[group], return_inverse=True)[1] for group in groups]
@@ -90,10 +98,15 @@ def problem(name: str, guide: str) -> sqnjax.Problem:
     )
 
 
-def evaluator(problem: sqnjax.Problem) -> Callable[[Any], float]:
-    """The loss on 8,192 fixed draws whose mean and covariance are made exact."""
-    half = np.asarray(problem.sample(jax.random.key(12345), 4096))
+def exact_draws(problem: sqnjax.Problem, size: int) -> np.ndarray:
+    """Their mean and covariance are made exact."""
+    half = np.asarray(problem.sample(jax.random.key(12345), size // 2))
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
-    chunks = np.concatenate([half, -half]).reshape(64, 128, -1)
+    return np.concatenate([half, -half])
+
+
+def evaluator(problem: sqnjax.Problem) -> Callable[[Any], float]:
+    """The loss on 8,192 such draws."""
+    chunks = exact_draws(problem, 8192).reshape(64, 128, -1)
     mean = jax.jit(lambda q: jax.lax.map(lambda noise: problem.loss(q, noise), chunks).mean())
     return lambda q: float(np.nan_to_num(mean(q), nan=np.inf, posinf=np.inf))

@@ -121,7 +121,8 @@ def measure(
         )
 
     zeros, start = xp.zeros_like(lengths), xp.diag(lengths)
-    none = _Spectrum(start, *[zeros] * 4, zeros > 0, xp.int32(0), xp.bool_(False), start)
+    no_passes = xp.int32(0), xp.bool_(False), start
+    none = _Spectrum(start, zeros, zeros, zeros, zeros, zeros > 0, *no_passes)
     spectrum = repeat_while(lambda now: ~is_resolved(now) & (now.passes < max_passes), refine, none)
     basis, findings, undetermined = _whiten(spectrum, point, accuracy, held)
     findings = findings._replace(complete=spectrum.finite & is_resolved(spectrum))

@@ -1,8 +1,9 @@
 """Residuals as one vector, and their Jacobian in as few passes as the rows allow."""
 
+import dataclasses
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,7 +18,8 @@ _ROWS_AT_ONCE = 128  # so that their work stays in cache
 _DIRECTIONS_AT_ONCE = 16  # likewise, where each is a pass over all the rows
 
 
-class Residuals(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class Residuals:
     """`function(x, batch)` gives a pytree, for a flat x."""
 
     function: Callable[[jax.Array, PyTree], PyTree]

@@ -16,15 +16,16 @@ from sqnjax.runtime import _programs
 
 def on_device(model: CurvatureModel) -> CurvatureModel:
     """For flat vectors, and a model that takes Bs."""
-    functions = _init, _precondition, _absorb
-    return CurvatureModel(*map(Partial, functions, model[:3]))
+    init, precondition, absorb = map(Partial, (_init, _precondition, _absorb), model[:3])
+    return CurvatureModel(init, precondition, absorb)
 
 
 def on_flat(model: CurvatureModel, layout: Layout) -> CurvatureModel:
     """A model that needs the shapes of the leaves, for vectors that hold them in a row."""
     real = dataclasses.replace(layout, dtypes=(layout.dtype,) * len(layout.dtypes))
     functions = _init_flat, _precondition_flat, _absorb_flat
-    return CurvatureModel(*(Partial(function, model, real) for function in functions))
+    init, precondition, absorb = (Partial(function, model, real) for function in functions)
+    return CurvatureModel(init, precondition, absorb)
 
 
 def _init_flat(model: CurvatureModel, layout: Layout, x: Array) -> PyTree:

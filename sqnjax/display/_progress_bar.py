@@ -21,7 +21,7 @@ def progress_bar(description: str, shown: bool) -> Iterator[np.ndarray | None]:
     from rich.console import Console
     from rich.progress import Progress
 
-    columns = *Progress.get_default_columns(), "{task.fields[note]}"
+    columns: Any = *Progress.get_default_columns(), "{task.fields[note]}"
     with Progress(*columns, console=Console(stderr=True)) as bar:
         task = bar.add_task(description, total=1.0, note="")
         with registered(functools.partial(bar.update, task)) as bar_id:

@@ -75,7 +75,7 @@ def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
             _describe(jax.random.key_data(item), words, opaque)
     elif hasattr(item, "__array__"):
         array = np.ascontiguousarray(item)
-        words += [array.dtype, array.shape, hashlib.sha256(array.view(np.uint8)).digest()]
+        words += [array.dtype, array.shape, hashlib.sha256(array.view(np.uint8).data).digest()]
     elif " at 0x" not in (text := repr(item)):  # the others are rules for derivatives, made anew
         words.append(text)
 

@@ -1,6 +1,7 @@
 """Which descent, and which form of BFGS, the constraints and the number of parameters call for."""
 
 import math
+from typing import Any
 
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._layout import Layout
@@ -48,7 +49,8 @@ def self_scaled_for(constraints: Constraints, size: int) -> CurvatureModel:
 
 def descent_from(
     point: Point, constraints: Constraints, model: CurvatureModel, *, restarts: bool
-) -> AnyDescent:
+) -> Any:
+    """Only one that `restarts` has `restarted`."""
     xp, curvature = namespace(point.x), model.init(point.x)
     if isinstance(constraints, Unconstrained):
         basis = xp.eye(len(point.x), dtype=point.x.dtype) if restarts else None

@@ -4,6 +4,7 @@ At a minimum the slope is zero along each free coordinate, and stays so as the i
 H dx = −∂θ∇f dθ on those. A coordinate on a bound moves with it, and one that L1 holds stays at 0.
 """
 
+import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -78,7 +79,8 @@ def _warn_if_undefined(fit: Fit, ending: np.ndarray) -> None:
         warn(text)
 
 
-class _Loss(NamedTuple):
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Loss:
     """It holds no tracer, since JAX may ask for a derivative after their trace has ended."""
 
     jaxpr: core.Jaxpr

@@ -141,7 +141,7 @@ def checksum(tree: PyTree) -> int:
     for leaf in jax.tree.leaves(tree):
         is_array = isinstance(leaf, np.ndarray | jax.Array) and isinstance(leaf.dtype, np.dtype)
         if is_array and getattr(leaf, "is_fully_addressable", True):
-            total = zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8), total)
+            total = zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8).data, total)
     return total
 
 
@@ -177,9 +177,9 @@ class Objective:
         raise NotImplementedError
 
     def cost(self, sample: Any, directions: int) -> Array:
-        """In oracle calls, of so many products with the Hessian of a sample, or of so many rows."""
+        """In oracle calls, of so many Hessian products on a `Sample` or a number of rows."""
         gradients = 2 * directions if self.loss.by_differences else directions + 1
-        return gradients * (sample.size if isinstance(sample, tuple) else sample)
+        return gradients * (sample[-1] if isinstance(sample, tuple) else sample)
 
     @functools.cached_property
     def parts(self) -> _threads.Parts:

@@ -149,9 +149,13 @@ class OnDisk(OnRows):
 
     def checksum(self) -> int:
         def term(batch: Batch) -> np.ndarray:
-            return np.uint32([checksum((np.int64([batch[0].start]), self.rows.read(batch)))])
+            return np.array(
+                [checksum((np.array(batch[0].start), self.rows.read(batch)))], np.uint32
+            )
 
-        return int(self.rows.sum(term, self._batches(self.total), np.uint32([0]))[0]) % 2**32
+        return (
+            int(self.rows.sum(term, self._batches(self.total), np.zeros(1, np.uint32))[0]) % 2**32
+        )
 
     def batches(self, round_number: Array) -> Batches:
         assert self.chunk is not None

@@ -12,7 +12,9 @@ from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.methods.on_data._detours import Detours, take_if_due
 from sqnjax.fitting.methods.on_data._final_check import Check, review
 from sqnjax.fitting.methods.on_data._kinks import Kinks, go_plain_if_due
-from sqnjax.steps._choice import AnyDescent, bfgs_for
+from sqnjax.steps._choice import bfgs_for
+from sqnjax.steps._descent import Descent
+from sqnjax.steps._projected_descent import ProximalDescent
 from sqnjax.steps._region import Region
 
 _MOST_IDLE_STEPS = 3  # since BFGS can mend a model in one or two
@@ -57,7 +59,7 @@ class Hessians(NamedTuple):
 
 class DenseState(NamedTuple):
     hessians: Hessians
-    descent: AnyDescent
+    descent: Descent | ProximalDescent
     region: Region
     check: Check
     kinks: Kinks

@@ -20,7 +20,8 @@ from sqnjax.fitting.objective import FlatLoss
 _FIRST_DAMPING = 0.1  # of the diagonal: a bolder first step can land on a plateau
 _GOOD, _POOR = 0.75, 0.25  # shares of the predicted fall, as in any trust region
 _EASING, _TIGHTENING = 0.2, 3.0  # of the damping after such steps
-_MOST_STEPS = 300  # a narrow valley takes dozens, and under vmap every lane waits for the last
+_MOST_STEPS = 25  # one that needs more is in a curved valley, where the next method is quicker
+_MOST_STEPS_ALONE = 1000  # under vmap every lane waits for the last
 _MOST_NEWTON_STEPS = 6  # they square the error, so one that needs more is not near a minimum
 _CLEARLY = 1e3  # a ratio that round-off does not explain
 
@@ -62,7 +63,8 @@ class Marquardt(OnData):
         matrix = choose(is_kept, matrix, state.matrix)
         state = MarquardtState(matrix, xp.maximum(state.scales, matrix.diagonal()), damping)
 
-        is_done = ~(predicted > resolution.round_off) | (attempt.steps >= _MOST_STEPS)
+        most_steps = _MOST_STEPS_ALONE if self.is_alone else _MOST_STEPS
+        is_done = ~(predicted > resolution.round_off) | (attempt.steps >= most_steps)
         attempt = attempt.end_if(is_done | (self.passes_left(attempt) < n), Ending.UNCONFIRMED)
         return self.only_if(
             not self.is_alone and attempt.ending == Ending.UNCONFIRMED, _check, attempt, state

@@ -4,7 +4,7 @@ Accuracy needs a larger sample, which is due when fresh draws disagree with the 
 a round have sampling errors, so the best point between them is kept.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.core._point import Point
@@ -79,7 +79,8 @@ def restart_if_due(method: "SampledMethod", attempt: Attempt, state: "SampledSta
         usable = found.complete & ~found.flat
         usable &= (found.concave_fraction < _MOST_CONCAVE) & (found.blur < _MOST_BLUR)
         later = {"hessian_size": xp.where(usable, 2, 4) * size, "hessian_calls": attempt.sfo_calls}
-        descent = choose(usable, state.descent.restarted(measured), state.descent)
+        descent: Any = state.descent  # of a kind that restarts
+        descent = choose(usable, descent.restarted(measured), descent)
         return attempt, state._replace(descent=descent, lasting=state.lasting._replace(**later))
 
     # A network's Hessian would not help, and its sample does not grow for noise that stays.

@@ -143,7 +143,8 @@ def _fall_back(method: "SampledMethod", attempt: Attempt, state: "SampledState")
     attempt, better = attempt.spend(state.sample.size), earlier.value < attempt.point.value
     doubles = better & (method.limits.affordable(attempt, size) > _GRADIENTS_AFTER_FALLBACK)
     size, point = xp.where(doubles, 2 * size, size), choose(better, earlier, attempt.point)
-    new = Fallback(point.x, *[_log(point.value)] * 2, xp.where(better, size, old.least_size))
+    level = _log(point.value)
+    new = Fallback(point.x, level, level, xp.where(better, size, old.least_size))
     return attempt._replace(point=point), state._replace(
         descent=choose(better, method.descent_from(earlier), state.descent),
         next_size=size,
