@@ -99,6 +99,38 @@ def test_a_full_gaussian_whose_first_samples_have_no_minimum(key):
     assert np.sum(np.expm1(2 * log_scales) / 2 - log_scales) + rest @ rest / 2 < 0.1
 
 
+def test_a_full_gaussian_with_a_year_beside_the_intercept(key):
+    x = np.column_stack([np.ones(70), 2000 + np.arange(70) % 7])
+
+    def factor(q):
+        return jnp.diag(jnp.exp(q[:2])).at[1, 0].set(q[2])
+
+    def loss(q, noise):
+        return jnp.mean(jnp.sum((noise @ (x @ factor(q)).T) ** 2, axis=1)) / 2 - q[:2].sum()
+
+    problem = sqnjax.Problem(
+        init=lambda key: jnp.array([-2.0, -10, 0]),
+        sample=lambda key, size: jax.random.normal(key, (size, 2)),
+        loss=loss,
+    )
+    q = minimize_expectation(problem, key=key, max_sfo_calls=30_000).params
+    least = 1 + np.linalg.slogdet(x.T @ x)[1] / 2
+    assert loss(q, 2**0.5 * np.eye(2)) - least < 0.05
+
+
+def test_a_wide_layer_gets_curvature_with_its_structure(key):
+    mixing = np.linalg.qr(np.random.default_rng(0).normal(size=(52, 52)))[0] * np.geomspace(
+        1, 1e-2, 52
+    )
+    problem = sqnjax.Problem(
+        init=lambda key: jnp.ones((52, 52)),
+        sample=lambda key, size: jax.random.normal(key, (size, 52)) @ mixing.T,
+        loss=lambda w, x: jnp.mean((x @ w @ mixing) ** 2),
+    )
+    fit = minimize_expectation(problem, key=key, max_sfo_calls=200_000)
+    assert abs(fit.params).max() < 0.1
+
+
 @pytest.mark.parametrize("n", [50, 3000])
 def test_the_papers_quadratic_needs_no_step_size(n, key):
     problem = sqnjax.problems.noisy_quadratic(key, n, spectrum=(0.1, 1, 10, 100))

@@ -80,8 +80,8 @@ def _doubts(found: Estimate, objective: OnRows) -> list[str]:
         )
     if np.any(vanishing := found.vanishing & ~found.undetermined):
         notes.append(
-            f"The errors of {named(vanishing)} come out as zero, as one row or cluster alone "
-            "determines them. Do not report them."
+            f"The errors of {named(vanishing)} come out as zero, as their rows do not differ, or "
+            "one row or cluster alone determines them. Do not report them."
         )
     if found.num_clusters is not None and found.num_clusters < _FEW_CLUSTERS:
         notes.append(

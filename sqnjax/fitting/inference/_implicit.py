@@ -90,7 +90,10 @@ class _Loss:
         return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, values))(x)[0]
 
     def gradient(self, x: jax.Array, values: list[Any]) -> jax.Array:
-        return jax.grad(self)(x, values)
+        try:
+            return jax.grad(self)(x, values)
+        except ValueError:  # a `while_loop` has only forward mode
+            return jax.jacfwd(self)(x, values)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -148,7 +151,7 @@ def _held(
 ) -> tuple[Point, jax.Array, jax.Array]:
     """The point, the coordinates that are held, and how their bounds move them."""
     x, (values, constraints) = lax.stop_gradient((found, inputs))
-    point = constraints.point(x, *jax.value_and_grad(loss)(x, values))
+    point = constraints.point(x, loss(x, values), loss.gradient(x, values))
     held, (lower, upper), moves = constraints.held(point), constraints.box, change.constraints.box
     slope = point.smooth + constraints.l1 * jnp.sign(x)
     is_at_kink = (x == 0) & (abs(point.smooth) < constraints.l1)

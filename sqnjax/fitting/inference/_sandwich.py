@@ -78,11 +78,13 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
     matrix = basis @ spread @ basis.T / rows
     dispersion = by_row.trace() / xp.maximum(basis.any(axis=0).sum(), 1)
     typical = (basis**2).sum(axis=1) * dispersion / rows
+    are_alike = by_row.trace() <= _CLEARLY * eps * (means.squares.trace() + eps * means.size)
+    are_alike &= robust & (means.size > _CLEARLY * grid)  # a perfect fit does have no error
     return _judged(objective, point, measured, matrix, distance)._replace(
         wider_curvature=_wider_curvature(objective, point, basis, spread.diagonal() / rows),
         is_mean=(abs(whole.value - means.value) <= round_off) & (error @ error <= round_off),
         dispersion=1.0 if robust else dispersion,
-        vanishing=matrix.diagonal() < _CLEARLY * eps * typical,
+        vanishing=are_alike | (matrix.diagonal() < _CLEARLY * eps * typical),
         num_clusters=num_clusters,
     )
 

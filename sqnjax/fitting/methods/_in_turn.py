@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from sqnjax.core._arrays import Array, namespace
+from sqnjax.core._arrays import Array, namespace, update_if
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
 from sqnjax.fitting.engine import Attempt, Both, Ending, Method, Start
@@ -66,7 +66,8 @@ def _step_second(method: InTurn, attempt: Attempt, state: InTurnState) -> Both:
 
 def _hand_over(method: InTurn, attempt: Attempt, state: InTurnState) -> Both:
     xp = namespace(attempt.point.x)
-    attempt, then = method.then.take_over(
-        attempt._replace(ending=xp.int32(Ending.NOT_YET)), state.then
+    attempt = method.apply_limits(attempt._replace(ending=xp.int32(Ending.NOT_YET)), state)
+    attempt, then = update_if(
+        attempt.going, lambda now: method.then.take_over(*now), (attempt, state.then)
     )
-    return attempt, InTurnState(xp.bool_(False), state.first, then)
+    return attempt, InTurnState(~attempt.going, state.first, then)

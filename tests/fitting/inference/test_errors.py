@@ -153,6 +153,7 @@ def test_what_has_no_errors_is_refused(loss, data, options, message):
     ("loss", "params", "options", "message"),
     [
         (lambda w, y: jnp.sqrt((w - y) ** 2 + 1e-8).mean(), np.median(Y[1:]), {}, "unreliable"),
+        (jax.jit(lambda w, _: spread(w, Y)), Y.mean(), {}, "rows do not differ"),
         (spread, Y[1:].mean(), {"clusters": LABELS[1:] % 5}, "only 5 clusters"),
         (lambda w, y: 100 * spread(w, y), Y[1:].mean(), {"robust": False}, "Pass robust=True"),
         (

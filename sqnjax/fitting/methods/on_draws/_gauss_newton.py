@@ -8,8 +8,8 @@ import jax
 from sqnjax.core._arrays import Array, choose, namespace
 from sqnjax.core._point import Point
 from sqnjax.fitting.engine import Attempt, Both, Ending, Limits, Method, Start
-from sqnjax.fitting.methods.on_draws._sampled import record_number
-from sqnjax.fitting.objective import OnDraws, Sample
+from sqnjax.fitting.methods.on_draws._sampled import first_sample, record_number
+from sqnjax.fitting.objective import OnDraws
 from sqnjax.runtime import _programs
 from sqnjax.steps import _gauss_newton
 from sqnjax.steps._gauss_newton import Damping, Step
@@ -54,12 +54,11 @@ class GaussNewtonOnDraws(Method):
         return None
 
     def start(self, start: Start) -> Both:
-        xp, x, key = start.xp, start.x(self.objective.loss.layout), start.key()
-        damping, size = Damping.first(xp, x.dtype), xp.asarray(self.objective.unit, int)
-        point = self.objective.point(x, Sample(key, 0 * size, size))[0]
-        level = xp.log(point.value)
-        state = GaussNewtonState(key, x, damping, level, level, xp.int32(0), xp.int32(0))
-        return self.reported(Attempt.at(point, size)), state
+        sample, point = first_sample(self.objective, self.limits, self.objective.unit, start)
+        xp, zero = start.xp, start.xp.int32(0)
+        damping, level = Damping.first(xp, point.x.dtype), xp.log(point.value)
+        state = GaussNewtonState(sample.key, point.x, damping, level, level, zero, zero)
+        return self.reported(Attempt.at(point, (sample.number + 1) * sample.size)), state
 
     def step(self, attempt: Attempt, state: GaussNewtonState) -> Both:
         cost = self.size * choose(state.damping.coupled, *self.passes[::-1])

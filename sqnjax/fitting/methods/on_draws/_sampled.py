@@ -7,7 +7,7 @@ import jax
 from sqnjax.core._arrays import Array, finite_or_zero, namespace, norm, repeat_while
 from sqnjax.core._point import Point
 from sqnjax.curvature import CurvatureModel
-from sqnjax.fitting.engine import Attempt, Both, Ending, Method, Start
+from sqnjax.fitting.engine import Attempt, Both, Ending, Limits, Method, Start
 from sqnjax.fitting.methods.on_draws import _excess, _lasting_noise, _round, _vanishing_noise
 from sqnjax.fitting.methods.on_draws._excess import Excess
 from sqnjax.fitting.methods.on_draws._lasting_noise import LastingNoise
@@ -47,7 +47,7 @@ class SampledMethod(Method):
         return can_restart(self.objective.constraints, self.objective.loss.layout.size)
 
     def start(self, start: Start) -> Both:
-        sample, point = _first_sample(self, start)
+        sample, point = first_sample(self.objective, self.limits, self.first_size, start)
         attempt = Attempt.at(point, (sample.number + 1) * sample.size)
         state = self.state_at(attempt, start)._replace(
             sample=sample, ever_left_out=sample.number > 0
@@ -104,16 +104,16 @@ class SampledMethod(Method):
         return descent_from(point, self.objective.constraints, self.model, restarts=self.restarts)
 
 
-def _first_sample(method: SampledMethod, start: Start) -> tuple[Sample, Point]:
+def first_sample(draws: OnDraws, limits: Limits, size: int, start: Start) -> tuple[Sample, Point]:
     """The first that has a finite loss."""
-    xp, draws, x = start.xp, method.objective, start.x(method.objective.loss.layout)
-    most = xp.minimum(_MOST_FIRST_SAMPLES, method.limits.max_sfo_calls // method.first_size)
+    xp, x = start.xp, start.x(draws.loss.layout)
+    most = xp.minimum(_MOST_FIRST_SAMPLES, limits.max_sfo_calls // size)
 
     def draw_again(last: tuple[Sample, Point]) -> tuple[Sample, Point]:
         sample = last[0]._replace(number=last[0].number + 1)
         return sample, draws.point(x, sample)[0]
 
-    none = Sample(start.key(), xp.asarray(-1, int), xp.asarray(method.first_size, int))
+    none = Sample(start.key(), xp.asarray(-1, int), xp.asarray(size, int))
     unknown = draws.constraints.point(x, xp.full_like(x[0], xp.nan), x)
     return repeat_while(
         lambda last: ~xp.isfinite(last[1].value) & (last[0].number + 1 < most),
