@@ -15,7 +15,7 @@ from sqnjax.curvature._memory import Memory
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 
 _LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 100.0  # that one pair may claim, relative to the model's
-_SAME_SCALE = 3.0  # rescaling coordinates that differ by less does more harm than good
+SAME_SCALE = 3.0  # rescaling coordinates that differ by less does more harm than good
 
 
 class ScaledLbfgsState(NamedTuple):
@@ -86,7 +86,7 @@ def _rescale(memory: Memory, old: jax.Array, gamma: jax.Array) -> tuple[jax.Arra
     logs = (jnp.log(weights @ memory.s**2) - jnp.log(weights @ memory.y**2)) / 2
     logs = jnp.where(jnp.isfinite(logs), logs, jnp.nan)
     logs = jnp.nan_to_num(logs - jnp.nanmedian(logs))
-    scales = jnp.exp(logs - jnp.clip(logs, -jnp.log(_SAME_SCALE), jnp.log(_SAME_SCALE)))
+    scales = jnp.exp(logs - jnp.clip(logs, -jnp.log(SAME_SCALE), jnp.log(SAME_SCALE)))
 
     newest = (memory.stored - 1) % len(sy)
     s, y = memory.s[newest], memory.y[newest]

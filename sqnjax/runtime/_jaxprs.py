@@ -38,6 +38,20 @@ def work(jaxpr: core.Jaxpr) -> float:
     return total
 
 
+def operations(jaxpr: core.Jaxpr) -> float:
+    """Roughly, the numbers that it makes and the terms of its products. Loops count one trip."""
+    total = 0.0
+    for equation in equations(jaxpr):
+        inputs: list[Any] = [each.aval for each in equation.invars]
+        terms, settings = 1, equation.params
+        if equation.primitive.name == "dot_general":
+            terms = math.prod(inputs[0].shape[axis] for axis in settings["dimension_numbers"][0][0])
+        elif equation.primitive.name == "conv_general_dilated":
+            terms = inputs[1].size // inputs[1].shape[settings["dimension_numbers"].rhs_spec[0]]
+        total += terms * sum(getattr(each.aval, "size", 0) for each in equation.outvars)
+    return total
+
+
 def is_plain_arithmetic(jaxpr: core.Jaxpr) -> bool:
     """Whether it is so cheap that XLA repeats it for each reader, rather than store the result."""
     return all(equation.primitive.name in _PLAIN for equation in equations(jaxpr))

@@ -68,7 +68,9 @@ def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
         words.append(len(item))
         for each in item:
             _describe(each, words, opaque)
-    elif isinstance(item, jax.core.Tracer) or not getattr(item, "is_fully_addressable", True):
+    elif isinstance(item, jax.core.Tracer) or (
+        isinstance(item, jax.Array) and not item.is_fully_addressable
+    ):
         opaque.append(item)
     elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
         with jax.ensure_compile_time_eval():

@@ -6,6 +6,7 @@ from typing import Any
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._layout import Layout
 from sqnjax.core._point import Point
+from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, kronecker, limited_broyden, self_scaled_broyden
 from sqnjax.curvature._broyden import broyden
 from sqnjax.curvature._explicit_bfgs import explicit_bfgs
@@ -52,9 +53,16 @@ def descent_from(
 ) -> Any:
     """Only one that `restarts` has `restarted`."""
     xp, curvature = namespace(point.x), model.init(point.x)
+    if not restarts:
+        return descent_with(point, constraints, curvature)
     if isinstance(constraints, Unconstrained):
-        basis = xp.eye(len(point.x), dtype=point.x.dtype) if restarts else None
-        return Descent(point, basis, curvature)
-    if restarts:
-        return ProximalDescent(point, constraints, curvature, xp.zeros_like(point.x))
+        return Descent(point, xp.eye(len(point.x), dtype=point.x.dtype), curvature)
+    return ProximalDescent(point, constraints, curvature, xp.zeros_like(point.x))
+
+
+def descent_with(
+    point: Point, constraints: Constraints, curvature: PyTree
+) -> Descent | ProjectedDescent:
+    if isinstance(constraints, Unconstrained):
+        return Descent(point, None, curvature)
     return ProjectedDescent(point, constraints, curvature)

@@ -15,6 +15,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import scipy.special
 from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import OneHotEncoder
 
@@ -43,8 +44,19 @@ def movielens() -> tuple[Any, np.ndarray]:
     return one_hot(table[["userId", "movieId"]]), np.asarray(table.rating >= 4, float)
 
 
+def rare_levels() -> tuple[Any, np.ndarray]:
+    """Generated: five factors whose levels follow Zipf's law, so that most occur once or twice."""
+    random = np.random.default_rng(0)
+    x = one_hot(random.zipf(1.3, (100_000, 5)))
+    chances = scipy.special.expit(x @ random.normal(0, 0.5, x.shape[1]))
+    return x, np.asarray(random.random(len(chances)) < chances, float)
+
+
+DATA = {"flights": flights, "movielens": movielens, "rare levels": rare_levels}
+
+
 def regression(name: str) -> dict[str, str]:
-    x, y = {"flights": flights, "movielens": movielens}[name]()
+    x, y = DATA[name]()
 
     def loss(p: Any, batch: Any) -> jax.Array:
         errors = optax.sigmoid_binary_cross_entropy(batch[0] @ p[0] + p[1], batch[1])
@@ -149,6 +161,5 @@ if __name__ == "__main__":
     if sys.argv[1:]:
         print(json.dumps(regression(sys.argv[1])))
     else:
-        names = "flights", "movielens"
-        publish("sparse", [in_new_process(__spec__.name, n) for n in names])
+        publish("sparse", [in_new_process(__spec__.name, name) for name in DATA])
         publish("factorization", factorization(), with_machine=False)

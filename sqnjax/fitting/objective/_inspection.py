@@ -31,6 +31,14 @@ def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
     return value.dtype, _jaxprs.largest_array(_own_jaxpr(loss, batch))
 
 
+def operations(loss: FlatLoss, batch: PyTree) -> float:
+    return _programs.analyse(_operations, loss, batch)
+
+
+def _operations(loss: FlatLoss, batch: PyTree) -> float:
+    return _jaxprs.operations(_own_jaxpr(loss, batch))
+
+
 def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> None:
     """Metrics are computed last, when an error in them would cost the whole fit."""
 

@@ -5,12 +5,12 @@ from typing import Any, NamedTuple
 
 import jax
 
-from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
+from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
 from sqnjax.curvature._on_device import on_device
-from sqnjax.fitting.engine import Attempt, Both, Ending, Start
+from sqnjax.fitting.engine import Attempt, Both, Start
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data import _newton_check
 from sqnjax.fitting.methods.on_data._base import OnData
@@ -20,7 +20,6 @@ from sqnjax.steps._rounds import Round
 
 _FAILURES_AT_ROUND_OFF = 3  # rounds in a row, since near the minimum one or two fail by chance
 _MOST_FAILURES = 25  # by when the learning rate has fallen ten orders of magnitude
-_FINISHED = 100  # times below the target, a limited memory's gain is likely to pass the check
 
 
 class BatchedState(NamedTuple):
@@ -48,10 +47,8 @@ class BatchedMethod(OnData):
 
     def state_at(self, attempt: Attempt, start: Start) -> BatchedState:
         point, xp = attempt.point, start.xp
-        # A full step would move x by its own length, or by 1 if that is more.
-        gamma = norm(point.gradient) / xp.maximum(norm(point.x), 1)
-        curvature = self.model(xp.where((gamma > 0) & xp.isfinite(gamma), gamma, 1)).init(point.x)
-        unchecked = gamma == 0, Check.none(point), xp.zeros_like(point.x, bool)
+        curvature = self.model(_newton_check.first_curvature(point)).init(point.x)
+        unchecked = ~point.gradient.any(), Check.none(point), xp.zeros_like(point.x, bool)
         return BatchedState(curvature, start.key(), xp.int32(0), *unchecked)
 
     def take_over(self, attempt: Attempt, state: BatchedState) -> Both:
@@ -59,12 +56,8 @@ class BatchedMethod(OnData):
         return attempt._replace(learning_rate=rate), state
 
     def step(self, attempt: Attempt, state: BatchedState) -> Both:
-        checks = state.due & _newton_check.is_affordable(self, attempt)
-        # With no way to check the answer, rounds that gain nothing would only use up the budget.
-        stuck = state.due & (state.failures >= _FAILURES_AT_ROUND_OFF)
-        attempt = attempt.end_if(~checks & stuck, Ending.BUDGET)
-        both = self.only_if(checks, _check, attempt, state)
-        return self.only_if(~checks & attempt.going, _round, *both)
+        stuck = state.failures >= _FAILURES_AT_ROUND_OFF
+        return _newton_check.check_or_go_on(self, attempt, state, stuck, _check, _round)
 
     def identify(self, attempt: Attempt, state: BatchedState) -> list[Array]:
         return self.values_up_to(attempt, attempt.point.x)
@@ -90,7 +83,7 @@ def _round(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both
 
     failures = namespace(first).where(end.kept, 0, state.failures + 1)
     gain = end.point.gradient @ model.precondition(end.curvature, end.point.gradient) / 2
-    finished = (gain <= resolution.target / _FINISHED) & (method.limits.tolerance is None)
+    finished = _newton_check.is_finished(method, gain, resolution)
     rounded = (gain <= resolution.negligible) | (gain <= objective.eps**1.5 * abs(first))
     exhausted = rounded & (failures >= _FAILURES_AT_ROUND_OFF)
     # A penalty slopes along directions with no curvature, where pairs inflate the model.

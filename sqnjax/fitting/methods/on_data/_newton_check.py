@@ -1,11 +1,13 @@
 """The final check for many parameters: Newton steps by conjugate gradients."""
 
 import functools
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from typing import Any
 
-from sqnjax.core._arrays import Array, choose, namespace, update_if
+from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
+from sqnjax.core._point import Point
 from sqnjax.curvature import CurvatureModel
-from sqnjax.fitting.engine import Attempt, Both
+from sqnjax.fitting.engine import Attempt, Both, Ending
 from sqnjax.fitting.methods import _krylov
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data._base import OnData
@@ -13,19 +15,40 @@ from sqnjax.fitting.methods.on_data._final_check import review
 from sqnjax.steps._projected_descent import projected_search
 from sqnjax.steps._region import Region
 
-if TYPE_CHECKING:
-    from sqnjax.fitting.methods.on_data._batched import BatchedState
-
+_FINISHED = 100  # times below the target, a limited memory's gain is likely to pass the check
 _VISIBLY = 1e3  # times the round-off: a loss that falls by more is still far from its minimum
 _LEAST_RESIDUAL = 1e-22  # of the loss; solving on to ε² would double the cost in float64
 
 
-def is_affordable(method: OnData, attempt: Attempt) -> Array:
-    return _products_left(method, attempt) >= _krylov.LEAST_PRODUCTS
+def first_curvature(point: Point) -> Array:
+    """At which a full step would move x by its own length, or by 1 if that is more."""
+    xp = namespace(point.x)
+    gamma = norm(point.gradient) / xp.maximum(norm(point.x), 1)
+    return xp.where((gamma > 0) & xp.isfinite(gamma), gamma, 1)
 
 
-def step(method: OnData, model: CurvatureModel, attempt: Attempt, state: "BatchedState") -> Both:
-    """Takes one Newton step and reviews it."""
+def is_finished(method: OnData, gain: Array, resolution: Resolution) -> Array:
+    return (gain <= resolution.target / _FINISHED) & (method.limits.tolerance is None)
+
+
+def check_or_go_on(
+    method: OnData,
+    attempt: Attempt,
+    state: Any,
+    stuck: Array,
+    check: Callable[..., Both],
+    go_on: Callable[..., Both],
+) -> Both:
+    """The first stage if it is due and the budget pays for it, else the second."""
+    checks = state.due & (_products_left(method, attempt) >= _krylov.LEAST_PRODUCTS)
+    # With no way to check the answer, steps that gain nothing would only use up the budget.
+    attempt = attempt.end_if(~checks & state.due & stuck, Ending.BUDGET)
+    both = method.only_if(checks, check, attempt, state)
+    return method.only_if(~checks & attempt.going, go_on, *both)
+
+
+def step(method: OnData, model: CurvatureModel, attempt: Attempt, state: Any) -> Both:
+    """Takes one Newton step and reviews it. It sets the state's `check`, `blocked` and `due`."""
     xp, here, objective = namespace(attempt.point.x), attempt.point, method.objective
     learned, total = functools.partial(model.precondition, state.curvature), objective.total
 

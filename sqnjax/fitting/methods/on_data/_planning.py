@@ -1,6 +1,6 @@
 """One call of `minimize`: picks the method, the chunks and the budget."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,9 +12,11 @@ from sqnjax.curvature._jacobian import FEW_PARAMETERS
 from sqnjax.fitting import engine
 from sqnjax.fitting.engine import Ending, Fit, Limits, Method, Starts, Watch
 from sqnjax.fitting.methods._in_turn import InTurn
+from sqnjax.fitting.methods.on_data import _costs
 from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.methods.on_data._batched import BatchedMethod
 from sqnjax.fitting.methods.on_data._dense import DenseMethod
+from sqnjax.fitting.methods.on_data._full_batch import FullBatchMethod
 from sqnjax.fitting.methods.on_data._gauss_newton import GaussNewtonOnData
 from sqnjax.fitting.methods.on_data._marquardt import Marquardt
 from sqnjax.fitting.objective import OnRows, _chunks
@@ -22,6 +24,7 @@ from sqnjax.runtime import _programs
 from sqnjax.steps._round_settings import Rounds
 
 _DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000  # far more than a fit that converges needs
+_DEFAULT_WORK, _MOST_DEFAULT_EPOCHS = 1e11, 200_000  # cheap steps get about a minute's operations
 _MOST_RECORDS = 10_000  # the history is rewritten at each step
 _TRACED_RECORDS = 16  # so that thousands of small fits do not spend their time on histories
 _AMPLE_ROWS = 4096  # for each parameter, with which every Hessian but the last is of a sample
@@ -30,53 +33,93 @@ _BRIEF = 3  # epochs, of which checking that chunks add up would take most
 _OVERRUN = 8  # epochs that a counter must hold beyond the budget, for a step that is dropped
 
 
+class Plan(NamedTuple):
+    """A resumed fit keeps its own, even if its budget would now pick another."""
+
+    dense: bool
+    batched: bool  # whether steps take batches
+    chunk: int | None
+    squares: bool = False  # whether Gauss-Newton goes first
+    pairs: int = 0  # in the memory of L-BFGS on all the rows, if it is used
+    first_passes: int = 0  # that it may take before the dense method
+
+    def described(self) -> dict[str, Any]:
+        """Without the defaults, which a fit that an earlier release saved does not have."""
+        defaults = self._field_defaults
+        return {name: x for name, x in self._asdict().items() if name not in defaults or x}
+
+
 def fit_on_data(
     whole: OnRows, starts: Starts, rounds: Rounds, max_epochs: Any, tolerance: Any, watch: Watch
 ) -> Fit:
     """Fits in chunks if that helps. If the chunks do not add up, fits again on all the rows."""
-    total, size = whole.total, whole.loss.layout.size
-    saved = watch.checkpoint.plan if watch.checkpoint else {}
-    saved = saved if saved.get("rows") == total else {}  # it will be refused
-    # A resumed fit keeps its method, even if its budget would now pick another.
-    dense = saved.get("dense", rounds.is_default and _suits_dense(size, total, max_epochs))
-    squares = saved.get("squares", False) if saved else rounds.is_default
-    squares = squares and isinstance(whole.loss.function, MeanSquares)
-    traced, sized = _programs.is_tracing(), rounds.for_rows(total)
+    total, traced = whole.total, _programs.is_tracing()
 
-    def attempt(chunk: int | None, batched: bool, spent: int) -> Fit:
-        if chunk is None and whole.rows.own is not None and not traced:
+    def attempt(plan: Plan, spent: int) -> Fit:
+        if plan.chunk is None and whole.rows.own is not None and not traced:
             _chunks.require_memory(whole)
         if watch.checkpoint:
-            settings = {"dense": dense, "batched": batched, "chunk": chunk, "rows": total}
-            settings |= {"devices": whole.rows.devices, "settings": list(rounds)}
-            settings |= {"squares": True} if squares else {}
-            watch.checkpoint.plan = whole.loss.description() | settings
-        budget = int(_epochs(total, max_epochs, batched) * total) - (total if chunk else 0)
+            settings = {"rows": total, "devices": whole.rows.devices, "settings": list(rounds)}
+            watch.checkpoint.plan = whole.loss.description() | plan.described() | settings
+        epochs = _checked_epochs(total, max_epochs, _default_epochs(whole, plan))
+        budget = int(epochs * total) - (total if plan.chunk else 0)
         limits = Limits(np.int64(budget + spent), tolerance, is_default=True)
         if max_epochs is not None:
             limits = Limits(np.int64(budget), tolerance, False, min(int(max_epochs), _MOST_RECORDS))
-        common = _chunks.in_chunks(whole, chunk, size if dense else 1), limits, np.int64(spent)
-        method: OnData = DenseMethod(*common)
-        if not dense:
-            method = BatchedMethod(*common, sized if batched else sized.without_batches(total))
-        return engine.solve(_with_residuals(method) if squares else method, starts, watch)
+        return engine.solve(_method(plan, whole, rounds, limits, spent), starts, watch)
 
-    batched = not dense and _chunks.takes_batches(whole, sized.batch_size)
-    # Batches split the rows too. Chunks bring the check of that, unless the user asked for batches.
-    unasked = batched and rounds.batch_size is None and sized.batch_size < total
-    chunk = _chunks.choose_chunk(whole, batched=batched, wanted=unasked and not traced)
-    brief = max_epochs is not None and max_epochs < _BRIEF and not whole.needs_python
-    if brief and _chunks.fits_in_memory(whole, total):
-        chunk = None
-    if saved:
-        chunk, batched = saved["chunk"], saved["batched"]
-    fit = attempt(chunk, batched, 0)
+    saved = watch.checkpoint.plan if watch.checkpoint else {}
+    if saved.get("rows") == total:  # otherwise it will be refused
+        plan = Plan(**{name: saved[name] for name in Plan._fields if name in saved})
+    else:
+        plan = _choose_plan(whole, rounds, max_epochs)
+    fit = attempt(plan, 0)
     if traced or not (np.asarray(fit.history.metrics["ending"]) == Ending.NOT_A_MEAN).any():
         return fit
     spent = int(np.max(np.asarray(fit.sfo_calls)))
     if max_epochs is not None and spent + total > max_epochs * total:
         return fit
-    return attempt(None, False, spent)
+    pairs = _costs.memory_size(whole) if rounds.is_default and not plan.dense else 0
+    return attempt(plan._replace(batched=False, chunk=None, pairs=pairs), spent)
+
+
+def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
+    total, is_default, sized = whole.total, rounds.is_default, rounds.for_rows(whole.total)
+    spare = _checked_epochs(total, max_epochs, _DEFAULT_EPOCHS) - _dense_epochs(whole)
+    dense = is_default and whole.loss.layout.size <= MOST_MEASURED and spare >= 0
+    squares = is_default and isinstance(whole.loss.function, MeanSquares)
+    batched = not dense and _chunks.takes_batches(whole, sized.batch_size)
+    batched = batched and (not is_default or _costs.batches_pay(whole, sized))
+    first_passes = _costs.passes_before_dense(whole) if dense and not squares else 0
+    first_passes = first_passes if max_epochs is None else min(first_passes, int(spare / 2))
+    full_batch = first_passes or (is_default and not dense and not batched)
+
+    # Batches split the rows too. Chunks bring the check of that, unless the user asked for batches.
+    unasked = batched and rounds.batch_size is None and sized.batch_size < total
+    wanted = unasked and not _programs.is_tracing()
+    chunk = _chunks.choose_chunk(whole, batched=batched, wanted=wanted)
+    brief = max_epochs is not None and max_epochs < _BRIEF and not whole.needs_python
+    chunk = None if brief and _chunks.fits_in_memory(whole, total) else chunk
+    pairs = _costs.memory_size(whole) if full_batch else 0
+    return Plan(dense, batched, chunk, squares, pairs, first_passes)
+
+
+def _method(plan: Plan, whole: OnRows, rounds: Rounds, limits: Limits, spent: int) -> Method:
+    objective = _chunks.in_chunks(whole, plan.chunk, whole.loss.layout.size if plan.dense else 1)
+    common, sized = (objective, limits, np.int64(spent)), rounds.for_rows(whole.total)
+    if plan.first_passes:
+        first = FullBatchMethod(*common, plan.pairs, np.int64(plan.first_passes))
+        return InTurn(objective, limits, first, DenseMethod(*common))
+    method: OnData
+    if plan.dense:
+        method = DenseMethod(*common)
+    elif plan.pairs:
+        method = FullBatchMethod(*common, plan.pairs)
+    else:
+        method = BatchedMethod(
+            *common, sized if plan.batched else sized.without_batches(whole.total)
+        )
+    return _with_residuals(method) if plan.squares else method
 
 
 def _with_residuals(then: OnData) -> Method:
@@ -95,17 +138,23 @@ def _with_residuals(then: OnData) -> Method:
     return InTurn(objective, limits, GaussNewtonOnData(objective, limits, then.spent, passes), then)
 
 
-def _suits_dense(parameters: int, rows: int, max_epochs: float | None) -> bool:
-    """Whether the parameters are few, and the budget pays for the Hessians that they need."""
-    hessians = 1.5 if rows >= _AMPLE_ROWS * parameters else 2
-    needed = hessians * (parameters + 1) + _DENSE_STEPS
-    return parameters <= MOST_MEASURED and _epochs(rows, max_epochs, batched=False) >= needed
+def _dense_epochs(whole: OnRows) -> float:
+    """The least budget that pays for the dense method."""
+    size = whole.loss.layout.size
+    return (1.5 if whole.total >= _AMPLE_ROWS * size else 2) * (size + 1) + _DENSE_STEPS
 
 
-def _epochs(rows: int, max_epochs: float | None, batched: bool) -> float:
+def _default_epochs(whole: OnRows, plan: Plan) -> int:
+    if not plan.pairs:
+        return _DEFAULT_BATCHED_EPOCHS if plan.batched else _DEFAULT_EPOCHS
+    affordable = int(_DEFAULT_WORK / _costs.of_a_step(whole))
+    return min(max(affordable, _DEFAULT_EPOCHS), _MOST_DEFAULT_EPOCHS)
+
+
+def _checked_epochs(rows: int, max_epochs: float | None, default: int) -> float:
     countable = np.iinfo(jnp.result_type(int)).max // rows - _OVERRUN
     if max_epochs is None:
-        max_epochs = max(min(_DEFAULT_BATCHED_EPOCHS if batched else _DEFAULT_EPOCHS, countable), 1)
+        max_epochs = max(min(default, countable), 1)
     if _checks.positive("max_epochs", max_epochs) < 1:
         raise ValueError(
             f"max_epochs is {max_epochs:g}, but the first loss takes one. Pass 1 or more."

@@ -1,0 +1,182 @@
+"""CUTEst's unconstrained problems against SciPy's L-BFGS-B on a jitted gradient.
+
+A solver has solved a problem once it has made all but 1e-8 of the largest decrease that any made.
+Every other problem by name was used to choose our defaults.
+"""
+
+import functools
+import time
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+import scipy.optimize
+import scipy.stats
+from matplotlib.figure import Figure
+from threadpoolctl import threadpool_limits
+
+import sqnjax
+from experiments.harness.measuring import use_float64
+from experiments.harness.publishing import publish, save_plot
+from experiments.harness.records import remembered
+from experiments.problems import cutest
+from experiments.problems.cutest import Problem
+
+SHARE, SECONDS, TURNS, BRIEF = 1e-8, 3.0, 3, 0.3
+MEMORIES = 10, 30  # the peer gets the better one for each group of problems
+GROUPS = {"1,000 to 10,000": (1000, 10_000), "33 to 999": (33, 999), "up to 32": (1, 32)}
+NAMED = "DENSCHND", "FLETCHCR", "GENHUMPS", "SCURLY20"
+Note = Callable[[float], bool]
+
+
+def traced(solve: Callable[[Note], str], seconds: float) -> dict[str, Any]:
+    """The losses that `solve` notes, with their times. A brief run is the quickest of several."""
+
+    def once() -> dict[str, Any]:
+        trace, began = [], time.perf_counter()
+
+        def note(value: float) -> bool:
+            trace.append((time.perf_counter() - began, float(value)))
+            return trace[-1][0] > seconds
+
+        status = solve(note)
+        return {"status": status, "seconds": time.perf_counter() - began, "trace": np.array(trace)}
+
+    runs = [once()]
+    while len(runs) < TURNS and runs[-1]["seconds"] < (seconds if len(runs) == 1 else BRIEF):
+        runs.append(once())
+    return min(runs, key=lambda run: run["seconds"])
+
+
+def ours(problem: Problem, note: Note) -> str:
+    fit = sqnjax.minimize(*problem, callback=lambda fit: note(fit.loss))
+    note(fit.loss)
+    return sqnjax.Status(int(fit.status)).name
+
+
+def peer(both: Any, start: np.ndarray, memory: int, note: Note) -> str:
+    def evaluate(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = both(x)
+        if note(value := float(value)):
+            raise TimeoutError
+        return value, np.asarray(gradient)
+
+    options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
+    try:
+        with threadpool_limits(1):  # more BLAS threads slow it down
+            scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
+    except TimeoutError:
+        return "out of time"
+    return "ended"
+
+
+def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
+    jax.clear_caches()
+    both, rounds = jax.jit(jax.value_and_grad(problem.loss)), iter([False, True])
+    first = float(both(problem.start)[0])
+    ours(problem, lambda _: next(rounds, True))  # compiles
+    solvers = {"ours": functools.partial(ours, problem)}
+    solvers |= {str(m): functools.partial(peer, both, problem.start, m) for m in MEMORIES}
+    runs = {name: traced(solve, seconds) for name, solve in solvers.items()}
+    least = {name: min(first, np.nanmin(run["trace"][:, 1])) for name, run in runs.items()}
+    target = min(least.values()) + SHARE * (first - min(least.values()))
+
+    def summary(name: str) -> dict[str, Any]:
+        times, values = runs[name].pop("trace").T
+        solved = times[values <= target].min(initial=np.inf)
+        settled = times[values <= least[name] + 1e-14 * abs(least[name])].min(initial=times[-1])
+        solved = float(solved) if solved < np.inf else None
+        return runs[name] | {"loss": float(least[name]), "solved": solved, "settled": settled}
+
+    return {"size": len(problem.start)} | {name: summary(name) for name in runs}
+
+
+def seconds_to_solve(results: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndarray, int]:
+    """Ours, the peer's, and its memory."""
+
+    def column(name: str) -> np.ndarray:
+        return np.array([each[name]["solved"] or np.inf for each in results])
+
+    memory = min(MEMORIES, key=lambda m: np.log(column(str(m)).clip(max=2 * SECONDS)).sum())
+    return column("ours"), column(str(memory)), memory
+
+
+def row(group: str, part: str, results: list[dict[str, Any]]) -> dict[str, Any]:
+    own, theirs, memory = seconds_to_solve(results)
+    both = np.isfinite(own + theirs)
+    ended = [each["ours"] for each in results if each["ours"]["status"] == "CONVERGED"]
+    after = [each["seconds"] - (each["solved"] or each["settled"]) for each in ended]
+    return {
+        "Variables": group,
+        "Problems": f"{len(results)}, {part}",
+        "We solve": np.isfinite(own).sum(),
+        "It solves (memory)": f"{np.isfinite(theirs).sum()} ({memory})",
+        "Speed-up where both do": f"**{scipy.stats.gmean(theirs[both] / own[both]):.2f}×**",
+        "Our median ms": f"{1e3 * np.median(own[both]):.0f}",
+        "`CONVERGED`": len(ended),
+        "Further ms to that, median": f"{1e3 * np.median(after):.0f}",
+    }
+
+
+def named_row(name: str, result: dict[str, Any]) -> dict[str, Any]:
+    def cell(run: dict[str, Any]) -> str:
+        solved = "" if run["solved"] is None else f", solved in {run['solved']:.2g} s"
+        return f"{run['loss']:.6g}{solved}"
+
+    peers = [result[str(memory)] for memory in MEMORIES]
+    best = min(peers, key=lambda run: (run["solved"] or np.inf, run["loss"]))
+    return {
+        "Problem": f"{name}, {result['size']:,}",
+        "Our loss": cell(result["ours"]),
+        "Our ending": f"{result['ours']['status']} at {result['ours']['seconds']:.2g} s",
+        "L-BFGS-B's loss": cell(best),
+    }
+
+
+def profiles(groups: dict[str, list[dict[str, Any]]]) -> Figure:
+    """Dolan and Moré's."""
+    figure = Figure(figsize=(10, 3.2), layout="constrained")
+    factors = np.geomspace(1, 64, 200)
+    for ax, (group, results) in zip(figure.subplots(1, 3, sharey=True), groups.items(), strict=True):
+        own, theirs, _ = seconds_to_solve(results)
+        for label, seconds in ("minimize", own), ("L-BFGS-B", theirs):
+            within = seconds <= factors[:, None] * np.minimum(own, theirs)
+            ax.semilogx(factors, (within & np.isfinite(seconds)).mean(axis=1), label=label)
+        ax.set(title=f"{group} variables", xlabel="times the quicker one's seconds", ylim=(0, 1))
+        ax.set_xticks([1, 4, 16, 64], ["1", "4", "16", "64"])
+    figure.axes[0].set_ylabel("share of problems solved")
+    figure.axes[0].legend(loc="lower right")
+    return figure
+
+
+def main() -> None:
+    family, groups, rows = cutest.family("unconstrained"), {}, []
+    chosen_on = list(family)[::2]
+
+    def result(name: str) -> dict[str, Any]:
+        return remembered("cutest", name, lambda: measure(cutest.unconstrained(family[name])))
+
+    for group, (least, most) in GROUPS.items():
+        names = [name for name in family if least <= np.size(family[name].y0) <= most]
+        groups[group] = [result(name) for name in names]
+        rows.append(row(group, "chosen on", [result(n) for n in names if n in chosen_on]))
+        rows.append(row(group, "held out", [result(n) for n in names if n not in chosen_on]))
+    publish("unconstrained", rows)
+    save_plot("profiles", profiles(groups))
+
+    hard = {name: cutest.unconstrained(family[name]) for name in NAMED}
+    hard |= {f"Rosenbrock {size}": cutest.chained_rosenbrock(size) for size in (1000, 1200)}
+    longer = {
+        name: remembered("cutest", f"{name}, longer", functools.partial(measure, problem, 8.0))
+        for name, problem in hard.items()
+    }
+    rows = [named_row(name.split()[0], each) for name, each in longer.items()]
+    publish("unconstrained_hard", rows, with_machine=False)
+
+
+if __name__ == "__main__":
+    use_float64()
+    warnings.simplefilter("ignore")
+    main()

@@ -1,0 +1,40 @@
+"""CUTEst's problems (Gould, Orban and Toint, 2015), as `sif2jax` has them."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+class Problem(NamedTuple):
+    loss: Callable[[jax.Array], jax.Array]
+    start: np.ndarray
+
+
+def family(name: str) -> dict[str, Any]:
+    """By name. Importing all of `sif2jax` takes minutes, so its two outer packages are not run."""
+    for package in "sif2jax", "sif2jax.cutest":
+        if package not in sys.modules:
+            sys.modules[package] = importlib.util.module_from_spec(
+                importlib.util.find_spec(package)
+            )
+    module = importlib.import_module(f"sif2jax.cutest._{name}_minimisation")
+    every = {each.name: each for each in getattr(module, f"{name}_minimisation_problems")}
+    return dict(sorted(every.items()))
+
+
+def unconstrained(problem: Any) -> Problem:
+    args = problem.args
+    return Problem(lambda x: problem.objective(x, args), np.asarray(problem.y0, float))
+
+
+def chained_rosenbrock(size: int) -> Problem:
+    def loss(x: jax.Array) -> jax.Array:
+        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
+
+    return Problem(loss, np.resize([-1.2, 1.0], size))

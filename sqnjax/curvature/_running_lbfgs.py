@@ -1,0 +1,63 @@
+"""L-BFGS for exact pairs from a line search, over a diagonal H₀ that follows them."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.tree_util import Partial
+
+from sqnjax.core._control import when
+from sqnjax.curvature._memory import Memory
+from sqnjax.curvature._model import CurvatureModel, PairInfo
+from sqnjax.curvature._scaled_lbfgs import SAME_SCALE
+
+_DECAY = 0.95  # of the sums, so that the scales rest on about twenty pairs
+_RESCALE_EVERY = 5  # pairs, since a logarithm for each coordinate costs as much as a light loss
+
+
+class RunningState(NamedTuple):
+    """H₀ = diag(scales) / γ."""
+
+    memory: Memory
+    scales: jax.Array
+    gamma: jax.Array
+    s_squares: jax.Array  # decaying sums of s² / sᵀy
+    y_squares: jax.Array
+
+
+def running_lbfgs(memory_size: int, initial_curvature: jax.Array | float = 1.0) -> CurvatureModel:
+    """For flat vectors. Unlike `scaled_lbfgs` it neither damps nor sorts, so a step is cheaper."""
+    return CurvatureModel(Partial(_init, memory_size, initial_curvature), _precondition, _absorb)
+
+
+def _init(slots: int, first: jax.Array | float, x: jax.Array) -> RunningState:
+    ones, zeros = jnp.ones_like(x), jnp.zeros_like(x)
+    return RunningState(Memory.empty(x, slots), ones, jnp.asarray(first, x.dtype), zeros, zeros)
+
+
+def _precondition(state: RunningState, gradient: jax.Array) -> jax.Array:
+    return state.memory.apply(gradient, lambda vector: state.scales * vector / state.gamma)
+
+
+def _absorb(
+    state: RunningState, s: jax.Array, y: jax.Array, bs: jax.Array | None = None
+) -> tuple[RunningState, PairInfo]:
+    sy = s @ y
+    memory, stored = state.memory.store(s, y, jnp.isfinite(y @ (state.scales * y) / sy))
+    s_squares, y_squares = (
+        jnp.where(stored, _DECAY * old + new * (new / sy), old)
+        for old, new in zip(state[-2:], (s, y), strict=True)
+    )
+    due = stored & (memory.stored % _RESCALE_EVERY == 0)
+    scales = when(due, lambda old: _rescaled(old, s_squares, y_squares), state.scales)
+    gamma = y @ (scales * y) / sy
+    gamma = jnp.where(stored & (gamma > 0) & jnp.isfinite(gamma), gamma, state.gamma)
+    return RunningState(memory, scales, gamma, s_squares, y_squares), PairInfo(~stored)
+
+
+def _rescaled(old: jax.Array, s_squares: jax.Array, y_squares: jax.Array) -> jax.Array:
+    """Each coordinate's size of s over y, as far as it stands out from their geometric mean."""
+    ratios = jnp.sqrt(s_squares) / jnp.sqrt(y_squares)
+    known = jnp.isfinite(ratios) & (ratios > 0)
+    ratios /= jnp.exp(jnp.log(jnp.where(known, ratios, 1)).sum() / known.sum(dtype=old.dtype))
+    return jnp.where(known, ratios / jnp.clip(ratios, 1 / SAME_SCALE, SAME_SCALE), old)

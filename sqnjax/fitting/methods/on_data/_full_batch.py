@@ -1,0 +1,118 @@
+"""For many parameters and a cheap pass: L-BFGS, a line search, and all the rows at every step."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from sqnjax.core._arrays import Array, choose, namespace, repeat_while
+from sqnjax.core._point import Point
+from sqnjax.core._types import PyTree
+from sqnjax.curvature import CurvatureModel
+from sqnjax.curvature._on_device import on_device
+from sqnjax.curvature._running_lbfgs import running_lbfgs
+from sqnjax.fitting.engine import Attempt, Both, Ending, Start
+from sqnjax.fitting.methods._measuring import Resolution
+from sqnjax.fitting.methods.on_data import _newton_check
+from sqnjax.fitting.methods.on_data._base import OnData
+from sqnjax.fitting.methods.on_data._final_check import Check
+from sqnjax.runtime import _programs
+from sqnjax.steps._choice import descent_with
+
+_LEAST_STEPS = 8  # in a compiled round, since a return to Python costs as much as several
+_GROWTH = 4  # a later round adds 1 / this to the steps, so a time limit is overshot by no more
+_MOST_STEPS = 500  # in a round, which Ctrl-C must wait for
+_MOST_IDLE_STEPS = 10  # in a row, that round-off hides, before a Newton step is tried
+
+
+class FullBatchState(NamedTuple):
+    curvature: PyTree
+    idle: Array  # steps in a row
+    due: Array  # whether the next step is a Newton step, which checks the answer
+    check: Check
+    blocked: Array  # the coordinates that Newton steps in a row have brought to an edge
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class FullBatchMethod(OnData):
+    memory_size: int
+    hand_over_at: Array = None  # in oracle calls. With this, the next method checks the answer.
+
+    def model(self, initial_curvature: Any = 1.0) -> CurvatureModel:
+        return on_device(running_lbfgs(self.memory_size, initial_curvature))
+
+    def start(self, start: Start) -> Both:
+        attempt = self.first_attempt(start)
+        return attempt, self.state_at(attempt, start)
+
+    def state_at(self, attempt: Attempt, start: Start) -> FullBatchState:
+        point, xp = attempt.point, start.xp
+        curvature = self.model(_newton_check.first_curvature(point)).init(point.x)
+        unchecked = ~point.gradient.any(), Check.none(point), xp.zeros_like(point.x, bool)
+        return FullBatchState(curvature, xp.int32(0), *unchecked)
+
+    def take_over(self, attempt: Attempt, state: FullBatchState) -> Both:
+        return attempt, state
+
+    def step(self, attempt: Attempt, state: FullBatchState) -> Both:
+        if self.hand_over_at is not None:
+            is_done = state.due | (attempt.sfo_calls >= self.hand_over_at)
+            attempt = attempt.end_if(is_done, Ending.UNCONFIRMED)
+            return self.only_if(attempt.going, _round, attempt, state)
+        stuck = state.idle >= _MOST_IDLE_STEPS
+        return _newton_check.check_or_go_on(self, attempt, state, stuck, _check, _round)
+
+    def identify(self, attempt: Attempt, state: FullBatchState) -> list[Array]:
+        return self.values_up_to(attempt, attempt.point.x)
+
+    def reopened(self, point: Point, state: FullBatchState) -> FullBatchState:
+        return state._replace(check=Check.none(point))
+
+
+def _round(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+    """One step, or several in one program where Python has no part in a pass."""
+    objective = method.objective
+    if objective.chunk or objective.rows.mesh or namespace(attempt.point.x) is not np:
+        return _step(method, attempt, state)
+    moved, (curvature, idle, due) = _programs.call(_steps, method, attempt, state)
+    moved, idle, due = jax.tree.map(lambda leaf: np.asarray(leaf)[()], (moved, idle, due))
+    moved = moved._replace(first=attempt.first, answers=attempt.answers + 1)
+    return moved, state._replace(curvature=curvature, idle=idle, due=due)
+
+
+def _steps(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+    end = attempt.steps + (attempt.steps // _GROWTH).clip(_LEAST_STEPS, _MOST_STEPS)
+
+    def going(now: Both) -> Array:
+        goes_on = method.apply_limits(*now).going & (now[0].steps < end)
+        return goes_on & (~now[1].due | (now[0].steps == attempt.steps))
+
+    moved, state = repeat_while(going, lambda now: _step(method, *now), (attempt, state))
+    return moved._replace(first=None), state[:3]
+
+
+def _step(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+    xp, objective, here = namespace(attempt.point.x), method.objective, attempt.point
+    resolution = Resolution.at(objective, attempt, here)
+    descent, move = descent_with(here, objective.constraints, state.curvature).step(
+        method.model(),
+        objective.point,
+        None,
+        round_off=resolution.round_off,
+        max_evaluations=method.passes_left(attempt),
+    )
+    attempt = attempt.stepped(move, objective.total)
+    attempt = choose(move.end.value <= attempt.first.value, attempt.move_to(move.end), attempt)
+
+    gain = here.gradient @ (here.x - move.end.x) / 2  # as the slope shows it, free of round-off
+    idle = xp.where(gain > resolution.negligible, 0, state.idle + 1)
+    idle = xp.where(move.informative, idle, _MOST_IDLE_STEPS)
+    due = _newton_check.is_finished(method, gain, resolution) | (idle >= _MOST_IDLE_STEPS)
+    return attempt, state._replace(curvature=descent.curvature, idle=xp.int32(idle), due=due)
+
+
+def _check(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+    attempt, state = _newton_check.step(method, method.model(), attempt, state)
+    return attempt, state._replace(idle=0 * state.idle)
