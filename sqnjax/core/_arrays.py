@@ -16,11 +16,15 @@ from sqnjax.core._varying import while_loop
 
 Array: TypeAlias = Any  # NumPy's or JAX's
 T = TypeVar("T")
+_NUMPY = np.ndarray, np.generic
 
 
 def namespace(*arrays: Any) -> Any:
     """`jax.numpy` if any of the arrays is JAX's, else `numpy`."""
-    return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
+    for array in arrays:
+        if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):  # the second is slow
+            return jnp
+    return np
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:

@@ -10,6 +10,8 @@ import numpy as np
 
 
 def is_traced(*values: Any) -> bool:
+    if len(values) == 1 and isinstance(values[0], np.bool_):  # asked at every branch of a fit
+        return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
 

@@ -1,6 +1,7 @@
 """Parameters as one real vector."""
 
 import dataclasses
+import functools
 import math
 from typing import Any
 
@@ -32,7 +33,7 @@ class Layout:
         leaves, structure = jax.tree.flatten(params)
         return cls(structure, tuple(map(np.shape, leaves)), tuple(map(jnp.result_type, leaves)))
 
-    @property
+    @functools.cached_property
     def dtype(self) -> np.dtype:
         return _trees.real_dtype(self.dtypes)
 
@@ -41,11 +42,11 @@ class Layout:
         parts = (2 if dtype.kind == "c" else 1 for dtype in self.dtypes)
         return [math.prod(shape) * count for shape, count in zip(self.shapes, parts, strict=True)]
 
-    @property
+    @functools.cached_property
     def size(self) -> int:
         return sum(self.sizes)
 
-    @property
+    @functools.cached_property
     def coarsest(self) -> np.dtype:
         """The dtype of the leaf with the fewest digits."""
         return max((jnp.finfo(d).dtype for d in self.dtypes), key=lambda d: float(jnp.finfo(d).eps))

@@ -45,12 +45,13 @@ def _apply(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def _init(init: Any, x: Array) -> PyTree:
-    return _programs.call(_apply, init, x)
+    return _programs.call(_apply, init, x, quick=True)
 
 
 def _precondition(precondition: Any, state: PyTree, gradient: Array) -> Array:
-    return namespace(gradient).asarray(_programs.call(_apply, precondition, state, gradient))
+    product = _programs.call(_apply, precondition, state, gradient, quick=True)
+    return namespace(gradient).asarray(product)
 
 
 def _absorb(absorb: Any, state: PyTree, s: Array, y: Array, bs: Array = None) -> Any:
-    return _programs.call(_apply, absorb, state, s, y, bs)
+    return _programs.call(_apply, absorb, state, s, y, bs, quick=True)

@@ -21,6 +21,7 @@ from sqnjax.runtime import _devices, _jaxprs, _programs, _threads
 
 Scored = tuple[Runs, jax.Array]
 
+_DENSE_STATE = 100  # times the size of the parameters, which only a dense model reaches
 _LEAST_THREADED_WORK = 2**25  # some milliseconds
 _BRIEF_BYTES = 2**28  # working memory times steps: some tens of milliseconds
 
@@ -44,15 +45,16 @@ class Job(NamedTuple):
 
 def launch(job: Job, mesh: Mesh | None, max_threads: float) -> Runs:
     """Splits the runs into parts, one for each device of the mesh or else for each thread."""
+    quick = _programs.analyse(_is_mostly_products, job.loop.stepper, job.key)
     if mesh:
-        # Without the wait, a device that reached the exchange early could time out.
-        results, places = jax.block_until_ready(_programs.call(_run_parts, job, mesh.size, mesh))
+        results, places = _programs.call(_run_parts, job, mesh.size, mesh, quick=quick)
+        jax.block_until_ready(results)  # or a device that reached the exchange early could time out
         return _collect([results], places, mesh)
     threads = int(min(_threads.count_threads(), job.num_runs, max_threads))
     if threads == 1 or _is_too_small_for_threads(job):
-        return _programs.call(_run_whole, job)
+        return _programs.call(_run_whole, job, quick=quick)
 
-    program = _programs.compile_now(_run_parts, job, threads, np.int32(0))
+    program = _programs.compile_now(_run_parts, job, threads, np.int32(0), quick=quick)
     room = _devices.memory_bytes() / 2 / max(program.working_bytes, 1)
     with _threads.single_threaded_blas():
         found = _threads.map_in_threads(
@@ -62,6 +64,11 @@ def launch(job: Job, mesh: Mesh | None, max_threads: float) -> Runs:
             caller_helps=job.loop.stepper.max_steps * program.working_bytes < _BRIEF_BYTES,
         )
     return _collect([results for results, _ in found], found[0][1], None)
+
+
+def _is_mostly_products(stepper: Stepper, key: jax.Array) -> bool:
+    params, state = stepper.start(Keys.derive(key, 0, 0))
+    return _trees.nbytes(state) >= _DENSE_STATE * _trees.nbytes(params)
 
 
 def _is_too_small_for_threads(job: Job) -> bool:

@@ -14,6 +14,7 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
+from sqnjax.runtime._compiling import quick_options
 from sqnjax.runtime._constants import Constant, compiled_in
 
 T = TypeVar("T")
@@ -46,10 +47,10 @@ def _as_pytree(function: Any) -> Any:
     return compiled_in(function) if is_leaf else function
 
 
-def call(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)`, compiled."""
+def call(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Any:
+    """`function(*arguments)`, compiled. `quick` asks for `quick_options`, unless it is nested."""
     program, numbers = _program_and_numbers(function, arguments)
-    return program.jitted(numbers)
+    return (program.quick if quick and not is_tracing() else program.jitted)(numbers)
 
 
 class Compiled(NamedTuple):
@@ -64,7 +65,7 @@ class Compiled(NamedTuple):
             return self.executable(list(filter(_is_number, jax.tree.leaves(arguments))))
 
 
-def compile_now(function: Callable[..., Any], *arguments: Any) -> Compiled:
+def compile_now(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Compiled:
     """`function`, for arguments like these."""
     program, numbers = _program_and_numbers(function, arguments)
     if is_jit_disabled():
@@ -72,7 +73,7 @@ def compile_now(function: Callable[..., Any], *arguments: Any) -> Compiled:
     traced = program.jitted.trace(numbers)
     kind = traced.jaxpr, jax.default_device.value, *(getattr(x, "sharding", None) for x in numbers)
     if kind not in program.compiled:
-        executable = traced.lower().compile()
+        executable = traced.lower().compile(quick_options() if quick else None)
         working_bytes = executable.memory_analysis().temp_size_in_bytes
         program.compiled[kind] = Compiled(executable, jax.enable_x64.value, working_bytes)
     return program.compiled[kind]
@@ -124,15 +125,16 @@ def _is_number(leaf: Any) -> bool:
 class _Program(NamedTuple):
     plain: Callable[[list[Any]], Any]
     jitted: Any
+    quick: Any
     compiled: dict[Any, Compiled]
     findings: list[Any]
 
 
 def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[_Program, list]:
     structure, constants, numbers = _split(arguments)
-    # With the shapes in the key, the limit holds for data of ever new sizes too.
-    shapes = tuple(getattr(number, "shape", ()) for number in numbers)
-    return _program(function, structure, constants, shapes), numbers
+    # With the types in the key, the limit holds for data of ever new sizes too.
+    types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in numbers)
+    return _program(function, structure, constants, (types, jax.enable_x64.value)), numbers
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
@@ -140,7 +142,8 @@ def _program(
     function: Callable[..., Any], structure: Any, constants: tuple[Constant | None, ...], _: Any
 ) -> _Program:
     program = _of_numbers(function, structure, constants)
-    return _Program(program, jax.jit(program), {}, [])
+    quick = jax.jit(program, compiler_options=quick_options())
+    return _Program(program, jax.jit(program), quick, {}, [])
 
 
 def _of_numbers(

@@ -63,7 +63,9 @@ def result_of(future: Future[T]) -> T:
 class Parts:
     """Sums that are computed in parts, one to a thread. It keeps the programs that do so."""
 
-    def __init__(self) -> None:
+    def __init__(self, quick: bool) -> None:
+        self._quick = quick  # to compile
+        self._cores = count_threads()
         self._programs: dict[Any, _programs.Compiled] = {}
         self._seconds: dict[Any, float] = {}
 
@@ -72,21 +74,24 @@ class Parts:
 
         Calls of one `kind` differ only in the values of their arrays.
         """
-        cores = count_threads()
-        parts = max(min(cores, int(most)), 1)
+        parts = max(min(self._cores, int(most)), 1)
 
         def with_part(index: int) -> tuple[Any, ...]:
             return *arguments, (np.int32(index), np.int32(parts))
 
         if kind not in self._programs:
-            self._programs[kind] = _programs.compile_now(function, *with_part(0))
+            self._programs[kind] = _programs.compile_now(function, *with_part(0), quick=self._quick)
         began, program = time.perf_counter(), self._programs[kind]
         helps = self._seconds.get(kind, math.inf) < _BRIEF_SECONDS or _programs.is_jit_disabled()
-        found = map_in_threads(
-            lambda i: program(*with_part(i)), parts, threads=cores, caller_helps=helps
-        )
+        if parts == 1 and helps:
+            found = [program(*with_part(0))]
+        else:
+            found = map_in_threads(
+                lambda i: program(*with_part(i)), parts, threads=self._cores, caller_helps=helps
+            )
+        total = jax.tree.map(lambda *leaves: sum(map(np.asarray, leaves)), *found)
         self._seconds[kind] = time.perf_counter() - began
-        return jax.tree.map(lambda *leaves: sum(map(np.asarray, leaves)), *found)
+        return total
 
 
 @functools.lru_cache(maxsize=2)

@@ -6,6 +6,7 @@ shows that, which takes about a hundredth of the time of compiling it.
 
 import dataclasses
 import hashlib
+import weakref
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,9 @@ from jax.tree_util import Partial
 
 from sqnjax.runtime import _programs
 from sqnjax.runtime._constants import Constant
+
+# JAX keeps the traces of jitted functions, its own among them, so each is read only once.
+_described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
 
 
 @dataclasses.dataclass(frozen=True)
@@ -63,7 +67,10 @@ def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
     if isinstance(item, core.ClosedJaxpr):
         _describe((item.jaxpr, *item.consts), words, opaque)
     elif isinstance(item, core.Jaxpr):
-        _describe_equations(item, words, opaque)
+        if item not in _described:
+            _described[item] = _describe_equations(item)
+        words.append(_described[item][0])
+        opaque += _described[item][1]
     elif isinstance(item, tuple | list):
         words.append(len(item))
         for each in item:
@@ -82,7 +89,9 @@ def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
         words.append(text)
 
 
-def _describe_equations(jaxpr: core.Jaxpr, words: list[Any], opaque: list[Any]) -> None:
+def _describe_equations(jaxpr: core.Jaxpr) -> tuple[bytes, list[Any]]:
+    words: list[Any] = []
+    opaque: list[Any] = []
     numbers = {name: number for number, name in enumerate([*jaxpr.constvars, *jaxpr.invars])}
 
     def read(inputs: Any) -> list[Any]:
@@ -96,3 +105,4 @@ def _describe_equations(jaxpr: core.Jaxpr, words: list[Any], opaque: list[Any]) 
             opaque.append(step.params["callback"])
         numbers |= {name: number for number, name in enumerate(step.outvars, len(numbers))}
     _describe(read(jaxpr.outvars), words, opaque)
+    return hashlib.sha256(repr(words).encode()).digest(), opaque

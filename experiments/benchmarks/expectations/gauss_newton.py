@@ -65,9 +65,9 @@ def error(name: str, seed: int, adam: tuple[int, int] | None = None) -> float:
 
 
 def tuned_adam(name: str) -> float:
-    """Each setting in turn, by the true error on the first seed."""
+    """Each setting in turn, by the true error on the first seed. The least batch is 2."""
     rate = best_power(lambda power: error(name, 0, (power, 0)))
-    batch = best_power(lambda power: error(name, 0, (rate, power)))
+    batch = best_power(lambda power: error(name, 0, (rate, power)) if power >= -3 else np.inf)
     return np.median([error(name, seed, (rate, batch)) for seed in range(ROWS[name].seeds)])
 
 

@@ -1,11 +1,13 @@
 """CUTEst's unconstrained problems against SciPy's L-BFGS-B on a jitted gradient.
 
 A solver has solved a problem once it has made all but 1e-8 of the largest decrease that any made.
-Every other problem by name was used to choose our defaults.
+Both get a jitted loss. Problems that start at a stationary point are left out. Every other problem
+by name was used to choose our defaults.
 """
 
 import functools
 import time
+import timeit
 import warnings
 from collections.abc import Callable
 from typing import Any
@@ -23,6 +25,7 @@ from experiments.harness.publishing import publish, save_plot
 from experiments.harness.records import remembered
 from experiments.problems import cutest
 from experiments.problems.cutest import Problem
+from sqnjax.runtime._versions import Version
 
 SHARE, SECONDS, TURNS, BRIEF = 1e-8, 3.0, 3, 0.3
 MEMORIES = 10, 30  # the peer gets the better one for each group of problems
@@ -75,7 +78,8 @@ def peer(both: Any, start: np.ndarray, memory: int, note: Note) -> str:
 def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
     jax.clear_caches()
     both, rounds = jax.jit(jax.value_and_grad(problem.loss)), iter([False, True])
-    first = float(both(problem.start)[0])
+    first, plain = float(both(problem.start)[0]), problem.loss
+    problem = problem._replace(loss=jax.jit(plain))
     ours(problem, lambda _: next(rounds, True))  # compiles
     solvers = {"ours": functools.partial(ours, problem)}
     solvers |= {str(m): functools.partial(peer, both, problem.start, m) for m in MEMORIES}
@@ -90,7 +94,15 @@ def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
         solved = float(solved) if solved < np.inf else None
         return runs[name] | {"loss": float(least[name]), "solved": solved, "settled": settled}
 
-    return {"size": len(problem.start)} | {name: summary(name) for name in runs}
+    facts = {"size": len(problem.start), "decrease": first - min(least.values())}
+    facts["tracing"] = seconds_to_trace(plain, problem.start)
+    return facts | {name: summary(name) for name in runs}
+
+
+def seconds_to_trace(loss: Any, start: np.ndarray) -> float:
+    """What each call of `minimize` adds if the loss is not jitted."""
+    trace = functools.partial(Version.of, lambda loss, x: loss(x), loss, start)
+    return min(timeit.repeat(trace, number=1, repeat=TURNS))
 
 
 def seconds_to_solve(results: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndarray, int]:
@@ -105,7 +117,7 @@ def seconds_to_solve(results: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndar
 
 def row(group: str, part: str, results: list[dict[str, Any]]) -> dict[str, Any]:
     own, theirs, memory = seconds_to_solve(results)
-    both = np.isfinite(own + theirs)
+    both, plain = np.isfinite(own + theirs), own + [each["tracing"] for each in results]
     ended = [each["ours"] for each in results if each["ours"]["status"] == "CONVERGED"]
     after = [each["seconds"] - (each["solved"] or each["settled"]) for each in ended]
     return {
@@ -114,6 +126,7 @@ def row(group: str, part: str, results: list[dict[str, Any]]) -> dict[str, Any]:
         "We solve": np.isfinite(own).sum(),
         "It solves (memory)": f"{np.isfinite(theirs).sum()} ({memory})",
         "Speed-up where both do": f"**{scipy.stats.gmean(theirs[both] / own[both]):.2f}×**",
+        "With a loss that is not jitted": f"{scipy.stats.gmean(theirs[both] / plain[both]):.2f}×",
         "Our median ms": f"{1e3 * np.median(own[both]):.0f}",
         "`CONVERGED`": len(ended),
         "Further ms to that, median": f"{1e3 * np.median(after):.0f}",
@@ -139,7 +152,9 @@ def profiles(groups: dict[str, list[dict[str, Any]]]) -> Figure:
     """Dolan and Moré's."""
     figure = Figure(figsize=(10, 3.2), layout="constrained")
     factors = np.geomspace(1, 64, 200)
-    for ax, (group, results) in zip(figure.subplots(1, 3, sharey=True), groups.items(), strict=True):
+    for ax, (group, results) in zip(
+        figure.subplots(1, 3, sharey=True), groups.items(), strict=True
+    ):
         own, theirs, _ = seconds_to_solve(results)
         for label, seconds in ("minimize", own), ("L-BFGS-B", theirs):
             within = seconds <= factors[:, None] * np.minimum(own, theirs)
@@ -160,6 +175,7 @@ def main() -> None:
 
     for group, (least, most) in GROUPS.items():
         names = [name for name in family if least <= np.size(family[name].y0) <= most]
+        names = [name for name in names if result(name)["decrease"] > 0]
         groups[group] = [result(name) for name in names]
         rows.append(row(group, "chosen on", [result(n) for n in names if n in chosen_on]))
         rows.append(row(group, "held out", [result(n) for n in names if n not in chosen_on]))

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax
 import numpy as np
 
-from sqnjax.core._arrays import Array, namespace, norm
+from sqnjax.core._arrays import Array, choose, namespace, norm
 from sqnjax.core._point import Move, Point
 from sqnjax.core._records import History
 from sqnjax.fitting.engine._endings import Ending
@@ -43,7 +43,7 @@ class Attempt(NamedTuple):
 
     @property
     def going(self) -> Array:
-        return self.ending == Ending.NOT_YET
+        return self.ending == Ending.NOT_YET.value  # NumPy is slow to read an enum
 
     def spend(self, sfo_calls: Array) -> "Attempt":
         return self._replace(sfo_calls=self.sfo_calls + sfo_calls)
@@ -57,8 +57,8 @@ class Attempt(NamedTuple):
 
     def end_if(self, condition: Array, ending: Array) -> "Attempt":
         """The first ending stands."""
-        xp = namespace(self.point.x)
-        return self._replace(ending=xp.int32(xp.where(condition & self.going, ending, self.ending)))
+        ending = choose(condition & self.going, ending, self.ending)
+        return self._replace(ending=namespace(self.point.x).int32(ending))
 
 
 class Limits(NamedTuple):

@@ -19,6 +19,7 @@ from sqnjax.fitting.engine._method import Method, State
 from sqnjax.fitting.engine._starts import Start, Starts
 from sqnjax.fitting.engine._watch import Watch
 from sqnjax.runtime import _programs, _threads
+from sqnjax.runtime._compiling import LIGHT
 
 # In a row. With this the budget bounds every fit, and no method needs as many to change course.
 _MOST_FREE_STEPS = 8
@@ -49,7 +50,9 @@ def solve(method: Method, starts: Starts, watch: Watch) -> Fit:
             each = (Start(starts, index, np) for index in range(number or 1))
             fits = [_fit_from_python(method, start, watch) for start in each]
         return jax.device_put(jax.tree.map(lambda *x: np.stack(x), *fits) if number else fits[0])
-    program = _programs.compile_now(_fit_compiled, method, starts, watch)
+    program = _programs.compile_now(
+        _fit_compiled, method, starts, watch, quick=method.objective.operations() <= LIGHT
+    )
     with ThreadPoolExecutor(1) as pool:  # this thread stays free to hear Ctrl-C
         running = pool.submit(lambda: jax.block_until_ready(program(method, starts, watch)))
         with _timer.until_interrupted(watch.timer_id):
@@ -112,8 +115,13 @@ def _timed(watch: Watch, state: State) -> State:
 
 
 def _so_far(method: Method, state: State) -> Fit:
-    fit = jax.device_put(_as_fit(method, state.attempt, state.history))
+    # A program takes its arguments to the device ten times as fast as `device_put` does.
+    fit = _programs.call(_unchanged, _as_fit(method, state.attempt, state.history), quick=True)
     return fit._replace(params=method.objective.loss.fixed.join(fit.params))
+
+
+def _unchanged(fit: Fit) -> Fit:
+    return fit
 
 
 def _as_fit(method: Method, attempt: Attempt, history: History) -> Fit:

@@ -81,6 +81,10 @@ class OnDraws(Objective):
     def source(self) -> PyTree:
         return self.draw
 
+    def operations(self) -> float:
+        batch = _programs.trace(_draw, self.draw, self.aux_key, _LARGEST_CHUNK).out_info
+        return _inspection.operations(self.loss, batch)
+
     def point(self, x: Array, sample: Sample) -> tuple[Point, Array]:
         """Also counts the draws that were left out."""
         x = self.constraints.feasible(x)

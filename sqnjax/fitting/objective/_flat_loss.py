@@ -19,6 +19,7 @@ from sqnjax.curvature._jacobian import Residuals
 from sqnjax.data import _frames
 from sqnjax.fitting.objective._weighted import Labelled
 from sqnjax.runtime import _programs, _threads
+from sqnjax.runtime._compiling import LIGHT
 from sqnjax.runtime._versions import Version, marked
 from sqnjax.steps._constraints import UNCONSTRAINED, Constraints, Unconstrained
 
@@ -183,7 +184,11 @@ class Objective:
 
     @functools.cached_property
     def parts(self) -> _threads.Parts:
-        return _threads.Parts()
+        return _threads.Parts(quick=self.operations() <= LIGHT)
+
+    def operations(self) -> float:
+        """In the loss, on as many rows or draws as Python usually asks for at once."""
+        raise NotImplementedError
 
     @property
     def constraints(self) -> Constraints:

@@ -11,6 +11,7 @@ import numpy as np
 from sqnjax.core._arrays import Array
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
+from sqnjax.fitting.objective import _inspection
 from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
 from sqnjax.fitting.objective._rows import Rows
 from sqnjax.runtime import _programs
@@ -46,6 +47,9 @@ class OnRows(Objective):
     @property
     def source(self) -> PyTree:
         return self.rows[:2]
+
+    def operations(self) -> float:
+        return _inspection.operations(self.loss, _inspection.shapes(self.rows.own, self.total))
 
     def value(self, x: Array) -> Array:
         return self.mean(FlatLoss.value, self.total, x) + self.constraints.penalty(x)

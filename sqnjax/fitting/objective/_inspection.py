@@ -22,6 +22,10 @@ def shapes(data: PyTree, rows: int) -> PyTree:
 
 def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
     """The dtype of the loss, and the bytes of the largest array that it makes."""
+    return _programs.analyse(_inspect_value, loss, batch)
+
+
+def _inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
     traced = _programs.trace(FlatLoss.value, loss, vector(loss), batch)
     value = traced.out_info
     if getattr(value, "shape", None) != () or not jnp.issubdtype(value.dtype, jnp.floating):

@@ -4,7 +4,7 @@ The unit is an operation on one number, about a nanosecond on a CPU. Costs are c
 timed, so that a fit takes the same steps on every machine.
 """
 
-from sqnjax.fitting.objective import OnRows, _inspection
+from sqnjax.fitting.objective import OnRows
 from sqnjax.steps._round_settings import Rounds
 
 _READS_PER_PAIR = 4  # of a vector, in a product with a limited memory
@@ -15,24 +15,22 @@ _SLIGHT = 4  # passes that a round's products with its model must outweigh, for 
 _LEAST_FOR_A_LOOP = 33  # parameters; with fewer, compiling a loop takes longer than a dense fit
 
 
-def of_a_pass(whole: OnRows) -> float:
-    return _inspection.operations(whole.loss, _inspection.shapes(whole.rows.own, whole.total))
-
-
 def of_a_step(whole: OnRows) -> float:
-    return of_a_pass(whole) + _STEP + _READS_PER_PAIR * memory_size(whole) * whole.loss.layout.size
+    return (
+        whole.operations() + _STEP + _READS_PER_PAIR * memory_size(whole) * whole.loss.layout.size
+    )
 
 
 def memory_size(whole: OnRows) -> int:
     """As many pairs as cost no more than the rest of a step."""
-    pairs = (of_a_pass(whole) + _STEP) / (_READS_PER_PAIR * whole.loss.layout.size)
+    pairs = (whole.operations() + _STEP) / (_READS_PER_PAIR * whole.loss.layout.size)
     return int(min(max(pairs, _LEAST_PAIRS), _MOST_PAIRS))
 
 
 def batches_pay(whole: OnRows, rounds: Rounds) -> bool:
     """Not if the rows are few, or each has few of the parameters, as a sparse one does."""
     products = rounds.snapshot_every * rounds.memory_size * _READS_PER_PAIR * whole.loss.layout.size
-    return whole.needs_python or _SLIGHT * of_a_pass(whole) > products
+    return whole.needs_python or _SLIGHT * whole.operations() > products
 
 
 def passes_before_dense(whole: OnRows) -> int:

@@ -165,7 +165,9 @@ def _verdict(
     saddle |= findings.concave.any() & (alone > _CLEARLY * resolution.negligible)
     costly = resolution.grid > _COSTLY_ROUNDING * resolution.least_error
     coarse, blurred = resolution.grid > size / _CLEARLY, findings.blur > 1 / _CLEARLY
-    blurred = (blurred & costly) | (~findings.exact & (blurred | (costly & coarse)))
+    # A direction that is flat, or was never looked along, may hide what round-off has blurred.
+    unseen = findings.flat | ~findings.exact
+    blurred = (blurred & (costly | ~findings.exact)) | (unseen & costly & coarse)
     # At a kink, the curvature can be so large that any gain would pass for round-off.
     blurred |= (size > 0) & (resolution.grid > _CLEARLY**2 * xp.maximum(size, abs(first)))
     return first_true(

@@ -76,7 +76,7 @@ def _round(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> 
     objective = method.objective
     if objective.chunk or objective.rows.mesh or namespace(attempt.point.x) is not np:
         return _step(method, attempt, state)
-    moved, (curvature, idle, due) = _programs.call(_steps, method, attempt, state)
+    moved, (curvature, idle, due) = _programs.call(_steps, method, attempt, state, quick=True)
     moved, idle, due = jax.tree.map(lambda leaf: np.asarray(leaf)[()], (moved, idle, due))
     moved = moved._replace(first=attempt.first, answers=attempt.answers + 1)
     return moved, state._replace(curvature=curvature, idle=idle, due=due)

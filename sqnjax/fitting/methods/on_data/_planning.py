@@ -91,7 +91,8 @@ def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
     batched = not dense and _chunks.takes_batches(whole, sized.batch_size)
     batched = batched and (not is_default or _costs.batches_pay(whole, sized))
     first_passes = _costs.passes_before_dense(whole) if dense and not squares else 0
-    first_passes = first_passes if max_epochs is None else min(first_passes, int(spare / 2))
+    if first_passes and max_epochs is not None:
+        first_passes = min(first_passes, int(spare / 2))
     full_batch = first_passes or (is_default and not dense and not batched)
 
     # Batches split the rows too. Chunks bring the check of that, unless the user asked for batches.

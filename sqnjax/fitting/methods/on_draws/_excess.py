@@ -49,19 +49,21 @@ class Excess(NamedTuple):
         gains = xp.concatenate([estimate[None], self.gains[:-1]])
         return Excess(gains, noise, self.correction, estimate)
 
-    def tolerance(self, limits: Limits) -> Array:
-        default = self.noise * self.correction / _DEFAULT_DRAWS
+    def tolerance(self, limits: Limits, size: Array) -> Array:
+        """While samples are small, the noise may still be that of the start, which can be huge."""
+        default = self.noise * self.correction / _DEFAULT_DRAWS * (size >= _LARGEST_NOISE_SAMPLE)
         return default if limits.tolerance is None else limits.tolerance
 
-    def is_within(self, limits: Limits) -> Array:
-        return self.gains.max() <= self.tolerance(limits)
+    def is_within(self, limits: Limits, size: Array) -> Array:
+        return self.gains.max() <= self.tolerance(limits, size)
 
 
 def end_if_due(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
     """Once the excess is within the tolerance, or the rounds go nowhere."""
     xp, limits, vanishes = namespace(attempt.point.x), method.limits, state.vanishing.holds
     # Where the noise vanishes, so does the default tolerance. Only a spike could raise it.
-    within = state.excess.is_within(limits) & (~vanishes | (limits.tolerance is not None))
+    within = state.excess.is_within(limits, state.sample.size)
+    within &= ~vanishes | (limits.tolerance is not None)
     # A loss that vanishes bounds its own excess, whatever its curvature.
     bounded, stuck = within & vanishes, state.failures >= _MOST_FAILURES
     cost = method.objective.cost(_check_sample(method, state), 1)
@@ -91,7 +93,8 @@ def _confirm(method: "SampledMethod", attempt: Attempt, state: "SampledState") -
     point, excess, sample = state.descent.point, state.excess, _check_sample(method, state)
 
     def aims(attempt: Attempt) -> tuple[Array, Array]:
-        allowed = xp.maximum(excess.tolerance(limits), Resolution.at(draws, attempt, point).finest)
+        finest = Resolution.at(draws, attempt, point).finest
+        allowed = xp.maximum(excess.tolerance(limits, state.sample.size), finest)
         return allowed, _SOLVED * allowed
 
     learned = functools.partial(state.descent.precondition, method.model)
