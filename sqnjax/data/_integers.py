@@ -17,6 +17,7 @@ from jax.extend import core
 
 from sqnjax.core._types import PyTree
 from sqnjax.core._warnings import warn
+from sqnjax.data._sparse import positions_in
 from sqnjax.data._stored import Stored
 
 _ROWS_PER_READ = 2**16
@@ -37,7 +38,8 @@ class _Range(NamedTuple):
 def without_overflow(loss_on: Callable[[PyTree], Any], data: PyTree) -> PyTree:
     """`loss_on(batch)` is only traced. It warns if a column must stay an integer, and may wrap."""
     leaves, structure = jax.tree.flatten(data)
-    ranges = [_range_of(leaf, index) for index, leaf in enumerate(leaves)]
+    ours = set(map(id, positions_in(data)))
+    ranges = [None if id(x) in ours else _range_of(x, index) for index, x in enumerate(leaves)]
     if not any(ranges):
         return data
 

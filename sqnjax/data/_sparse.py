@@ -84,8 +84,11 @@ class SparseRows:
 
 
 def _weighted_sums(columns: jax.Array, values: jax.Array, other: jax.Array) -> jax.Array:
-    picked = other.at[columns].get(mode="promise_in_bounds")
-    return (picked * values.reshape(values.shape + (1,) * (other.ndim - 1))).sum(axis=1)
+    picked = other.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
+    if other.ndim == 2:
+        return (picked * values[:, :, None]).sum(axis=1)
+    terms = picked * values  # on a CPU, a product sums short rows far faster than `sum` does
+    return jnp.dot(terms, jnp.ones(terms.shape[1], terms.dtype), precision="highest")
 
 
 def _overflow_sums(overflow: Overflow, pieces: jax.Array, other: jax.Array) -> jax.Array:
@@ -108,6 +111,14 @@ def _overflow_sums(overflow: Overflow, pieces: jax.Array, other: jax.Array) -> j
     while 2 * size < stored:
         sizes, size = [*sizes, size], 6 * size
     return with_size(counts.sum(dtype=float), [*sizes, stored], with_room_for)
+
+
+def positions_in(data: Any) -> list[Any]:
+    """The arrays that only say where the entries of its sparse matrices are."""
+    nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, SparseRows))
+    matrices = [node for node in nodes if isinstance(node, SparseRows)]
+    rests = [(x.overflow.columns, x.overflow.owners) for x in matrices if x.overflow is not None]
+    return jax.tree.leaves([[(x.columns, x.pieces) for x in matrices], rests])
 
 
 def is_sparse(leaf: Any) -> bool:

@@ -33,6 +33,7 @@ class Ending(enum.IntEnum):
     INTERRUPTED = 20
     KINK = 21
     UNCONFIRMED = 22
+    VANISHED = 23
 
 
 _CONVERGED = "Converged: a Newton step would gain nothing"
@@ -77,6 +78,11 @@ _ENDINGS = {
         Status.STALLED,
         "Stalled: Gauss-Newton steps gain no more, but the Hessian does not confirm a minimum. A "
         "more thorough method takes over outside jit and vmap, or if you pass a plain loss.",
+    ),
+    Ending.VANISHED: (
+        Status.STALLED,
+        "Stalled at a loss below 1e-16, which steps now lower only slowly. If it cannot be "
+        "negative and its units are not tiny, this is a minimum. To go on, pass tolerance=0.",
     ),
     Ending.PRECISION: (
         Status.STALLED,

@@ -68,37 +68,43 @@ class Rows(NamedTuple):
         count, everything = _slicing.count_rows(self.own) // self.devices, size == self.total
         chunks = jnp.where(everything, count // chunk, size // (chunk * self.devices))
         begin, end = (chunks * (part[0] + i) // part[1] for i in (0, 1))
-        in_order = np.arange(chunk + 1, dtype=np.int32) - count
-        offsets = jnp.where(everything, in_order, strides(count, chunk))
+        offsets = strides(count, chunk)
+        advance = jnp.where(everything, chunk - count, offsets[-1])
 
         def weighted(batch: PyTree) -> PyTree:
             rows = _slicing.count_rows(batch)
             return jax.tree.map(lambda x: x * (rows / size.astype(x.dtype)), batch_mean(batch))
 
-        def add_left_over(total: PyTree, batch: PyTree) -> PyTree:
-            if batch is None or not _slicing.count_rows(batch):
+        def add_left_over(total: PyTree, data: PyTree, first: int) -> PyTree:
+            if data is None or _slicing.count_rows(data) == first:
                 return total
-            wanted = everything & (part[0] == 0)
-            return lax.cond(
-                wanted, lambda x: _trees.add_scaled(x, 1, weighted(batch)), lambda x: x, total
-            )
+
+            def add(total: PyTree) -> PyTree:
+                return _trees.add_scaled(total, 1, weighted(map_rows(lambda x: x[first:], data)))
+
+            return lax.cond(everything & (part[0] == 0), add, lambda total: total, total)
 
         def on_device(own: PyTree) -> PyTree:
             def add_chunk(_: jax.Array, carry: Any) -> Any:
                 first, total, excess = carry
-                rows = (first + offsets) % count
-                batch = _slicing.take(own, rows[:-1])
-                return rows[-1], *_trees.add_compensated(total, excess, weighted(batch))
+                batch = lax.cond(
+                    everything,  # rows in order are copied several times as fast
+                    lambda: map_rows(lambda x: _slice(x, first, chunk), own),
+                    lambda: _slicing.take(own, (first + offsets[:-1]) % count),
+                )
+                return (first + advance) % count, *_trees.add_compensated(
+                    total, excess, weighted(batch)
+                )
 
-            first = lax.fori_loop(0, begin, lambda _, row: (row + offsets[-1]) % count, 0 * size)
+            first = lax.fori_loop(0, begin, lambda _, row: (row + advance) % count, 0 * size)
             example = map_rows(lambda leaf: leaf[:chunk], own)
             zero = _trees.zeros_like(jax.eval_shape(weighted, example))
             total = lax.fori_loop(begin, end, add_chunk, (first, zero, zero))[1]
-            total = add_left_over(total, map_rows(lambda x: x[count // chunk * chunk :], own))
+            total = add_left_over(total, own, count // chunk * chunk)
             return lax.psum(total, AXIS) if self.mesh else total
 
         total = self._on_each(on_device)
-        return add_left_over(total, self.rest)
+        return add_left_over(total, self.rest, 0)
 
     def batch(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
         """`size` rows, and the first row of the next batch."""
@@ -127,6 +133,10 @@ class Rows(NamedTuple):
     def _on_each(self, function: Callable[[PyTree], PyTree]) -> PyTree:
         shared = _devices.on_each(self.mesh, function, result=SHARED, argument=_specs(self.own))
         return shared(self.own)
+
+
+def _slice(leaf: jax.Array, first: jax.Array, size: int) -> jax.Array:
+    return lax.dynamic_slice_in_dim(leaf, first, size, allow_negative_indices=False)
 
 
 def _specs(data: PyTree) -> PyTree:

@@ -27,6 +27,8 @@ _CONCAVE_STEPS = np.outer(
 ).ravel()  # the way down may be short
 _PLATEAU_STEPS = np.array([-0.5, -0.9, -0.99, -1.0, 9.0])  # back toward the origin, and beyond
 _FAR_STEPS = np.array([99.0, -99.0, 1e4, 1e6])  # for parameters that have never felt the loss
+_VANISHED = 1e-16  # of the first loss, or of 1, beside which float64 cannot tell it from zero
+_PATIENT_STEPS = 500  # which hard curve fits can need, whatever the units of their loss
 _TAIL_SLOPES = 0.2, 0.7  # left after a Newton step: 1/e on an exponential tail, and 0 at a minimum
 _OUTWARD = 1e-4  # of a parameter: it still grows along a tail, but not at a minimum
 _TAIL_GAIN = 100.0  # times the cost of rounding, below which those slopes are noise
@@ -53,6 +55,10 @@ def review(
     xp, start, objective = namespace(move.start.x), move.start, method.objective
     resolution = Resolution.at(objective, attempt, start)
     fell = last.value - move.end.value > resolution.round_off
+    # Along a curved valley to a singular zero, steps would gain a few percent each for ever.
+    vanished = abs(start.value) <= _VANISHED * xp.minimum(abs(attempt.first.value), 1)
+    vanished &= (attempt.steps >= _PATIENT_STEPS) & (method.limits.tolerance is None)
+    fell &= ~vanished | (abs(move.end.value) < abs(last.value) / 2)
     progress = fell | (findings.gain < last.gain / 2)
     idle = xp.where((progress | region.explains(move)) & (move.step > 0), 0, last.idle + 1)
     negligible = findings.complete & (findings.gain <= resolution.negligible)
@@ -76,6 +82,7 @@ def review(
     cause = first_true(
         [
             (unbounded, Ending.NO_MINIMUM),
+            (vanished, Ending.VANISHED),
             (is_blurred & ((findings.diagonal > 0) | findings.held).all(), Ending.PRECISION),
         ],
         Ending.NO_PROGRESS,

@@ -99,6 +99,7 @@ def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
     unasked = batched and rounds.batch_size is None and sized.batch_size < total
     wanted = unasked and not _programs.is_tracing()
     chunk = _chunks.choose_chunk(whole, batched=batched, wanted=wanted)
+    chunk = _costs.chunk_for_steps(whole, chunk) if full_batch else chunk
     brief = max_epochs is not None and max_epochs < _BRIEF and not whole.needs_python
     chunk = None if brief and _chunks.fits_in_memory(whole, total) else chunk
     pairs = _costs.memory_size(whole) if full_batch else 0
