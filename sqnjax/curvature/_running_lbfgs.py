@@ -12,6 +12,7 @@ from sqnjax.curvature._model import CurvatureModel, PairInfo
 from sqnjax.curvature._scaled_lbfgs import SAME_SCALE
 
 _DECAY = 0.95  # of the sums, so that the scales rest on about twenty pairs
+_MOST_CHANGE = 4.0  # in one rescaling, or a coordinate at rest beside moving ones would freeze
 _RESCALE_EVERY = 5  # pairs, since a logarithm for each coordinate costs as much as a light loss
 
 
@@ -28,6 +29,10 @@ class RunningState(NamedTuple):
 def running_lbfgs(memory_size: int, initial_curvature: jax.Array | float = 1.0) -> CurvatureModel:
     """For flat vectors. Unlike `scaled_lbfgs` it neither damps nor sorts, so a step is cheaper."""
     return CurvatureModel(Partial(_init, memory_size, initial_curvature), _precondition, _absorb)
+
+
+def forgotten(state: RunningState) -> RunningState:
+    return _init(len(state.memory.products), state.gamma, state.scales)
 
 
 def _init(slots: int, first: jax.Array | float, x: jax.Array) -> RunningState:
@@ -60,4 +65,5 @@ def _rescaled(old: jax.Array, s_squares: jax.Array, y_squares: jax.Array) -> jax
     ratios = jnp.sqrt(s_squares) / jnp.sqrt(y_squares)
     known = jnp.isfinite(ratios) & (ratios > 0)
     ratios /= jnp.exp(jnp.log(jnp.where(known, ratios, 1)).sum() / known.sum(dtype=old.dtype))
-    return jnp.where(known, ratios / jnp.clip(ratios, 1 / SAME_SCALE, SAME_SCALE), old)
+    new = jnp.where(known, ratios / jnp.clip(ratios, 1 / SAME_SCALE, SAME_SCALE), old)
+    return jnp.clip(new, old / _MOST_CHANGE, old * _MOST_CHANGE)

@@ -6,12 +6,12 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sqnjax.core._arrays import Array, choose, namespace, repeat_while
+from sqnjax.core._arrays import Array, choose, namespace, repeat_while, update_if
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel
 from sqnjax.curvature._on_device import on_device
-from sqnjax.curvature._running_lbfgs import running_lbfgs
+from sqnjax.curvature._running_lbfgs import forgotten, running_lbfgs
 from sqnjax.fitting.engine import Attempt, Both, Ending, Start
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data import _newton_check
@@ -115,4 +115,7 @@ def _step(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> B
 
 def _check(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
     attempt, state = _newton_check.step(method, method.model(), attempt, state)
-    return attempt, state._replace(idle=0 * state.idle)
+    # If a Newton step gains visibly where the model was stuck, the model has gone wrong.
+    misled = (state.idle >= _MOST_IDLE_STEPS) & ~state.due
+    curvature = update_if(misled, forgotten, state.curvature)
+    return attempt, state._replace(curvature=curvature, idle=0 * state.idle)
