@@ -20,7 +20,15 @@ nav:
   - runs.md
   - theory.md
   - paper.md
-  - benchmarks.md
+  - Benchmarks:
+      - Overview: benchmarks.md
+      - benchmarks/accuracy.md
+      - benchmarks/cutest.md
+      - benchmarks/tables.md
+      - benchmarks/constraints.md
+      - benchmarks/epochs.md
+      - benchmarks/expectations.md
+      - benchmarks/steps.md
   - api.md
   - architecture.md
 validation:

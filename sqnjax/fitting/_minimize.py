@@ -49,8 +49,9 @@ def minimize(
     """Minimizes `loss(params, data)`, with nothing to tune.
 
     Up to 1,000 parameters it uses dense curvature, started from the Hessian of a sample. Beyond
-    that, or when `max_epochs` is too small to pay for Hessians, it uses variance-reduced L-BFGS.
-    The arguments from `batch_size` on are that method's settings, and changing one selects it.
+    that, or when `max_epochs` is too small to pay for Hessians, it uses L-BFGS: on all the rows
+    where that is cheap, and otherwise variance-reduced. The arguments from `batch_size` on are the
+    settings of that last method, and changing one selects it.
 
     It never returns a point worse than its start. It warns if it stalls, or reaches a limit that
     you did not set. Ctrl-C makes it return the best point so far. JAX can
@@ -64,8 +65,8 @@ def minimize(
             disk.
         key: A JAX random key, for `init` and for batches. The default is a fixed one.
         max_epochs: A cap on all work. An epoch is as many oracle calls as `data` has rows, and k
-            Hessian-vector products on a batch count as k + 1 gradients. The default is 20,000, or
-            2,000 where the steps use batches.
+            Hessian-vector products on a batch count as k + 1 gradients. The default is 20,000;
+            2,000 where the steps use batches; and up to 200,000 where they are cheap.
         tolerance: Stop once ‖∇f‖ is at most this. By default it stops once a Newton step would
             gain nothing that the dtype can resolve.
         num_starts: Fit this many starts in one batch. The result then has a leading axis.

@@ -1,7 +1,8 @@
 """Seconds to a relative gap of 1e-10 on large tables, against Newton solvers made for GLMs.
 
 Each peer gets the loosest tolerance that reaches the gap, and the search for it is not charged.
-`minimize` runs at its defaults, so it goes on to round-off.
+`minimize` runs at its defaults, so it goes on to round-off and checks that. It is also timed to
+the gap alone, by a callback.
 """
 
 import functools
@@ -40,8 +41,8 @@ def with_glum(loss: Any, data: Any, tolerance: float) -> np.ndarray:
 def measure(name: str) -> dict[str, str]:
     loss, (x, y) = load(name)
 
-    def ours() -> Any:
-        return sqnjax.minimize(loss, np.zeros(x.shape[1]), (x, y)).params
+    def ours(**options: Any) -> Any:
+        return sqnjax.minimize(loss, np.zeros(x.shape[1]), (x, y), **options).params
 
     first_call = seconds_of(ours)
     best = float(loss(glm.reference(loss, (x, y)), (x, y)))
@@ -50,6 +51,7 @@ def measure(name: str) -> dict[str, str]:
         return float(loss(solve(), (x, y))) - best <= GAP * abs(best)
 
     solvers = {"`minimize`": ours if arrives(ours) else None}
+    solvers["Only to the gap"] = lambda: ours(callback=lambda f: f.loss - best <= GAP * abs(best))
     peers = {
         "scikit-learn": functools.partial(glm.scikit_learn, loss, (x, y)),
         "glum": functools.partial(with_glum, loss, (np.ascontiguousarray(x[:, 1:]), y)),
@@ -63,8 +65,9 @@ def measure(name: str) -> dict[str, str]:
         "Table": "{}, {:,} × {}".format(name, *x.shape),
         "Our first call": f"{first_call:.2f}",
         **{k: f"{s:.3g}" if s < np.inf else "never" for k, s in zip(solvers, medians, strict=True)},
-        "Speed-up, compiled": f"**{min(medians[1:]) / medians[0]:.1f}×**",
-        "Speed-up, first call": f"{min(medians[1:]) / first_call:.2f}×",
+        "Speed-up, compiled": f"**{min(medians[2:]) / medians[0]:.1f}×**",
+        "Speed-up to the gap": f"{min(medians[2:]) / medians[1]:.1f}×",
+        "Speed-up, first call": f"{min(medians[2:]) / first_call:.2f}×",
     }
 
 
