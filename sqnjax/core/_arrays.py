@@ -76,7 +76,7 @@ def finite_or_zero(array: Array) -> Array:
 def norm(vector: Array) -> Array:
     """The Euclidean norm, even where its square would overflow or underflow."""
     largest = abs(vector).max()
-    return largest * (divide(vector, largest) ** 2).sum() ** 0.5
+    return largest * ((vector / (largest + (largest == 0))) ** 2).sum() ** 0.5
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:

@@ -1,4 +1,4 @@
-"""A quasi-Newton step with a line search, for any curvature model."""
+"""A quasi-Newton step with a line search, for any curvature model that takes Bs."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,7 +8,6 @@ from sqnjax.core._point import Move, Point
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, inverse_bfgs
 from sqnjax.curvature._hessian import Measurement
-from sqnjax.curvature._model import absorb_pair
 from sqnjax.steps._line_search import LONGEST_STEP, Trial, line_search
 from sqnjax.steps._region import Region
 
@@ -62,7 +61,7 @@ class Descent(NamedTuple):
 
         def absorb(curvature: PyTree) -> PyTree:
             y = self._to_z(move.end.gradient - here.gradient)
-            return absorb_pair(model, curvature, move.step * heading, y, -move.step * gradient)[0]
+            return model.absorb(curvature, move.step * heading, y, -move.step * gradient)[0]
 
         curvature = update_if(move.informative, absorb, self.curvature)
         return Descent(move.end, self.basis, curvature), move

@@ -66,18 +66,23 @@ def regression(name: str) -> dict[str, str]:
         model = LogisticRegression(solver=solver, tol=tolerance, max_iter=most, random_state=0)
         return model.fit(x, y).coef_[0], model.intercept_[0]
 
-    def ours(**options: Any) -> sqnjax.Fit:
+    def lean_loss(p: Any, batch: Any) -> jax.Array:
+        logits = batch[0] @ p[0] + p[1]
+        return (jnp.logaddexp(0, logits) - batch[1] * logits).mean() + p[0] @ p[0] / (2 * len(y))
+
+    def ours(loss: Any = loss, **options: Any) -> sqnjax.Fit:
         return sqnjax.minimize(loss, (np.zeros(x.shape[1]), 0.0), (x, y), **options)
 
     best = float(loss(peer("newton-cg", 1e-13), (x, y)))
     to_gap = functools.partial(ours, callback=lambda fit: fit.loss <= best * (1 + GAP))
     first_call, fit = seconds_of(to_gap), ours()
+    to_gap(lean_loss)
 
     def tuned(solver: str) -> tuple[Callable[[], Any], float, float]:
         for power in range(10, 21):
             found: list[Any] = []
             solve = functools.partial(
-                peer, solver, 10 ** (-power / 2), 1000 if solver == "saga" else 10_000
+                peer, solver, 10 ** (-power / 2), 200 if solver == "saga" else 10_000
             )
             seconds = seconds_of(lambda found=found, solve=solve: found.append(solve()))
             if (gap := float(loss(found[0], (x, y))) / best - 1) <= GAP or seconds > MOST_SECONDS:
@@ -88,14 +93,16 @@ def regression(name: str) -> dict[str, str]:
     turns = [
         [
             seconds_of(to_gap),
+            seconds_of(lambda: to_gap(lean_loss)),
             *(seconds_of(solve) if s < 10 else s for solve, s, _ in peers.values()),
         ]
         for _ in range(TURNS)
     ]
-    own, *theirs = np.median(turns, axis=0)
+    own, lean, *theirs = np.median(turns, axis=0)
     return {
         "Data": "{}, {:,} × {:,}".format(name, *x.shape),
         "Our seconds": f"{own:.2g} ({first_call:.2g})",
+        "With `logaddexp`": f"{lean:.2g}",
         **{
             f"`{solver}`": f"{s:.2g} (**{s / own:.2g}×**)" + f", short by {gap:.0e}" * (gap > GAP)
             for (solver, (_, _, gap)), s in zip(peers.items(), theirs, strict=True)

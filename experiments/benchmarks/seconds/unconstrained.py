@@ -53,9 +53,10 @@ def traced(solve: Callable[[Note], str], seconds: float) -> dict[str, Any]:
     return min(runs, key=lambda run: run["seconds"])
 
 
-def ours(problem: Problem, note: Note) -> str:
+def ours(problem: Problem, answers: list[Any], note: Note) -> str:
     fit = sqnjax.minimize(*problem, callback=lambda fit: note(fit.loss))
     note(fit.loss)
+    answers.append(fit.params)
     return sqnjax.Status(int(fit.status)).name
 
 
@@ -68,8 +69,7 @@ def peer(both: Any, start: np.ndarray, memory: int, note: Note) -> str:
 
     options = {"maxcor": memory, "ftol": 0, "gtol": 0, "maxiter": 10**9, "maxfun": 10**9}
     try:
-        with threadpool_limits(1):  # more BLAS threads slow it down
-            scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
+        scipy.optimize.minimize(evaluate, start, jac=True, method="L-BFGS-B", options=options)
     except TimeoutError:
         return "out of time"
     return "ended"
@@ -80,10 +80,12 @@ def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
     both, rounds = jax.jit(jax.value_and_grad(problem.loss)), iter([False, True])
     first, plain = float(both(problem.start)[0]), problem.loss
     problem = problem._replace(loss=jax.jit(plain))
-    ours(problem, lambda _: next(rounds, True))  # compiles
-    solvers = {"ours": functools.partial(ours, problem)}
+    answers: list[Any] = []
+    ours(problem, answers, lambda _: next(rounds, True))  # compiles
+    solvers = {"ours": functools.partial(ours, problem, answers)}
     solvers |= {str(m): functools.partial(peer, both, problem.start, m) for m in MEMORIES}
-    runs = {name: traced(solve, seconds) for name, solve in solvers.items()}
+    with threadpool_limits(1):  # more BLAS threads slow the peer down
+        runs = {name: traced(solve, seconds) for name, solve in solvers.items()}
     least = {name: min(first, np.nanmin(run["trace"][:, 1])) for name, run in runs.items()}
     target = min(least.values()) + SHARE * (first - min(least.values()))
 
@@ -95,6 +97,9 @@ def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
         return runs[name] | {"loss": float(least[name]), "solved": solved, "settled": settled}
 
     facts = {"size": len(problem.start), "decrease": first - min(least.values())}
+    if runs["ours"]["status"] == "CONVERGED":
+        onward = traced(functools.partial(peer, both, np.asarray(answers[-1]), 30), BRIEF / 3)
+        facts["left"] = float(onward["trace"][0, 1] - np.nanmin(onward["trace"][:, 1]))
     facts["tracing"] = seconds_to_trace(plain, problem.start)
     return facts | {name: summary(name) for name in runs}
 
@@ -115,6 +120,12 @@ def seconds_to_solve(results: list[dict[str, Any]]) -> tuple[np.ndarray, np.ndar
     return column("ours"), column(str(memory)), memory
 
 
+def is_false(result: dict[str, Any]) -> bool:
+    """Whether the peer, started at an answer that we confirmed, gets clearly lower."""
+    scale = max(abs(result["ours"]["loss"]), 1e-16 * result["decrease"])
+    return result.get("left", 0) > SHARE * scale
+
+
 def row(group: str, part: str, results: list[dict[str, Any]]) -> dict[str, Any]:
     own, theirs, memory = seconds_to_solve(results)
     both, plain = np.isfinite(own + theirs), own + [each["tracing"] for each in results]
@@ -129,6 +140,7 @@ def row(group: str, part: str, results: list[dict[str, Any]]) -> dict[str, Any]:
         "With a loss that is not jitted": f"{scipy.stats.gmean(theirs[both] / plain[both]):.2f}×",
         "Our median ms": f"{1e3 * np.median(own[both]):.0f}",
         "`CONVERGED`": len(ended),
+        "Falsely": sum(map(is_false, results)),
         "Further ms to that, median": f"{1e3 * np.median(after):.0f}",
     }
 
