@@ -78,7 +78,7 @@ def _round(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> 
         return _step(method, attempt, state)
     moved, (curvature, idle, due) = _programs.call(_steps, method, attempt, state, quick=True)
     moved, idle, due = jax.tree.map(lambda leaf: np.asarray(leaf)[()], (moved, idle, due))
-    moved = moved._replace(first=attempt.first, answers=attempt.answers + 1)
+    moved = moved._replace(answers=attempt.answers + 1)  # one record a round
     return moved, state._replace(curvature=curvature, idle=idle, due=due)
 
 
@@ -90,7 +90,7 @@ def _steps(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> 
         return goes_on & (~now[1].due | (now[0].steps == attempt.steps))
 
     moved, state = repeat_while(going, lambda now: _step(method, *now), (attempt, state))
-    return moved._replace(first=None), state[:3]
+    return moved, state[:3]
 
 
 def _step(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
