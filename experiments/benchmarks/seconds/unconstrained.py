@@ -41,8 +41,10 @@ def traced(solve: Callable[[Note], str], seconds: float) -> dict[str, Any]:
         trace, began = [], time.perf_counter()
 
         def note(value: float) -> bool:
-            trace.append((time.perf_counter() - began, float(value)))
-            return trace[-1][0] > seconds
+            now = time.perf_counter() - began
+            if now <= seconds or not trace:  # a round that ends too late does not count
+                trace.append((now, float(value)))
+            return now > seconds
 
         status = solve(note)
         return {"status": status, "seconds": time.perf_counter() - began, "trace": np.array(trace)}

@@ -16,6 +16,7 @@ Operator = Callable[[Array], Array]
 _PROBE_WEIGHTS = np.array([1, 1, 1, 1 / 2, 1 / 3, 1 / 4])
 _SADDLE_ITERATIONS = 6  # enough to find negative curvature that is not faint
 _MOST_ITERATIONS = 500  # the next Newton step carries on from wherever these have got to
+_LONGER = 4  # times as many after a step in vain, since starting again would lose what they learned
 _SOLVED = 1e-5  # of the gain so far: a step need not be exact while there is much to gain
 LEAST_PRODUCTS = len(_PROBE_WEIGHTS) + _SADDLE_ITERATIONS + 1
 
@@ -39,6 +40,7 @@ def newton_step(
     aims: Callable[[Attempt], tuple[Array, Array]],
     max_products: Array,
     held: Array,
+    in_vain: Array = 0,
 ) -> tuple[Attempt, Array, Findings]:
     """The attempt, which pays and gets a new diagonal, the step from its point, and the findings.
 
@@ -50,6 +52,7 @@ def newton_step(
         aims: Gives a gain that is negligible, and a squared residual that hides no such gain.
         max_products: The budget, at least `LEAST_PRODUCTS`.
         held: The coordinates to leave out.
+        in_vain: The last steps in a row that gained nothing. Each lets the solve run longer.
     """
     xp, point, eps = namespace(attempt.point.x), attempt.point, objective.eps
     lengths = natural_lengths(point, attempt.diagonal, eps)
@@ -77,7 +80,8 @@ def newton_step(
         # far smaller one shows that there is none.
         return solve.remainder <= xp.where(solve.gain <= negligible, least, _SOLVED * solve.gain)
 
-    limit = xp.minimum(max_products - probes - _SADDLE_ITERATIONS, _MOST_ITERATIONS)
+    most = _MOST_ITERATIONS * _LONGER**in_vain
+    limit = xp.minimum(max_products - probes - _SADDLE_ITERATIONS, most)
     newton = conjugate_gradients(
         product, precondition, xp.where(held, 0, -point.gradient), is_solved, limit
     )

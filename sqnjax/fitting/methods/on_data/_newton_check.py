@@ -61,7 +61,7 @@ def step(method: OnData, model: CurvatureModel, attempt: Attempt, state: Any) ->
     near, to_edge = face.nearly_held(here, -learned(here.gradient))
     held, to_edge = face.held | near | state.blocked, to_edge * ~state.blocked
     attempt, direction, findings = _krylov.newton_step(
-        objective, total, learned, attempt, aims, most, held
+        objective, total, learned, attempt, aims, most, held, state.check.idle
     )
     findings = findings._replace(gain=findings.gain - here.gradient @ to_edge)
     resolution = Resolution.at(objective, attempt, here)
