@@ -79,7 +79,7 @@ def test_a_resumed_fit_is_the_one_that_never_stopped(size, tmp_path):
 @pytest.mark.parametrize("rows", [3000, 300_000])  # the second is shared among threads
 def test_one_hot_rows_with_rare_levels_take_few_passes(rows):
     random = np.random.default_rng(1)
-    levels = random.zipf(1.2, (rows, 2)) % 2000 + [0, 2000]
+    levels = random.zipf(1.2, (rows, 2)) % 6000 + [0, 6000]
     x = scipy.sparse.csr_array((np.ones(2 * rows), levels.ravel(), 2 * np.arange(rows + 1)))
     y = np.asarray(x @ random.normal(size=x.shape[1]) > random.logistic(size=rows), float)
 

@@ -32,7 +32,9 @@ def memory_size(whole: OnRows) -> int:
 def batches_pay(whole: OnRows, rounds: Rounds) -> bool:
     """Not if the rows are few, or each has few of the parameters, as a sparse one does."""
     products = rounds.snapshot_every * rounds.memory_size * _READS_PER_PAIR * whole.loss.layout.size
-    return whole.needs_python or _SLIGHT * whole.operations() > products
+    # Where Python drives each step on all the rows, those steps must win by more.
+    margin = _SLIGHT if whole.operations() < _WORTH_THREADS else _SLIGHT**2
+    return whole.needs_python or margin * whole.operations() > products
 
 
 def chunk_for_steps(whole: OnRows, least: int | None) -> int | None:
@@ -46,7 +48,7 @@ def chunk_for_steps(whole: OnRows, least: int | None) -> int | None:
 
 
 def passes_before_dense(whole: OnRows) -> int:
-    """Of L-BFGS, that cost as much as the dense method's algebra. 0 if they would be too few."""
+    """Of L-BFGS, that cost as much as one Hessian and the dense method's algebra."""
     size = whole.loss.layout.size
-    passes = int((_DENSE_STEPS + size**3) / of_a_step(whole))
-    return passes if whole.rows.own is None and _LEAST_FOR_A_LOOP <= size <= passes else 0
+    passes = size + int((_DENSE_STEPS + size**3) / of_a_step(whole))
+    return passes if whole.rows.own is None and size >= _LEAST_FOR_A_LOOP else 0
