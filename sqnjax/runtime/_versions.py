@@ -64,13 +64,13 @@ def _call(_: Version | None, function: Callable[..., Any], /, *arguments: Any, *
 
 
 def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
-    if isinstance(item, core.ClosedJaxpr):
-        _describe((item.jaxpr, *item.consts), words, opaque)
-    elif isinstance(item, core.Jaxpr):
-        if item not in _described:
-            _described[item] = _describe_equations(item)
-        words.append(_described[item][0])
-        opaque += _described[item][1]
+    if isinstance(item, core.ClosedJaxpr | core.Jaxpr):  # newer versions of JAX have one class
+        jaxpr: Any = getattr(item, "jaxpr", item)
+        if jaxpr not in _described:
+            _described[jaxpr] = _describe_equations(jaxpr)
+        words.append(_described[jaxpr][0])
+        opaque += _described[jaxpr][1]
+        _describe(list(getattr(item, "consts", ())), words, opaque)
     elif isinstance(item, tuple | list):
         words.append(len(item))
         for each in item:
