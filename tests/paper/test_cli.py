@@ -68,7 +68,8 @@ def test_an_interrupted_command_resumes(tmp_path):
     assert "Warning" not in second.stderr
     assert f"Saved: {len(saved)}." in second.stderr
     assert saved.items() < contents(out / "cells").items()
-    assert any(entry.stat().st_size > 20 for entry in entries)  # the cache was mended
+    # The cache was mended. An entry that is quick to compile is removed, and not written again.
+    assert any(entry.exists() and entry.stat().st_size > 20 for entry in entries)
     assert json.loads((out / "record.json").read_text())["machines"][0]["versions"]["jax"]
 
 
