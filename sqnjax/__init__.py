@@ -8,11 +8,18 @@ from sqnjax.fitting._expectation import minimize_expectation
 from sqnjax.fitting._minimize import minimize
 from sqnjax.fitting.engine import Fit
 from sqnjax.runs._certificate import Certificate, certify
-from sqnjax.runs._compare import Comparison, compare
+from sqnjax.runs._compare import Comparison
 from sqnjax.runs._problem import Problem
 from sqnjax.runs._results import Runs, Summary
 from sqnjax.runs._runner import run
 from sqnjax.runs._selection import RandomIterate
+from sqnjax.runs._task import Task
+from sqnjax.runs._train import train
+from sqnjax.runs._training import Training
+from sqnjax.studies._compare import compare
+from sqnjax.studies._results import Study
+from sqnjax.studies._spaces import LogRange, Range
+from sqnjax.studies._study import study
 from sqnjax.transforms._adapters import (
     MultiStepsState,
     apply_gradients,
@@ -46,15 +53,20 @@ __all__ = [
     "History",
     "KroneckerState",
     "LineSearchState",
+    "LogRange",
     "MultiStepsState",
     "Pairs",
     "Problem",
     "QuasiNewtonState",
     "RandomIterate",
+    "Range",
     "Runs",
     "Status",
+    "Study",
     "Summary",
     "SvrgState",
+    "Task",
+    "Training",
     "apply_gradients",
     "byrd_sqn",
     "certify",
@@ -85,8 +97,10 @@ __all__ = [
     "sdlbfgs",
     "ssbroyden",
     "standard_errors",
+    "study",
     "svrg",
     "theory",
+    "train",
     "with_full_params",
     "with_line_search",
 ]

@@ -7,7 +7,8 @@ import sqnjax
 
 ROOT = Path(sqnjax.__file__).parent
 LAYERS = [
-    *("core", "runtime", "display", "data", "curvature", "steps", "transforms", "runs", "problems"),
+    *("core", "runtime", "storage", "display", "data", "curvature", "steps", "transforms"),
+    *("runs", "problems", "studies"),
     *("fitting.objective", "fitting.engine", "fitting.methods"),
     *(
         "fitting.methods.on_data",

@@ -6,7 +6,7 @@ from typing import Any
 from matplotlib.figure import Figure
 
 from experiments.harness import records
-from sqnjax.paper._machine import describe_machine
+from sqnjax.storage._provenance import describe_machine
 
 DOCS = records.ROOT / "docs"
 _TABLE = re.compile(r"<!-- (\w+) -->\n.*?<!-- end -->", re.DOTALL)

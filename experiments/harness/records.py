@@ -1,12 +1,12 @@
 """Measurements that are kept, so that a long benchmark can resume."""
 
-import functools
 import json
 import os
-import subprocess
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
+
+from sqnjax.storage import _files, _provenance
 
 ROOT = Path(__file__).parent.parent.parent
 RESULTS = ROOT / "experiments" / "results"
@@ -14,15 +14,8 @@ AFRESH = "SQNJAX_MEASURE_AFRESH"  # in the environment: "ours" or "all"
 revisions_used: list[str] = []  # by the figures of our own looked up since the last table
 
 
-@functools.cache
 def revision() -> str:
-    """The commit that is checked out. A plus sign says that the library differs from it."""
-
-    def git(*arguments: str) -> str:
-        return subprocess.run(["git", *arguments], cwd=ROOT, capture_output=True, text=True).stdout
-
-    changed = "+" if git("status", "--porcelain", "sqnjax") else ""
-    return (git("rev-parse", "--short", "HEAD").strip() or "unknown") + changed
+    return _provenance.revision(ROOT, "sqnjax")
 
 
 def read(file: str) -> dict[str, Any]:
@@ -37,10 +30,7 @@ def write(file: str, name: str, value: Any, measured_at: str = "") -> None:
         f"{json.dumps(key)}: {json.dumps(each, ensure_ascii=False)}"
         for key, each in entries.items()
     )
-    path = RESULTS / f"{file}.json"
-    path.parent.mkdir(parents=True, exist_ok=True)
-    path.with_suffix(".tmp").write_text(f"{{\n{lines}\n}}\n", "utf-8")
-    path.with_suffix(".tmp").replace(path)
+    _files.write_text(RESULTS / f"{file}.json", f"{{\n{lines}\n}}\n")
 
 
 def remembered(file: str, name: str, measure: Callable[[], Any], *, peer: bool = False) -> Any:

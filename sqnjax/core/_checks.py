@@ -101,6 +101,8 @@ def one_value(output: Any) -> Any:
     if isinstance(output, tuple | list):
         raise TypeError(
             "The loss returned several things, and has_aux is only for minimize and "
-            "minimize_expectation. Pass lambda *arguments: loss(*arguments)[0] in its place."
+            "minimize_expectation. If the others are the model's new state, such as BatchNorm's "
+            "statistics, use sqnjax.Task with sqnjax.train, which keeps it. If they are only "
+            "metrics, return the loss alone."
         )
     return output

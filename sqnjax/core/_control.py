@@ -81,6 +81,39 @@ def _copy_in_batch(size: int, batched: Any, active: jax.Array, value: Any) -> tu
     return value, batched[1]
 
 
+@jax.custom_batching.custom_vmap
+def undo_inactive_lanes(active: jax.Array, new: T, old: T) -> T:
+    """Returns `new`; under `vmap`, lanes that are not active keep `old`, but for what all share."""
+    return new
+
+
+@undo_inactive_lanes.def_vmap
+def _undo_in_batch(_: int, batched: Any, active: jax.Array, new: Any, old: Any) -> tuple[Any, Any]:
+    def chosen(new: jax.Array, old: jax.Array, has_lanes: bool) -> jax.Array:
+        if not (has_lanes and batched[0]):
+            return new
+        return jnp.where(active.reshape(-1, *[1] * (new.ndim - 1)), new, old)
+
+    return jax.tree.map(chosen, new, old, batched[1]), batched[1]
+
+
+def differs_by_lane(function: Callable[..., Any], *stacked: Any) -> list[bool]:
+    """For each leaf of the result, whether `vmap(function)` has to compute it for every lane."""
+    found: list[bool] = []
+    look = jax.custom_batching.custom_vmap(lambda leaves: leaves)
+
+    @look.def_vmap
+    def _note(_: int, batched: Any, leaves: Any) -> tuple[Any, Any]:
+        found[:] = batched[0]
+        return leaves, batched[0]
+
+    def looked_at(*lane: Any) -> Any:
+        return look(jax.tree.leaves(function(*lane)))
+
+    leaves = jax.eval_shape(jax.vmap(looked_at), *stacked)
+    return found or [False] * len(leaves)  # the rule is not called if no leaf has lanes
+
+
 def computed_once(array: Any) -> Any:
     """Returns `array`. XLA repeats cheap work for each reader, but never a division."""
     if not (isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jnp.floating)):

@@ -5,6 +5,9 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
+
+EXPLOSION = 1e6  # times a metric's size at the start; no run that works ends this high
 
 
 @jax.jit
@@ -23,3 +26,9 @@ def margin(variance: Any, count: int, confidence: float) -> Any:
     if count < 2:
         return math.nan
     return float(stdtrit(count - 1, (1 + confidence) / 2)) * (variance / count) ** 0.5
+
+
+def exploded(ends: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Which runs ended far above where any started, though their metric is finite."""
+    scale = np.max(abs(starts), where=np.isfinite(starts), initial=0)
+    return np.isfinite(ends) & (ends > EXPLOSION * scale) & (scale > 0)

@@ -1,1 +1,1 @@
-"""Plots and progress bars."""
+"""Plots, tables, pages and progress bars."""

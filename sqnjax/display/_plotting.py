@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqnjax.display._tables import one_line
+
 _MOST_POINTS = 120
 _DASHES = "solid", (0, (5, 1)), (0, (9, 1)), (0, (2, 2)), "dashdot", "dotted"
 
@@ -30,6 +32,16 @@ class Curve(NamedTuple):
         return cls(x[kept].tolist(), median, low, high)
 
 
+def plain(text: str) -> str:
+    """Matplotlib reads mathematics between dollars, and hides a label that starts with `_`."""
+    return " " * text.startswith("_") + one_line(text).replace("$", r"\$")
+
+
+def dashes(index: int) -> Any:
+    """Methods can coincide, so each has its own dashes, through which the others show."""
+    return _DASHES[index % len(_DASHES)]
+
+
 def draw_curves(curves: Mapping[str, Curve], ax: Any, *, xlabel: str, ylabel: str) -> Any:
     """Draws on `ax`, or on a new figure if it is `None`. Returns the axes."""
     if ax is None:
@@ -42,16 +54,14 @@ def draw_curves(curves: Mapping[str, Curve], ax: Any, *, xlabel: str, ylabel: st
     ceiling = min(max([100 * start, *(10 * peak for peak in peaks)]), 1e100) or np.inf
     for index, (name, curve) in enumerate(curves.items()):
         median, low, high = np.clip(curve[1:], -1e100, 100 * ceiling)
-        # Methods can coincide, so each has its own dashes, through which the others show.
-        dashes, label = _DASHES[index % len(_DASHES)], name.replace("$", r"\$")
-        (line,) = ax.plot(curve.x, median, linestyle=dashes, label=label)
+        (line,) = ax.plot(curve.x, median, linestyle=dashes(index), label=plain(name))
         ax.fill_between(curve.x, low, high, color=line.get_color(), alpha=0.2, linewidth=0)
     least = min(min(curve.low) for curve in curves.values())
     if least > 0:
         ax.set_yscale("log")
     if least > 0 and max(max(curve.high) for curve in curves.values()) > ceiling:
         ax.set_ylim(least / 2, ceiling)
-    ax.set(xlabel=xlabel, ylabel=ylabel)
+    ax.set(xlabel=plain(xlabel), ylabel=plain(ylabel))
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small")
     return ax

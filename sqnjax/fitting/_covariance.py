@@ -20,7 +20,7 @@ from sqnjax.fitting.inference import _assumptions, _sandwich
 from sqnjax.fitting.inference._lifting import refuse_derivatives
 from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, _inspection, mesh_for, on_all_rows
 from sqnjax.fitting.objective._weights_check import is_mean_over_rows
-from sqnjax.runtime import _devices, _programs
+from sqnjax.runtime import _devices, _programs, _unstable
 
 _MOST_PARAMETERS = 10_000  # whose eigenvectors take minutes
 _LIVE_MATRICES = 24  # of n × n, while the Hessian is measured
@@ -103,7 +103,7 @@ def _covariance(
     params: PyTree,
 ) -> tuple[jax.Array, FlatLoss]:
     fitted, fixed = _models.split(params)
-    layout, traced = Layout.of(fitted), _programs.is_tracing()
+    layout, traced = Layout.of(fitted), _unstable.is_tracing()
     _require_suitable(layout, function, robust, clusters, reduction)
     is_total = reduction == "sum" and not robust and weights is None
     is_classical = isinstance(function, MeanSquares) and not robust

@@ -3,17 +3,15 @@
 import contextlib
 import dataclasses
 import json
-import os
 import re
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
-import filelock
-
 from sqnjax.display._plotting import Curve
 from sqnjax.paper._protocols import Result, Settings
 from sqnjax.paper._tables import TABLES, Cell
+from sqnjax.storage import _files
 
 FORMAT_VERSION = 1
 RECORD, REPORT, _CELLS, _LOCK = "record.json", "report.html", "cells", ".lock"
@@ -52,14 +50,7 @@ class Folder:
     @contextlib.contextmanager
     def locked(self, waiting: Callable[[], None]) -> Iterator[None]:
         """Keeps other commands out, and takes in whatever they have added since `open`."""
-        self.path.mkdir(parents=True, exist_ok=True)
-        lock = filelock.FileLock(self.path / _LOCK)
-        try:
-            held = lock.acquire(blocking=False)
-        except filelock.Timeout:
-            waiting()
-            held = lock.acquire()
-        with held:
+        with _files.locked(self.path / _LOCK, waiting):
             current = Folder.open(self.path, self.settings)
             self.machines, self.results = current.machines, current.results
             yield
@@ -81,18 +72,7 @@ class Folder:
         self.results[cell] = result
 
     def write(self, name: str, text: str) -> None:
-        """Replaces a file in one step, so that an interruption leaves the old one or the new."""
-        target = self.path / name
-        target.parent.mkdir(parents=True, exist_ok=True)
-        draft = target.with_name(f".{target.name}.{os.getpid()}.tmp")
-        try:
-            with draft.open("w", encoding="utf-8", newline="") as file:
-                file.write(text)
-                file.flush()
-                os.fsync(file.fileno())
-            draft.replace(target)
-        finally:
-            draft.unlink(missing_ok=True)
+        _files.write_text(self.path / name, text)
 
     def _write_json(self, name: str, content: dict[str, Any]) -> None:
         header = {"format_version": FORMAT_VERSION, "settings": self.settings._asdict()}

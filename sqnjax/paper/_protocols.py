@@ -15,9 +15,9 @@ from sqnjax.display._plotting import Curve
 from sqnjax.paper._tables import SPECTRA, Cell
 from sqnjax.problems import NoisyQuadratic, SigmoidSvm, SvmConstants, noisy_quadratic, sigmoid_svm
 from sqnjax.problems._svm import SparseBatch
-from sqnjax.runs._compare import compare
+from sqnjax.runs._families import sharing_programs
 from sqnjax.runs._selection import RandomIterate
-from sqnjax.runs._settings import with_traced_settings
+from sqnjax.studies._compare import compare
 from sqnjax.transforms._aliases import res, scbb, sdbfgs
 from sqnjax.transforms._schedules import harmonic_schedule
 
@@ -68,7 +68,9 @@ def run_cell(cell: Cell, settings: Settings, mesh: Mesh | None) -> Result:
 
 
 def _optimizer(cell: Cell, rate: Any) -> optax.GradientTransformation:
-    return with_traced_settings(OPTIMIZERS[cell.method], {"learning_rate": rate})
+    """With its rate traced, so that the cells of one size share a program."""
+    factory, other_rate = OPTIMIZERS[cell.method], jax.tree.map(lambda x: 2 * x, rate)
+    return sharing_programs([factory(rate), factory(other_rate)])[0]
 
 
 def _keys(seed: int, *instance: int) -> jax.Array:

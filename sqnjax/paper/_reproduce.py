@@ -5,11 +5,11 @@ from collections.abc import Callable, Sequence
 import jax
 
 from sqnjax.paper._folder import REPORT, Folder
-from sqnjax.paper._machine import describe_machine
 from sqnjax.paper._protocols import run_cell
 from sqnjax.paper._report import as_html
 from sqnjax.paper._tables import TABLES, Cell
 from sqnjax.paper._views import as_csv, cells_of
+from sqnjax.storage._provenance import describe_machine
 
 
 def reproduce(folder: Folder, cells: Sequence[Cell], starting: Callable[[Cell], None]) -> None:

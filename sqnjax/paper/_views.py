@@ -1,9 +1,8 @@
 """The tables as rows: all our figures for CSV, or ours beside the published ones for reading."""
 
-import csv
-import io
 from collections.abc import Mapping
 
+from sqnjax.display import _tables
 from sqnjax.paper._protocols import Result
 from sqnjax.paper._tables import Cell, Table
 
@@ -24,14 +23,14 @@ def cells_of(table: Table, results: Results) -> list[Cell]:
 
 
 def as_csv(table: Table, results: Results) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(table.labels + table.figures + table.extras)
+    rows = []
     for cell in cells_of(table, results):
         figures = [results[cell].figures.get(name) for name in table.figures + table.extras]
-        labels = [getattr(cell, label) for label in table.labels]
-        writer.writerow(labels + ["" if value is None else f"{value:.6g}" for value in figures])
-    return text.getvalue()
+        rounded = [
+            None if value is None else _tables.Formatted(f"{value:.6g}") for value in figures
+        ]
+        rows.append([getattr(cell, label) for label in table.labels] + rounded)
+    return _tables.as_csv(table.labels + table.figures + table.extras, rows)
 
 
 def side_by_side(

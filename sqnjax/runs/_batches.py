@@ -31,7 +31,7 @@ class BatchSizes(NamedTuple):
             return jnp.asarray(self.largest, int)
         return jnp.clip(jnp.ceil(self.schedule(step)).astype(int), 1, self.largest)
 
-    def draw(self, problem: Problem, key: jax.Array, step: jax.Array) -> PyTree:
+    def draw(self, problem: Any, key: jax.Array, step: jax.Array) -> PyTree:
         if self.schedule is None:
             return problem.sample(key, self.largest)
         return _Mixture(key, self.at(step))

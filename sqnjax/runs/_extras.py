@@ -6,6 +6,14 @@ from typing import Any
 import optax
 
 
+def require_optimizer(optimizer: Any, name: str = "optimizer") -> None:
+    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+        raise TypeError(
+            f"{name} is a {type(optimizer).__name__}. Pass an optax transformation, such as "
+            "sqnjax.sdbfgs(0.1), after the problem."
+        )
+
+
 def update_with_extras(optimizer: Any, *arguments: Any, **extras: Any) -> Any:
     """Some transformations, such as `optax.contrib.sam`, take only the extras that they name."""
     if not isinstance(optimizer, optax.GradientTransformationExtraArgs):

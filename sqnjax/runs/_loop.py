@@ -12,11 +12,12 @@ import jax.numpy as jnp
 from jax import lax
 
 from sqnjax.core import _trees
-from sqnjax.core._control import max_over_lanes, when
+from sqnjax.core._control import max_over_lanes, undo_inactive_lanes, when
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _results
 from sqnjax.runs._one_step import Keys, Stepper
+from sqnjax.runs._problem import Problem
 from sqnjax.runs._results import RUNNING, Runs
 from sqnjax.runs._selection import best_candidate
 from sqnjax.runs._until_any_stops import Position, take_steps
@@ -52,12 +53,7 @@ class Loop(NamedTuple):
                 when(passed, lambda _: report(report_every / max_steps), None)
             return moved
 
-        def advance_until(end: Any, carry: _Carry) -> _Carry:
-            def going(carry: _Carry) -> jax.Array:
-                return _any_running(carry) & (carry.position.clock < end)
-
-            return lax.while_loop(going, functools.partial(advance, end), carry)
-
+        advance_until = functools.partial(_repeat_until, advance)
         carry, history = self._start(keys, candidate_steps), None
         if self.metrics is None:
             carry = advance_until(max_steps, carry)
@@ -67,10 +63,22 @@ class Loop(NamedTuple):
             report(1 - carry.position.clock // report_every * report_every / max_steps)
         return self._select(keys, carry.position.run._replace(history=history), carry.candidates)
 
+    def resume(self, keys: Keys, position: Position, end: jax.Array) -> Position:
+        """Goes on until the clock reads `end`. Unlike `run`, a lane that stops keeps its state."""
+
+        def advance(end: Any, carry: _Carry) -> _Carry:
+            old, new = carry.position, self._advance(keys, end[None], end, carry).position
+            state = undo_inactive_lanes(old.run.status == RUNNING, new.state, old.state)
+            return _Carry(new._replace(state=state), None)
+
+        return _repeat_until(advance, end, _Carry(position, None)).position
+
     def _start(self, keys: Keys, candidate_steps: jax.Array) -> _Carry:
         (params, state), steps = self.stepper.start(keys), jnp.int32(0)
         status = self._status(params, steps, candidate_steps.max())
-        run = Runs(params, steps, jnp.zeros((), int), status, diagnostics(state), history=None)
+        run = Runs(
+            params, steps, jnp.zeros((), int), status, diagnostics(state.optimizer), history=None
+        )
         several = len(candidate_steps) > 1
         candidates = jax.vmap(lambda _: params)(candidate_steps) if several else None
         return _Carry(Position(steps, state, run), candidates)
@@ -136,12 +144,20 @@ class Loop(NamedTuple):
             return run, jnp.zeros(())
         if candidates is None:
             candidates = jax.tree.map(lambda leaf: leaf[None], run.params)
+        assert isinstance(self.stepper.problem, Problem)
         params, score = best_candidate(
             self.stepper.problem, candidates, keys.validation, self.num_samples
         )
         calls = _counts.add(run.sfo_calls, self.num_samples * len(jax.tree.leaves(candidates)[0]))
         score = jnp.where(run.status == Status.DIVERGED, jnp.inf, score)
         return run._replace(params=params, sfo_calls=calls), score
+
+
+def _repeat_until(advance: Callable[[Any, _Carry], _Carry], end: Any, carry: _Carry) -> _Carry:
+    def going(carry: _Carry) -> jax.Array:
+        return _any_running(carry) & (carry.position.clock < end)
+
+    return lax.while_loop(going, functools.partial(advance, end), carry)
 
 
 def _any_running(carry: _Carry) -> jax.Array:

@@ -14,10 +14,11 @@ from sqnjax.display import _progress_bar
 from sqnjax.runs import _counts
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._one_step import Keys, Stepper
+from sqnjax.runs._problem import Problem
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import draw_steps
 from sqnjax.runs._spreading import Footprint, plan_layout
-from sqnjax.runtime import _devices, _jaxprs, _programs, _threads
+from sqnjax.runtime import _devices, _programs, _threads, _unstable
 
 Scored = tuple[Runs, jax.Array]
 
@@ -55,12 +56,11 @@ def launch(job: Job, mesh: Mesh | None, max_threads: float) -> Runs:
         return _programs.call(_run_whole, job, quick=quick)
 
     program = _programs.compile_now(_run_parts, job, threads, np.int32(0), quick=quick)
-    room = _devices.memory_bytes() / 2 / max(program.working_bytes, 1)
     with _threads.single_threaded_blas():
         found = _threads.map_in_threads(
             lambda index: program(job, threads, np.int32(index)),
             threads,
-            threads=int(np.clip(room, 1, threads)),
+            threads=min(_threads.count_fitting(program.working_bytes), threads),
             caller_helps=job.loop.stepper.max_steps * program.working_bytes < _BRIEF_BYTES,
         )
     return _collect([results for results, _ in found], found[0][1], None)
@@ -82,8 +82,8 @@ def _is_too_small_for_threads(job: Job) -> bool:
 
 def _work_of_a_step(stepper: Stepper, key: jax.Array) -> float:
     keys, count = Keys.derive(key, 0, 0), jnp.int32(0)
-    step = jax.make_jaxpr(lambda: stepper.step(keys.for_step(count), count, *stepper.start(keys)))
-    return _jaxprs.work(step().jaxpr)
+    drawn, start = stepper.randomness(keys, count), stepper.start(keys)
+    return _unstable.work(_unstable.trace(lambda: stepper.step(drawn, count, *start))[0])
 
 
 def _run_whole(job: Job) -> Runs:
@@ -155,6 +155,7 @@ def _footprint(loop: Loop, key: jax.Array) -> Footprint:
     stepper = loop.stepper
     params, state = jax.eval_shape(lambda: stepper.start(Keys.derive(key, 0, 0)))
     batch = jax.eval_shape(lambda: stepper.problem.sample(key, stepper.sizes.largest))
+    assert isinstance(stepper.problem, Problem)
     oracle = stepper.problem.gradient or stepper.problem.loss
     largest = _largest_array(oracle, params, batch)
     history = 0
@@ -167,4 +168,4 @@ def _footprint(loop: Loop, key: jax.Array) -> Footprint:
 
 
 def _largest_array(function: Any, *arguments: Any) -> int:
-    return _jaxprs.largest_array(jax.make_jaxpr(lambda *x: function(*x))(*arguments).jaxpr)
+    return _unstable.largest_array(_unstable.trace(function, *arguments)[0])

@@ -18,16 +18,15 @@ from sqnjax.core._types import PyTree, Schedule
 from sqnjax.display._progress_bar import progress_bar
 from sqnjax.runs import _counts
 from sqnjax.runs._batches import plan_batches
-from sqnjax.runs._extras import update_with_extras
+from sqnjax.runs._extras import require_optimizer, update_with_extras
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._one_step import Stepper
 from sqnjax.runs._problem import as_it_is, as_problem, prepared
 from sqnjax.runs._program import Draws, Job, launch
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate
+from sqnjax.runs._task import MOST_STEPS
 from sqnjax.runtime import _devices, _programs
-
-MOST_STEPS = 2**31 - 2
 
 
 def run(
@@ -82,11 +81,7 @@ def run(
         >>> print(runs.sfo_calls)
         [1000 1000 1000 1000]
     """
-    if not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-        raise TypeError(
-            f"optimizer is a {type(optimizer).__name__}. Pass an optax transformation, such as "
-            "sqnjax.sdbfgs(0.1), after the problem."
-        )
+    require_optimizer(optimizer)
     if not isinstance(output, RandomIterate | None):
         raise TypeError(f"output must be None or a sqnjax.RandomIterate, got {output!r}.")
     steps, budget = _step_limit(max_steps, output), _training_budget(max_sfo_calls, output)

@@ -52,13 +52,16 @@ class Layout(NamedTuple):
 
 def plan_layout(count: int, footprint: Footprint, parts: int, *, uneven: bool) -> Layout:
     """Picks the chunks for `count` runs. Uneven lengths get narrower ones, so fewer lanes idle."""
+    per_part = -(-count // parts)
+    chunks = -(-per_part // most_lanes(count, footprint, uneven=uneven))
+    return Layout(parts, chunks, -(-per_part // chunks))
+
+
+def most_lanes(kept: int, footprint: Footprint, *, uneven: bool = False) -> int:
+    """How many runs can go side by side, while the results of `kept` runs are held."""
     memory, lane_bytes = _devices.memory_bytes(), max(footprint.state + footprint.step, 1)
-    needed = 2 * count * footprint.result + _COPIES * lane_bytes
-    if needed > memory:
-        raise MemoryError(
-            f"These runs need about {needed / 2**30:,.1f} GiB, out of {memory / 2**30:,.1f}. "
-            "Lower num_runs or batch_size, raise record_every, or use a limited-memory optimizer."
-        )
+    needed = 2 * kept * footprint.result + _COPIES * lane_bytes
+    require_memory(needed)
     lane_bytes = max(lane_bytes, footprint.intermediate)
     if _programs.is_jit_disabled():
         chunk_bytes = 0.0  # so that a debugger sees one run's numbers
@@ -68,6 +71,12 @@ def plan_layout(count: int, footprint: Footprint, parts: int, *, uneven: bool) -
         chunk_bytes = 0
     else:
         chunk_bytes = _CPU_CHUNK_BYTES // (4 if uneven else 1)
-    per_part = -(-count // parts)
-    chunks = -(-per_part // max(int(chunk_bytes // lane_bytes), 1))
-    return Layout(parts, chunks, -(-per_part // chunks))
+    return max(int(chunk_bytes // lane_bytes), 1)
+
+
+def require_memory(needed: float) -> None:
+    if needed > (memory := _devices.memory_bytes()):
+        raise MemoryError(
+            f"These runs need about {needed / 2**30:,.1f} GiB, out of {memory / 2**30:,.1f}. "
+            "Lower num_runs or batch_size, raise record_every, or use a limited-memory optimizer."
+        )

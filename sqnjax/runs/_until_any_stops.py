@@ -16,7 +16,7 @@ from sqnjax.core._control import copy_active_lane, max_over_lanes
 from sqnjax.core._records import Status
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts
-from sqnjax.runs._one_step import Keys, Stepper
+from sqnjax.runs._one_step import Keys, States, Stepper
 from sqnjax.runs._results import RUNNING, Runs
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics, find_diagnostics
 
@@ -25,7 +25,7 @@ _UNPAID = -2  # the status after a step that the budget does not cover
 
 class Position(NamedTuple):
     clock: jax.Array  # shared by all lanes, as are the optimizer's own counters
-    state: PyTree
+    state: States
     run: Runs
 
 
@@ -38,7 +38,7 @@ class _Point(NamedTuple):
 class _Carry(NamedTuple):
     clock: jax.Array
     keys: PyTree  # looked up a step ahead, or XLA cannot vectorize the draws that use them
-    state: PyTree
+    state: States
     before: _Point
     params: PyTree
     sfo_calls: jax.Array
@@ -63,14 +63,16 @@ def take_steps(
     running, end = run.status == RUNNING, first + jnp.minimum(longest, end - first)
     keys, state, params = copy_active_lane(running, (keys, start.state, run.params))
     # Made one at a time, a key can cost more than a step.
-    step_keys = jax.vmap(keys.for_step)(first + jnp.arange(longest, dtype=jnp.int32))
+    step_keys = jax.vmap(stepper.randomness, (None, 0))(
+        keys, first + jnp.arange(longest, dtype=jnp.int32)
+    )
 
     def keys_at(clock: jax.Array) -> PyTree:
         index = (clock - first).astype(jnp.uint32)
         return jax.tree.map(lambda stack: stack[index], step_keys)
 
     def point(carry: _Carry) -> _Point:
-        return _Point(carry.params, carry.sfo_calls, find_diagnostics(carry.state))
+        return _Point(carry.params, carry.sfo_calls, find_diagnostics(carry.state.optimizer))
 
     def none_stopped(carry: _Carry) -> jax.Array:
         return ~max_over_lanes(running & (carry.status != RUNNING)) & (carry.clock < end)
@@ -84,7 +86,7 @@ def take_steps(
         status = status.astype(jnp.int32)
         return _Carry(clock, keys_at(clock), step.state, point(carry), step.params, calls, status)
 
-    here = _Point(run.params, run.sfo_calls, find_diagnostics(start.state))
+    here = _Point(run.params, run.sfo_calls, find_diagnostics(start.state.optimizer))
     carry = _Carry(first, keys_at(first), state, here, params, run.sfo_calls, run.status)
     carry = lax.while_loop(none_stopped, advance, carry)
 

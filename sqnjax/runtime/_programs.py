@@ -6,27 +6,21 @@ programs used last are kept, so a loop that makes a new loss each time does not 
 
 import contextlib
 import functools
+import threading
 import types
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
-from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
+from sqnjax.runtime import _unstable
 from sqnjax.runtime._compiling import quick_options
 from sqnjax.runtime._constants import Constant, compiled_in
 
 T = TypeVar("T")
 _KEPT_PROGRAMS = 64
 _NUMPY, _NUMBERS = (np.ndarray, np.generic), (float, jax.ShapeDtypeStruct, jax.Array)
-
-
-def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap` or another transformation."""
-    with jax.core.eval_context():
-        untransformed = get_opaque_trace_state()
-    return get_opaque_trace_state() != untransformed
 
 
 def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
@@ -50,7 +44,7 @@ def _as_pytree(function: Any) -> Any:
 def call(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Any:
     """`function(*arguments)`, compiled. `quick` asks for `quick_options`, unless it is nested."""
     program, numbers = _program_and_numbers(function, arguments)
-    return (program.quick if quick and not is_tracing() else program.jitted)(numbers)
+    return (program.quick if quick and not _unstable.is_tracing() else program.jitted)(numbers)
 
 
 class Compiled(NamedTuple):
@@ -67,16 +61,37 @@ class Compiled(NamedTuple):
 
 def compile_now(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Compiled:
     """`function`, for arguments like these."""
+    return lower_now(function, *arguments, quick=quick)()
+
+
+def lower_now(
+    function: Callable[..., Any], *arguments: Any, quick: bool = False
+) -> Callable[[], Compiled]:
+    """The part of `compile_now` that runs Python. Any thread can call the result to finish."""
     program, numbers = _program_and_numbers(function, arguments)
     if is_jit_disabled():
-        return Compiled(program.jitted, jax.enable_x64.value, 0)
+        return lambda: Compiled(program.jitted, jax.enable_x64.value, 0)
     traced = program.jitted.trace(numbers)
     kind = traced.jaxpr, jax.default_device.value, *(getattr(x, "sharding", None) for x in numbers)
     if kind not in program.compiled:
-        executable = traced.lower().compile(quick_options() if quick else None)
-        working_bytes = executable.memory_analysis().temp_size_in_bytes
-        program.compiled[kind] = Compiled(executable, jax.enable_x64.value, working_bytes)
+        program.compiled[kind] = _Compilation(traced.lower(), quick_options() if quick else None)
     return program.compiled[kind]
+
+
+class _Compilation:
+    """Calling it gives the program. Only the first thread to do so compiles."""
+
+    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> None:
+        self._compile: Any = functools.partial(lowered.compile, options)
+        self._x64, self._lock = jax.enable_x64.value, threading.Lock()
+
+    def __call__(self) -> Compiled:
+        with self._lock:
+            if self._compile:
+                executable = self._compile()
+                self._found = Compiled(executable, self._x64, _unstable.working_bytes(executable))
+                self._compile = None
+        return self._found
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
@@ -86,10 +101,10 @@ def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
         return program.jitted.trace(numbers)
 
 
-def trace_afresh(function: Callable[..., Any], *arguments: Any) -> ClosedJaxpr:
+def trace_afresh(function: Callable[..., Any], *arguments: Any) -> _unstable.Trace:
     """Like `trace`, but it always calls the function."""
     structure, constants, numbers = _split(arguments)
-    return jax.make_jaxpr(_of_numbers(function, structure, constants))(numbers)
+    return _unstable.trace(_of_numbers(function, structure, constants), numbers)[0]
 
 
 def is_jit_disabled() -> bool:
@@ -126,7 +141,7 @@ class _Program(NamedTuple):
     plain: Callable[[list[Any]], Any]
     jitted: Any
     quick: Any
-    compiled: dict[Any, Compiled]
+    compiled: dict[Any, _Compilation]
     findings: list[Any]
 
 

@@ -17,7 +17,7 @@ import jax
 import numpy as np
 from threadpoolctl import ThreadpoolController
 
-from sqnjax.runtime import _devices, _programs
+from sqnjax.runtime import _devices, _programs, _unstable
 
 T = TypeVar("T")
 _BRIEF_SECONDS = 0.02
@@ -26,9 +26,14 @@ _limiting_blas = threading.Lock()
 
 def count_threads() -> int:
     """One per core. Just one on an accelerator, inside `jit` and the like, or with `jit` off."""
-    if jax.default_backend() != "cpu" or _programs.is_tracing() or _programs.is_jit_disabled():
+    if jax.default_backend() != "cpu" or _unstable.is_tracing() or _programs.is_jit_disabled():
         return 1
     return _devices.count_cores()
+
+
+def count_fitting(working_bytes: int) -> int:
+    """`count_threads`, or as many as fit in half the memory if each needs this much."""
+    return int(np.clip(_devices.memory_bytes() / 2 / max(working_bytes, 1), 1, count_threads()))
 
 
 def map_in_threads(
@@ -37,11 +42,12 @@ def map_in_threads(
     """`work(i)` for each i below `count`. A caller that helps hears Ctrl-C only after its part."""
 
     def finish(index: int) -> T:
-        result = jax.block_until_ready(work(index))
+        with jax.enable_x64(x64):  # each thread has its own settings
+            result = jax.block_until_ready(work(index))
         jax.effects_barrier()
         return result
 
-    own = int(caller_helps)
+    own, x64 = int(caller_helps), jax.enable_x64.value
     others: list[Future[T]] = []
     try:
         others = [_pool(threads).submit(finish, index) for index in range(own, count)]

@@ -1,7 +1,6 @@
 """Saves the state of a fit, and carries on from it only if the problem is still the same."""
 
 import contextlib
-import os
 import time
 from collections.abc import Iterator
 from pathlib import Path
@@ -18,6 +17,7 @@ from sqnjax.fitting.engine import _folder, _format_1
 from sqnjax.fitting.engine._endings import STATUSES, Ending
 from sqnjax.fitting.engine._method import Method, State
 from sqnjax.runtime import _processes
+from sqnjax.storage._files import local_path
 
 _SECONDS_BETWEEN_SAVES = 300.0  # a save takes under a second, and a crash loses no more than this
 _SAME_ULPS = 1e3  # by which another machine's sums may differ
@@ -40,9 +40,7 @@ class Checkpoint:
     @contextlib.contextmanager
     def opened(cls, folder: Any, shared: bool) -> Iterator["Checkpoint"]:
         """If processes have `shared` the fit, the first one locks and writes for all."""
-        if not isinstance(folder, str | os.PathLike):
-            raise TypeError(f"checkpoint must be the path of a folder, got {folder!r}.")
-        folder = Path(folder).expanduser().absolute()
+        folder = local_path("checkpoint", folder).absolute()
         with contextlib.ExitStack() as stack:
             _processes.once(lambda: stack.enter_context(_folder.locked(folder)), shared)
             yield cls(folder, shared)

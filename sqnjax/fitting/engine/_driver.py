@@ -18,7 +18,7 @@ from sqnjax.fitting.engine._fit import Fit
 from sqnjax.fitting.engine._method import Method, State
 from sqnjax.fitting.engine._starts import Start, Starts
 from sqnjax.fitting.engine._watch import Watch
-from sqnjax.runtime import _programs, _threads
+from sqnjax.runtime import _programs, _threads, _unstable
 
 # In a row. With this the budget bounds every fit, and no method needs as many to change course.
 _MOST_FREE_STEPS = 8
@@ -42,7 +42,7 @@ def solve(method: Method, starts: Starts, watch: Watch) -> Fit:
     """Fits every start: one after another from Python, or compiled as one batch."""
     if watch.checkpoint and starts.number is not None:
         raise ValueError("A checkpoint holds one start. Leave out num_starts, and loop over keys.")
-    if _programs.is_tracing():
+    if _unstable.is_tracing():
         return _programs.call(_fit_compiled, method, starts, watch)
     if (number := starts.number) is None or method.objective.needs_python or watch.needs_python:
         with on_host():

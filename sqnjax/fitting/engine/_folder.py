@@ -3,49 +3,40 @@
 import contextlib
 import json
 import os
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
 
-import filelock
 import numpy as np
+
+from sqnjax.storage import _files
+from sqnjax.storage._arrays import Saved, read_arrays, write_arrays
 
 FORMAT_VERSION = 2
 ELSEWHERE = "Pass another folder as checkpoint."
-_FILE, _UNFINISHED, _LOCK = "sqnjax-fit.npz", "sqnjax-fit.partial", "sqnjax-fit.lock"
+_FILE, _LOCK = "sqnjax-fit.npz", "sqnjax-fit.lock"
 
 
-class Saved(NamedTuple):
-    about: dict[str, Any]
-    arrays: dict[str, np.ndarray]
+@contextlib.contextmanager
+def locked(folder: Path) -> Iterator[None]:
+    def refuse() -> None:
+        raise BlockingIOError(f"Another fit is using {folder} right now. {ELSEWHERE}")
 
-
-def locked(folder: Path) -> contextlib.AbstractContextManager:
-    """The system releases the lock if the process dies."""
-    folder.mkdir(parents=True, exist_ok=True)
-    if not os.access(folder, os.W_OK):
+    if folder.exists() and not os.access(folder, os.W_OK):
         raise PermissionError(f"{folder} is read-only. {ELSEWHERE}")
-    try:
-        return filelock.FileLock(folder / _LOCK).acquire(blocking=False)
-    except filelock.Timeout:
-        raise BlockingIOError(f"Another fit is using {folder} right now. {ELSEWHERE}") from None
+    with _files.removed_if_unused(folder, _LOCK), _files.locked(folder / _LOCK, refuse):
+        _files.remove_drafts(folder / _FILE)
+        yield
 
 
 def write(folder: Path, saved: Saved) -> None:
-    """The old state goes only once the new one is complete."""
-    about = saved.about | {"format_version": FORMAT_VERSION, "names": list(saved.arrays)}
-    try:
-        with (folder / _UNFINISHED).open("wb") as file:
-            np.savez(file, *saved.arrays.values(), about=json.dumps(about))
-            file.flush()
-            os.fsync(file.fileno())
-        (folder / _UNFINISHED).replace(folder / _FILE)
-    finally:
-        (folder / _UNFINISHED).unlink(missing_ok=True)
+    about = saved.about | {"format_version": FORMAT_VERSION}
+    write_arrays(folder / _FILE, saved._replace(about=about))
 
 
 def read(folder: Path) -> Saved | None:
     try:
-        saved = _read_file(folder / _FILE) if (folder / _FILE).exists() else _read_format_1(folder)
+        file = folder / _FILE
+        saved = read_arrays(file, FORMAT_VERSION) if file.exists() else _read_format_1(folder)
     except ImportError as error:
         raise ImportError(
             f"{folder} is from sqnjax 0.2, and needs Orbax: pip install 'sqnjax[checkpoint]'."
@@ -55,13 +46,6 @@ def read(folder: Path) -> Saved | None:
     if saved and saved.about["format_version"] > FORMAT_VERSION:
         raise ValueError(f"{folder} comes from a newer sqnjax. Upgrade to resume it.")
     return saved
-
-
-def _read_file(path: Path) -> Saved:
-    with path.open("rb") as opened, np.load(opened) as file:
-        about = json.loads(str(file["about"]))
-        names = about["names"] if about["format_version"] <= FORMAT_VERSION else []
-        return Saved(about, {name: file[f"arr_{index}"] for index, name in enumerate(names)})
 
 
 def _read_format_1(folder: Path) -> Saved | None:

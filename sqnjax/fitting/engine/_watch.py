@@ -15,7 +15,7 @@ from sqnjax.fitting.engine._attempt import Attempt
 from sqnjax.fitting.engine._checkpoint import Checkpoint
 from sqnjax.fitting.engine._endings import Ending
 from sqnjax.fitting.engine._fit import Fit
-from sqnjax.runtime import _processes, _programs
+from sqnjax.runtime import _processes, _unstable
 
 
 class Watch(NamedTuple):
@@ -34,7 +34,7 @@ class Watch(NamedTuple):
         wanted = {"callback": callback, "max_seconds": max_seconds, "checkpoint": checkpoint}
         given, traced = (
             [name for name in wanted if wanted[name] is not None],
-            _programs.is_tracing(),
+            _unstable.is_tracing(),
         )
         if given and traced:
             raise ValueError(

@@ -18,7 +18,7 @@ from sqnjax.fitting.objective._in_memory import OnRows
 from sqnjax.fitting.objective._on_disk import OnDisk, StoredRows, any_stored
 from sqnjax.fitting.objective._rows import Rows
 from sqnjax.fitting.objective._weighted import Labelled, weighted
-from sqnjax.runtime import _devices, _processes, _programs
+from sqnjax.runtime import _devices, _processes, _programs, _unstable
 
 
 def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
@@ -63,7 +63,7 @@ def _rows_of(
 ) -> Rows | StoredRows:
     data, weights = _per_row.taken_from(data, "frequency_weights", weights)
     data, clusters = _per_row.taken_from(data, "clusters", clusters)
-    data = _validation.checked(data, keep_on_disk=not _programs.is_tracing())
+    data = _validation.checked(data, keep_on_disk=not _unstable.is_tracing())
     x = _inspection.vector(loss)
     data = without_overflow(lambda batch: loss.output(jnp.zeros(x.shape, x.dtype), batch), data)
     if weights is not None or clusters is not None:

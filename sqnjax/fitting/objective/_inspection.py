@@ -9,7 +9,7 @@ from jax.extend import core
 from sqnjax.core._types import PyTree
 from sqnjax.data import _slicing
 from sqnjax.fitting.objective._flat_loss import FlatLoss
-from sqnjax.runtime import _jaxprs, _programs
+from sqnjax.runtime import _programs, _unstable
 
 _PRODUCT_BYTES = 2**26  # for the Hessian's products that are computed together
 _MAY_LACK_A_TRANSPOSE = "while", "custom_linear_solve", "ffi_call"
@@ -32,7 +32,7 @@ def _inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
         raise TypeError(
             f"loss must return one real number, but gave {value}. Take the mean over the batch."
         )
-    return value.dtype, _jaxprs.largest_array(_own_jaxpr(loss, batch))
+    return value.dtype, _unstable.largest_array(_own_jaxpr(loss, batch))
 
 
 def operations(loss: FlatLoss, batch: PyTree) -> float:
@@ -40,7 +40,7 @@ def operations(loss: FlatLoss, batch: PyTree) -> float:
 
 
 def _operations(loss: FlatLoss, batch: PyTree) -> float:
-    return _jaxprs.operations(_own_jaxpr(loss, batch))
+    return _unstable.operations(_own_jaxpr(loss, batch))
 
 
 def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> None:
@@ -61,7 +61,7 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     """Settles how the loss is differentiated, for products with this many directions."""
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
-    names = [step.primitive.name for step in _jaxprs.equations(_own_jaxpr(loss, batch))]
+    names = [step.primitive.name for step in _unstable.equations(_own_jaxpr(loss, batch))]
     if any(name in _MAY_LACK_A_TRANSPOSE or "callback" in name for name in names):
         loss = loss._replace(forward=_needs_forward_mode(loss, batch))
     if not any("custom_vjp" in name or "callback" in name for name in names):
@@ -71,7 +71,7 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     except (TypeError, ValueError, NotImplementedError):
         return loss._replace(by_differences=True)
     # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
-    names = [step.primitive.name for step in _jaxprs.equations(traced.jaxpr.jaxpr)]
+    names = [step.primitive.name for step in _unstable.equations(traced.jaxpr.jaxpr)]
     return loss._replace(by_differences="custom_lin" in names)
 
 

@@ -12,7 +12,7 @@ from sqnjax.core import _models
 from sqnjax.core._types import PyTree
 from sqnjax.core._warnings import warn
 from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
-from sqnjax.runtime import _programs
+from sqnjax.runtime import _programs, _unstable
 
 
 def settled_state(objective: Objective, fitted: PyTree, *, several: bool) -> PyTree:
@@ -24,7 +24,7 @@ def settled_state(objective: Objective, fitted: PyTree, *, several: bool) -> PyT
     if not _programs.analyse(_is_updated, loss, one, batch):
         return None
     state, is_settled = _programs.call(_settle_each if several else _settle, loss, fitted, batch)
-    if not _programs.is_tracing() and not is_settled.all():
+    if not _unstable.is_tracing() and not is_settled.all():
         warn(
             "The loss changes the model's state, and not as a running mean that it ignores. That "
             "state is returned as it came. Call the fitted model on your data to update it."

@@ -20,7 +20,7 @@ from sqnjax.fitting.methods.on_data._full_batch import FullBatchMethod
 from sqnjax.fitting.methods.on_data._gauss_newton import GaussNewtonOnData
 from sqnjax.fitting.methods.on_data._marquardt import Marquardt
 from sqnjax.fitting.objective import OnRows, _chunks
-from sqnjax.runtime import _programs
+from sqnjax.runtime import _unstable
 from sqnjax.steps._round_settings import Rounds
 
 _DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000  # far more than a fit that converges needs
@@ -53,7 +53,7 @@ def fit_on_data(
     whole: OnRows, starts: Starts, rounds: Rounds, max_epochs: Any, tolerance: Any, watch: Watch
 ) -> Fit:
     """Fits in chunks if that helps. If the chunks do not add up, fits again on all the rows."""
-    total, traced = whole.total, _programs.is_tracing()
+    total, traced = whole.total, _unstable.is_tracing()
 
     def attempt(plan: Plan, spent: int) -> Fit:
         if plan.chunk is None and whole.rows.own is not None and not traced:
@@ -97,7 +97,7 @@ def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
 
     # Batches split the rows too. Chunks bring the check of that, unless the user asked for batches.
     unasked = batched and rounds.batch_size is None and sized.batch_size < total
-    wanted = unasked and not _programs.is_tracing()
+    wanted = unasked and not _unstable.is_tracing()
     chunk = _chunks.choose_chunk(whole, batched=batched, wanted=wanted)
     chunk = _costs.chunk_for_steps(whole, chunk) if full_batch else chunk
     brief = max_epochs is not None and max_epochs < _BRIEF and not whole.needs_python
@@ -131,7 +131,7 @@ def _with_residuals(then: OnData) -> Method:
     if not objective.loss.has_residuals:
         return then
     if size <= FEW_PARAMETERS and isinstance(then, DenseMethod):
-        if _programs.is_tracing():  # where compiling the other would take ten times as long
+        if _unstable.is_tracing():  # where compiling the other would take ten times as long
             limits = limits._replace(records=min(limits.records, _TRACED_RECORDS))
             return Marquardt(objective, limits, then.spent, is_alone=True)
         return InTurn(objective, limits, Marquardt(objective, limits, then.spent, False), then)

@@ -1,6 +1,8 @@
 """The software and hardware behind a result."""
 
+import functools
 import platform
+import subprocess
 from importlib import metadata
 from pathlib import Path
 from typing import Any
@@ -22,6 +24,23 @@ def describe_machine() -> dict[str, Any]:
             "devices": f"{jax.device_count()} × {jax.devices()[0].device_kind}",
         },
     }
+
+
+@functools.cache
+def revision(checkout: Path, watched: str = ".") -> str:
+    """The commit that is checked out. A plus sign says that files in `watched` differ from it."""
+
+    def git(*arguments: str) -> str:
+        try:
+            found = subprocess.run(
+                ["git", *arguments], cwd=checkout, capture_output=True, text=True
+            )
+        except OSError:
+            return ""
+        return found.stdout.strip()
+
+    changed = "+" if git("status", "--porcelain", "--untracked-files=no", watched) else ""
+    return (git("rev-parse", "--short", "HEAD") or "unknown") + changed
 
 
 def _processor() -> str:

@@ -1,0 +1,63 @@
+"""What `train` returns, and how it moves between the device and the host."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqnjax.core._records import History
+from sqnjax.core._types import PyTree
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Training:
+    """Runs of a task, as far as they have come. The leading axis of every array is the run.
+
+    It holds only arrays, whose shapes do not depend on the steps done. So Orbax can restore one
+    into `train(task, optimizer, key=key, num_runs=..., until=0)`, and a pickle holds it whole.
+
+    Attributes:
+        params: For a diverged run, the last iterate that was finite.
+        model_state: As the loss last returned it.
+        optimizer_state: As the optimizer last returned it.
+        status: A [`Status`][sqnjax.Status]: `DIVERGED`, or else `OUT_OF_BUDGET`.
+        steps: The updates made.
+        sfo_calls: The per-sample gradients evaluated, curvature included.
+        history: The metrics at each record, with the record as second axis. The records that are
+            still to come repeat the last evaluation.
+        key_data: Of each run's own key.
+    """
+
+    params: PyTree
+    model_state: PyTree
+    optimizer_state: PyTree = dataclasses.field(repr=False)
+    status: jax.Array
+    steps: jax.Array
+    sfo_calls: jax.Array
+    history: History = dataclasses.field(repr=False)
+    key_data: jax.Array = dataclasses.field(repr=False)
+
+    @property
+    def metrics(self) -> dict[str, jax.Array]:
+        """By name, the last value for each run."""
+        return {name: values[..., -1] for name, values in self.history.metrics.items()}
+
+
+def is_key(leaf: Any) -> bool:
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def to_host(tree: PyTree) -> list[np.ndarray]:
+    """Its leaves, with each key as its integers."""
+    return [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in jax.tree.leaves(tree)]
+
+
+def from_host(arrays: list[np.ndarray], like: PyTree) -> PyTree:
+    def restored(array: np.ndarray, leaf: Any) -> Any:
+        return jax.random.wrap_key_data(array, dtype=leaf.dtype) if is_key(leaf) else array
+
+    return jax.tree.unflatten(
+        jax.tree.structure(like), map(restored, arrays, jax.tree.leaves(like))
+    )

@@ -1,0 +1,115 @@
+"""Compares what two functions close over, and copies one with some of that replaced.
+
+An optax transformation is a nest of closures, and its settings end up as numbers inside them.
+"""
+
+import copy
+import functools
+import types
+from collections.abc import Mapping
+from typing import Any
+
+import jax
+import numpy as np
+
+Place = tuple[Any, ...]  # the names of the parts that lead to a value
+
+_DEEPEST = 60  # far beyond any nest of chains; it ends a cycle
+_FUNCTION_PARTS = "__defaults__", "__kwdefaults__"
+
+
+def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] | None:
+    """The numbers of `second` that differ, or `None` if the two differ in more than numbers."""
+    if first is second:
+        return {}
+    if _is_number(first) and _is_number(second):
+        if np.shape(first) != np.shape(second) or _dtype(first) != _dtype(second):
+            return None
+        return {} if np.array_equal(first, second) else {place: second}
+    if type(first) is not type(second) or len(place) > _DEEPEST:
+        return None
+    ours, theirs = _parts(first), _parts(second)
+    if ours is None or theirs is None:
+        return {} if (first == second) is True else None
+    if ours.keys() != theirs.keys():
+        return None
+    found: dict[Place, Any] = {}
+    for name in ours:
+        if (more := differences(ours[name], theirs[name], (*place, name))) is None:
+            return None
+        found |= more
+    return found
+
+
+def value_at(node: Any, place: Place) -> Any:
+    return functools.reduce(lambda each, name: (_parts(each) or {})[name], place, node)
+
+
+def replaced(node: Any, values: Mapping[Place, Any]) -> Any:
+    """A copy with these values at their places. All else is shared with `node`."""
+    if () in values or not values:
+        return values.get((), node)
+    inner: dict[Any, dict[Place, Any]] = {}
+    for (name, *rest), value in values.items():
+        inner.setdefault(name, {})[tuple(rest)] = value
+    return _with_parts(node, {x: replaced(value_at(node, (x,)), inner[x]) for x in inner})
+
+
+def _is_number(node: Any) -> bool:
+    if isinstance(node, np.ndarray | np.generic | jax.Array):
+        is_known = not isinstance(node, jax.core.Tracer)
+        return is_known and jax.dtypes.issubdtype(node.dtype, np.number)
+    return type(node) is float or (type(node) is int and abs(node) < 2**31)
+
+
+def _dtype(number: Any) -> Any:
+    """`None` for Python's own numbers."""
+    return getattr(number, "dtype", None)
+
+
+def _parts(node: Any) -> dict[Any, Any] | None:
+    if isinstance(node, types.FunctionType):
+        cells = {index: _contents(cell) for index, cell in enumerate(node.__closure__ or ())}
+        # Only a function with the very same code and globals has these two names.
+        identity = {(id(node.__code__), id(node.__globals__)): None}
+        return identity | cells | {name: getattr(node, name) for name in _FUNCTION_PARTS}
+    if isinstance(node, types.MethodType):
+        return {"function": node.__func__, "owner": node.__self__}
+    if isinstance(node, functools.partial):
+        return {"function": node.func, "arguments": node.args, "keywords": node.keywords}
+    if isinstance(node, tuple | list):
+        return dict(enumerate(node))
+    if isinstance(node, dict):
+        return node
+    is_plain_object = type(node).__new__ is object.__new__ and not hasattr(node, "__slots__")
+    return getattr(node, "__dict__", None) if is_plain_object else None
+
+
+def _contents(cell: types.CellType) -> Any:
+    try:
+        return cell.cell_contents
+    except ValueError:  # the variable was never set
+        return None
+
+
+def _with_parts(node: Any, changes: dict[Any, Any]) -> Any:
+    parts = (_parts(node) or {}) | changes
+    if isinstance(node, types.FunctionType):
+        cells = enumerate(node.__closure__ or ())
+        closure = tuple(types.CellType(changes[i]) if i in changes else x for i, x in cells)
+        function = types.FunctionType(node.__code__, node.__globals__, closure=closure)
+        for name in _FUNCTION_PARTS:
+            setattr(function, name, parts[name])
+        vars(function).update(vars(node))
+        return function
+    if isinstance(node, types.MethodType):
+        return types.MethodType(parts["function"], parts["owner"])
+    if isinstance(node, functools.partial):
+        return type(node)(parts["function"], *parts["arguments"], **parts["keywords"])
+    if isinstance(node, tuple):
+        return tuple.__new__(type(node), parts.values())
+    if isinstance(node, list):
+        return list(parts.values())
+    twin = copy.copy(node)
+    (twin if isinstance(twin, dict) else vars(twin)).update(changes)
+    return twin

@@ -1,0 +1,39 @@
+"""Lets work be saved when a scheduler ends the process with SIGTERM."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Callable, Iterator
+from typing import Any
+
+
+@contextlib.contextmanager
+def handling(number: signal.Signals, handler: Callable[[], None]) -> Iterator[None]:
+    """Unless the program handles that signal itself, or this is not its main thread."""
+    usual = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not (in_main_thread and signal.getsignal(number) is usual):
+        yield
+        return
+    signal.signal(number, lambda *_: handler())
+    try:
+        yield
+    finally:
+        signal.signal(number, usual)
+
+
+@contextlib.contextmanager
+def termination_put_off(interrupt: Callable[[], None]) -> Iterator[None]:
+    """SIGTERM calls `interrupt`, and ends the process only once the block has been left."""
+    received: list[Any] = []
+
+    def note() -> None:
+        received.append(signal.SIGTERM)
+        interrupt()
+
+    try:
+        with handling(signal.SIGTERM, note):
+            yield
+    finally:
+        if received:
+            signal.raise_signal(signal.SIGTERM)

@@ -1,0 +1,97 @@
+"""Local folders, whose files are replaced in one step and which processes take turns to use."""
+
+import contextlib
+import json
+import os
+import re
+import uuid
+from collections.abc import Callable, Iterator
+from pathlib import Path
+from typing import Any, BinaryIO
+
+import filelock
+
+# `Path` folds the two slashes of a URL into one. A single letter is a drive on Windows.
+_URL = re.compile(r"[A-Za-z][\w+.:-]+:[/\\]")
+
+
+def local_path(name: str, path: Any) -> Path:
+    """Checks the argument `name`, which is a place to write to."""
+    if not isinstance(path, str | os.PathLike) or not os.fspath(path):
+        raise TypeError(f"{name} must be the path of a folder, got {path!r}.")
+    if _URL.match(os.fspath(path)):
+        raise ValueError(
+            f"{name} is {os.fspath(path)}, a URL, and only local folders can be used. Mount the "
+            "storage, or pass a local folder and copy it afterwards."
+        )
+    return Path(path).expanduser()
+
+
+@contextlib.contextmanager
+def replacing(target: Path) -> Iterator[BinaryIO]:
+    """A file to write, which takes the place of `target` only once it is complete."""
+    target.parent.mkdir(parents=True, exist_ok=True)
+    draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
+    try:
+        with draft.open("wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        draft.replace(target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def remove_drafts(target: Path) -> None:
+    """Those that a killed process left. Call it only while no other can be writing `target`."""
+    for draft in target.parent.glob(f".{target.name}.*.tmp"):
+        draft.unlink(missing_ok=True)
+
+
+def write_text(target: Path, text: str) -> None:
+    with replacing(target) as file:
+        file.write(text.encode("utf-8"))
+
+
+def write_json(target: Path, content: Any, indent: int | None = None) -> None:
+    write_text(target, json.dumps(content, indent=indent, allow_nan=False) + "\n")
+
+
+def try_lock(file: Path) -> filelock.BaseFileLock | None:
+    """The lock, or `None` if another holds it. The system releases it if the process dies."""
+    file.parent.mkdir(parents=True, exist_ok=True)
+    lock = filelock.FileLock(file)
+    try:
+        lock.acquire(blocking=False)
+    except filelock.Timeout:
+        return None
+    return lock
+
+
+@contextlib.contextmanager
+def locked(file: Path, if_taken: Callable[[], None] = lambda: None) -> Iterator[None]:
+    """Holds the lock. If another has it, this calls `if_taken`, which may raise, and then waits."""
+    if (lock := try_lock(file)) is None:
+        if_taken()
+        lock = filelock.FileLock(file)
+        lock.acquire()
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@contextlib.contextmanager
+def removed_if_unused(folder: Path, *own_files: str) -> Iterator[None]:
+    """If the block makes `folder` and fails with only `own_files` in it, the folder goes again."""
+    made = [each for each in (folder, *folder.parents) if not each.exists()]
+    try:
+        yield
+    except BaseException:
+        with contextlib.suppress(OSError):
+            if made and {each.name for each in folder.iterdir()} <= set(own_files):
+                for name in own_files:
+                    (folder / name).unlink(missing_ok=True)
+                for each in made:
+                    each.rmdir()
+        raise

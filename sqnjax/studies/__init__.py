@@ -1,0 +1,1 @@
+"""Tuning optimizers, confirming them on fresh seeds, and saying which is best."""

@@ -1,0 +1,54 @@
+"""Means and paired differences over seeds, and performance profiles over tasks."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from sqnjax.core._statistics import margin
+
+CONFIDENCE = 0.95
+LARGEST_RATIO = 4.0  # of a performance profile, as in AlgoPerf
+
+
+class Interval(NamedTuple):
+    estimate: float
+    lower: float
+    upper: float
+
+
+def mean_interval(values: np.ndarray) -> Interval:
+    """Student's. A failed run's value is infinite, and so then is the mean."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        mean = float(values.mean())
+        if math.isinf(mean):
+            return Interval(mean, mean, mean)
+        if math.isnan(mean) or len(values) < 2:  # both sides of a difference failed, or one seed
+            return Interval(mean, -math.inf, math.inf)
+        half_width = float(margins(values))
+    return Interval(mean, mean - half_width, mean + half_width)
+
+
+def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
+    with np.errstate(invalid="ignore"):
+        return mean_interval(rival - baseline)
+
+
+def margins(values: np.ndarray) -> np.ndarray:
+    """Half the width of the interval for the mean along the first axis."""
+    if len(values) < 2:
+        return np.full(values.shape[1:], np.inf)
+    return margin(values.var(axis=0, ddof=1), len(values), CONFIDENCE)
+
+
+def performance_ratios(costs: np.ndarray) -> np.ndarray:
+    """Each optimizer's (row's) cost over the task's (column's) least. Infinite stays infinite."""
+    costs = np.where(np.isnan(costs), np.inf, costs)
+    least = costs.min(axis=0)
+    with np.errstate(invalid="ignore", divide="ignore"):
+        return np.where(np.isinf(costs), np.inf, np.where(costs == least, 1, costs / least))
+
+
+def profile_scores(ratios: np.ndarray) -> np.ndarray:
+    """The area under each profile of Dolan and Moré, from a ratio of 1 on. The best is 1."""
+    return np.maximum((LARGEST_RATIO - ratios) / (LARGEST_RATIO - 1), 0).mean(axis=1)

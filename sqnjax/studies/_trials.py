@@ -1,0 +1,69 @@
+"""A trial: one optimizer at one setting, on one task, from one seed, for one length."""
+
+import json
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from sqnjax.core._records import Status
+from sqnjax.core._statistics import exploded
+
+Record = dict[str, Any]  # a finished trial, as a line of a folder holds it
+
+FIRST_TUNING_SEED = 1_000_000  # those from 0 confirm, so the two never meet however many are added
+COLUMNS = (
+    *("task", "optimizer", "setting", "seed", "phase", "length"),
+    *("status", "steps", "sfo_calls", "seconds"),
+)
+
+
+class TrialId(NamedTuple):
+    version: str  # of the task and the optimizer together
+    setting: str  # as JSON
+    numbers: str  # a digest of what the factory made of the setting
+    length: int
+    seed: int
+    alone: bool  # it had the machine to itself
+
+    @classmethod
+    def of(cls, record: Record) -> "TrialId":
+        setting = json.dumps(record["setting"], sort_keys=True)
+        return cls(*(setting if name == "setting" else record[name] for name in cls._fields))
+
+
+class Aim(NamedTuple):
+    metric: str
+    maximize: bool
+
+    @property
+    def sign(self) -> int:
+        """Times the metric, it gives a number that is better when it is lower."""
+        return -1 if self.maximize else 1
+
+    def has_failed(self, record: Record) -> bool:
+        return record["status"] == Status.DIVERGED.name or record["metrics"][self.metric] is None
+
+    def value(self, record: Record) -> float:
+        return self.sign * math.inf if self.has_failed(record) else record["metrics"][self.metric]
+
+    def badness(self, records: list[Record]) -> tuple[int, float]:
+        """Of a setting: the runs that failed or exploded, and then the mean of the others."""
+        ends = self.sign * np.array([self.value(each) for each in records])
+        starts = np.array([each["first_metrics"][self.metric] for each in records], float)
+        finite = np.isfinite(ends)
+        failures = int((~finite | exploded(ends, starts)).sum())
+        return failures, float((ends[finite] / finite.sum()).sum()) if finite.any() else math.inf
+
+    def row(self, record: Record, setting: dict[str, Any]) -> dict[str, Any]:
+        """The trial as a user sees it."""
+        status = Status.DIVERGED if self.has_failed(record) else Status[record["status"]]
+        metrics = {name: math.nan if x is None else x for name, x in record["metrics"].items()}
+        shown = {name: record[name] for name in COLUMNS} | {"setting": setting, "status": status}
+        return shown | metrics | {self.metric: self.value(record)}
+
+
+def for_json(values: Any) -> Any:
+    """A number or a list of them, with `None` for each that is not finite."""
+    values = np.asarray(values, float)
+    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
