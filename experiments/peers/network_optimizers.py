@@ -1,32 +1,22 @@
-"""The optimizers for networks, each as `factory(rate, steps, setting)` under one schedule.
+"""The optimizers for networks, each as a factory under one schedule, and the spaces to tune in.
 
-Every peer has one more setting than ours to tune, and is told which axes of a kernel are inputs.
+Every peer has more settings than ours to tune, and is told which axes of a kernel are inputs.
 """
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import optax
-import psgdax
 
 import sqnjax
 from experiments.peers.soap import scale_by_soap
 
-WEIGHT_DECAY = 1e-4  # optax's default for AdamW
 _WARM_UP = 0.05
 
 
-class Optimizer(NamedTuple):
-    factory: Callable[..., optax.GradientTransformation]
-    first_rate: float  # where the search starts
-    settings: tuple[float, ...]  # its own default first
-
-
 def schedule(rate: Any, steps: Any) -> optax.Schedule:
-    """A linear warm-up, then a linear decay to zero. Both numbers may be traced."""
+    """A linear warm-up, then a linear decay to zero."""
     return lambda count: (
         rate * jnp.minimum((count + 1) / (_WARM_UP * steps), (1 - count / steps) / (1 - _WARM_UP))
     )
@@ -36,7 +26,7 @@ def _on_matrices(inner: optax.GradientTransformation) -> optax.GradientTransform
     """`inner` sees each kernel as inputs by outputs, and each bias as a vector."""
 
     def is_layer(node: Any) -> bool:
-        return isinstance(node, dict) and "kernel" in node
+        return isinstance(node, dict) and node.keys() == {"kernel", "bias"}
 
     def flat(node: Any) -> Any:
         if not is_layer(node):
@@ -56,47 +46,67 @@ def _on_matrices(inner: optax.GradientTransformation) -> optax.GradientTransform
     return optax.GradientTransformation(lambda params: inner.init(matrices(params)), update)
 
 
-def adamw(rate: Any, steps: Any, setting: Any) -> optax.GradientTransformation:
-    return optax.adamw(schedule(rate, steps), b2=setting, weight_decay=WEIGHT_DECAY)
+def adamw(rate: float, decay: float, b2: float, steps: int) -> optax.GradientTransformation:
+    return optax.adamw(schedule(rate, steps), b2=b2, weight_decay=decay)
 
 
-def muon(rate: Any, steps: Any, setting: Any) -> optax.GradientTransformation:
+def muon(
+    rate: float, decay: float, momentum: float, adam_share: float, steps: int
+) -> optax.GradientTransformation:
     def kernels_only(params: Any) -> Any:  # its authors leave embeddings to Adam
-        def axes(path: Any, _: Any) -> Any:
-            return optax.contrib.MuonDimensionNumbers() if "kernel" in str(path[-1]) else None
+        def axes(path: Any, leaf: Any) -> Any:
+            is_large_head = (
+                "head" in str(path[0]) and leaf.shape[-1] > 1000
+            )  # and a vocabulary's head
+            is_kernel = "kernel" in str(path[-1]) and not is_large_head
+            return optax.contrib.MuonDimensionNumbers() if is_kernel else None
 
         return jax.tree.map_with_path(axes, params)
 
-    options = {"weight_decay": WEIGHT_DECAY, "consistent_rms": 0.2, "beta": setting}
+    inner = optax.contrib.muon(
+        schedule(rate, steps),
+        beta=momentum,
+        weight_decay=decay,
+        adam_weight_decay=decay,
+        adam_learning_rate=schedule(adam_share * rate, steps),
+        muon_weight_dimension_numbers=kernels_only,
+        consistent_rms=0.2,
+    )
+    return _on_matrices(inner)
+
+
+def psgd(rate: float, decay: float, factor_rate: float, steps: int) -> optax.GradientTransformation:
+    """With factors on both sides, which needs fewer steps than its default of one."""
+    import psgdax
+
+    options = {"weight_decay": decay, "max_skew_triangular": float("inf")}
     return _on_matrices(
-        optax.contrib.muon(
-            schedule(rate, steps), muon_weight_dimension_numbers=kernels_only, **options
-        )
+        psgdax.kron(schedule(rate, steps), preconditioner_lr=factor_rate, **options)
     )
 
 
-def psgd(rate: Any, steps: Any, setting: Any, skew: float = 1.0) -> optax.GradientTransformation:
-    """By its default, the longer side of a matrix has only a diagonal factor."""
-    options = {"weight_decay": WEIGHT_DECAY, "max_skew_triangular": skew}
-    return _on_matrices(psgdax.kron(schedule(rate, steps), preconditioner_lr=setting, **options))
+def soap(rate: float, decay: float, b2: float, steps: int) -> optax.GradientTransformation:
+    step = optax.add_decayed_weights(decay), optax.scale_by_learning_rate(schedule(rate, steps))
+    return _on_matrices(optax.chain(scale_by_soap(b2=b2), *step))
 
 
-def soap(rate: Any, steps: Any, setting: Any) -> optax.GradientTransformation:
-    decay, step = optax.add_decayed_weights(WEIGHT_DECAY), schedule(rate, steps)
-    return _on_matrices(
-        optax.chain(scale_by_soap(b2=setting), decay, optax.scale_by_learning_rate(step))
-    )
+def kadamw(rate: float, decay: float, steps: int) -> optax.GradientTransformation:
+    return sqnjax.kadamw(schedule(rate, steps), weight_decay=decay)
 
 
-def kronecker(rate: Any, steps: Any, setting: Any) -> optax.GradientTransformation:
-    return sqnjax.kronecker(schedule(rate, steps), weight_decay=WEIGHT_DECAY)
+def with_spaces(low: float, high: float) -> dict[str, Any]:
+    """For a task on which AdamW's best rate lies between these two."""
 
+    def rates(factor: float = 1) -> dict[str, Any]:
+        rate = sqnjax.LogRange(factor * low, factor * high)
+        return {"rate": rate, "decay": sqnjax.LogRange(1e-3, 1.0)}
 
-OPTIMIZERS = {
-    "kronecker": Optimizer(kronecker, 0.01, (0.0,)),
-    "AdamW": Optimizer(adamw, 0.01, (0.999, 0.95)),
-    "Muon": Optimizer(muon, 0.01, (0.95, 0.9)),
-    "PSGD": Optimizer(psgd, 0.005, (0.1, 0.3)),
-    "PSGD, two-sided": Optimizer(functools.partial(psgd, skew=float("inf")), 0.005, (0.1, 0.3)),
-    "SOAP": Optimizer(soap, 0.01, (0.95, 0.99)),
-}
+    muon_extras = {"momentum": sqnjax.Range(0.8, 0.98), "adam_share": sqnjax.LogRange(0.2, 3.0)}
+    return {
+        "AdamW": (adamw, rates() | {"b2": [0.95, 0.999]}),
+        # In fine-tuning, a step as short as Muon's wants about three times AdamW's rate.
+        "Muon": (muon, rates(3 if high < 0.01 else 1) | muon_extras),
+        "kadamw": (kadamw, rates()),
+        "SOAP": (soap, rates() | {"b2": [0.95, 0.99]}),
+        "PSGD": (psgd, rates(0.5) | {"factor_rate": [0.1, 0.3]}),
+    }

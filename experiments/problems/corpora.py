@@ -1,11 +1,14 @@
 """The data that the networks train on, each as a training part and a held-out part."""
 
+import collections
 import gzip
+import re
 from pathlib import Path
 
 import numpy as np
 
 _FASHION = Path("/usr/share/datasets/fashion-mnist")
+_WORDNET = Path("/usr/share/wordnet")
 _PYTHON_MANUAL = Path("/usr/share/doc/python3.11/html/_sources")
 
 
@@ -45,6 +48,25 @@ def python_manual() -> list[np.ndarray]:
         return np.frombuffer(text.encode("ascii", "ignore"), np.uint8).astype(np.int32) - 32
 
     return [symbols([page for page in pages if page not in pages[::10]]), symbols(pages[::10])]
+
+
+def glosses(part_of_speech: str) -> tuple[list[str], np.ndarray]:
+    """Princeton WordNet's glosses in a fixed random order, and the file that each was sorted into."""
+    lines = (_installed(_WORDNET, "wordnet-base") / f"data.{part_of_speech}").read_text("utf-8")
+    entries = [line for line in lines.splitlines() if not line.startswith(" ")]
+    entries = [entries[index] for index in np.random.default_rng(0).permutation(len(entries))]
+    files = np.unique([line.split()[1] for line in entries], return_inverse=True)[1]
+    return [line.partition("|")[2].strip() for line in entries], files.astype(np.int32)
+
+
+def gloss_words(vocabulary: int) -> list[np.ndarray]:
+    """All glosses as the commonest words, with 0 for any other. Every twentieth is held out."""
+    texts = [text for part in ("noun", "verb", "adj", "adv") for text in glosses(part)[0]]
+    words = [[*re.findall(r"\w+|\S", text.lower()), "\n"] for text in texts]
+    parts = [each for index, each in enumerate(words) if index % 20], words[::20]
+    counts = collections.Counter(word for gloss in parts[0] for word in gloss)
+    ids = {word: index for index, (word, _) in enumerate(counts.most_common(vocabulary - 1), 1)}
+    return [np.array([ids.get(x, 0) for gloss in part for x in gloss], np.int32) for part in parts]
 
 
 def digits() -> list[np.ndarray]:

@@ -1,15 +1,15 @@
-"""Six networks to train in float32, with their weights laid out as Flax lays them out."""
+"""Networks to train in float32, with their weights laid out as Flax lays them out."""
 
-import functools
 import math
 from collections.abc import Callable
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+from flax import linen
 from jax.flatten_util import ravel_pytree
 from jax.tree_util import Partial
 
@@ -19,11 +19,15 @@ from experiments.problems import corpora, pdes
 _cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 
 
-class Network(NamedTuple):
-    problem: sqnjax.Problem
-    held_out: Any  # one large batch
-    batch_size: int
-    steps: int
+def _task(problem: sqnjax.Problem, held_out: Any, batch_size: int, steps: int) -> sqnjax.Task:
+    """Judged by the loss on one large batch."""
+    return sqnjax.Task.of(
+        problem,
+        evaluate=lambda params: {"held-out loss": problem.loss(params, held_out)},
+        batch_size=batch_size,
+        steps=steps,
+        record_every=-(-steps // 8),
+    )
 
 
 def _drawn(spreads: Any, key: jax.Array) -> Any:
@@ -76,10 +80,20 @@ def _problem(spreads: Any, loss: Any, data: Any, sample: Any = _rows) -> sqnjax.
     return sqnjax.Problem(init=Partial(_drawn, spreads), sample=Partial(sample, data), loss=loss)
 
 
-def transformer(depth: int = 2) -> Network:
+def transformer(depth: int = 2) -> sqnjax.Task:
     """Predicts the next character of Python's manual. The loss is in nats."""
-    width, heads, context, symbols = 48, (4, 12), 32, 96
-    train, test = corpora.python_manual()
+    return _task(*_language_model(corpora.python_manual(), 96, 48, depth, 1024), 16, 800)
+
+
+def word_model() -> sqnjax.Task:
+    """A transformer of 1.02 million parameters predicts the next word of WordNet's glosses."""
+    return _task(*_language_model(corpora.gloss_words(4096), 4096, 96, 2, 512), 8, 3000)
+
+
+def _language_model(
+    texts: Any, symbols: int, width: int, depth: int, held_out: int
+) -> tuple[sqnjax.Problem, jax.Array]:
+    heads, context, (train, test) = (4, width // 4), 32, texts
     future = jnp.triu(jnp.full((context, context), -1e9), 1)
 
     block = {name: _layer((width,), heads) for name in ("query", "key", "value")} | {
@@ -110,11 +124,11 @@ def transformer(depth: int = 2) -> Network:
         starts = jax.random.bits(key, (size, 1)) % (len(text) - context)
         return text[starts + jnp.arange(context + 1, dtype=starts.dtype)]
 
-    held_out = passages(jnp.asarray(test), jax.random.key(0), 1024)
-    return Network(_problem(spreads, loss, train, passages), held_out, 16, 800)
+    held_out_text = passages(jnp.asarray(test), jax.random.key(0), held_out)
+    return _problem(spreads, loss, train, passages), held_out_text
 
 
-def convolutional() -> Network:
+def convolutional() -> sqnjax.Task:
     """Classifies Fashion-MNIST at 14 × 14. The loss is in nats."""
     train, test = corpora.fashion()
 
@@ -128,10 +142,10 @@ def convolutional() -> Network:
         logits = _perceptron(params["mlp"], x.reshape(len(x), -1), jax.nn.relu)
         return _cross_entropy(logits, batch[1]).mean()
 
-    return Network(_problem(spreads, loss, train), test, 64, 800)
+    return _task(_problem(spreads, loss, train), test, 64, 800)
 
 
-def autoencoder() -> Network:
+def autoencoder() -> sqnjax.Task:
     """Squeezes Fashion-MNIST at 14 × 14 through 16 numbers. The loss is a squared error."""
     train, test = (images.reshape(-1, 196) for images, _ in corpora.fashion())
 
@@ -140,10 +154,10 @@ def autoencoder() -> Network:
         return jnp.sum((decoded - images) ** 2) / len(images)
 
     spreads = _layers(196, 128, 64, 16, 64, 128, 196)
-    return Network(_problem(spreads, loss, train), test, 128, 1000)
+    return _task(_problem(spreads, loss, train), test, 128, 1000)
 
 
-def physics_informed() -> Network:
+def physics_informed() -> sqnjax.Task:
     """Solves Helmholtz's equation. The loss is the mean squared residual."""
     equation = pdes.EQUATIONS["Helmholtz"]
 
@@ -152,10 +166,10 @@ def physics_informed() -> Network:
 
     init = Partial(_drawn, jax.device_put(_layers(2, 48, 48, 48, 1)))
     problem = sqnjax.Problem(init=init, sample=equation.sample, loss=loss)
-    return Network(problem, equation.sample(jax.random.key(0), 8192), 128, 1500)
+    return _task(problem, equation.sample(jax.random.key(0), 8192), 128, 1500)
 
 
-def recurrent() -> Network:
+def recurrent() -> sqnjax.Task:
     """A GRU forecasts the next half hour's demand for electricity. The loss is a squared error."""
     width, (train, test) = 48, corpora.electricity()
 
@@ -174,10 +188,10 @@ def recurrent() -> Network:
         errors = _dense(params["head"], states)[..., 0] - series[1:, :, 0]
         return jnp.mean(errors[8:] ** 2)  # the first steps have too little past to go by
 
-    return Network(_problem(spreads, loss, train), test, 32, 800)
+    return _task(_problem(spreads, loss, train), test, 32, 800)
 
 
-def flow_matching() -> Network:
+def flow_matching() -> sqnjax.Task:
     """A residual network learns the flow from noise to MNIST digits, by its squared error."""
     width, (train, test) = 128, corpora.digits()
 
@@ -200,9 +214,35 @@ def flow_matching() -> Network:
         return images, jax.random.normal(noise, images.shape), jax.random.uniform(time, (size, 1))
 
     held_out = noised(jnp.asarray(test), jax.random.key(0), 8192)
-    return Network(_problem(spreads, loss, train, noised), held_out, 128, 800)
+    return _task(_problem(spreads, loss, train, noised), held_out, 128, 800)
 
 
-CHOSEN_ON = transformer, convolutional, autoencoder, physics_informed
-HELD_OUT = recurrent, flow_matching  # these played no part in choosing any default
-NETWORKS = {each.__name__: functools.cache(each) for each in (*CHOSEN_ON, *HELD_OUT)}
+def batch_norm() -> sqnjax.Task:
+    """A Flax network with BatchNorm and dropout, for 25 epochs of 6,400 Fashion-MNIST images."""
+    (images, labels), (test_images, test_labels) = corpora.fashion()
+
+    class Network(linen.Module):
+        @linen.compact
+        def __call__(self, x: jax.Array, train: bool = False) -> jax.Array:
+            x = x.reshape(len(x), -1)
+            for _ in range(2):
+                x = linen.BatchNorm(not train, momentum=0.9)(linen.Dense(96, use_bias=False)(x))
+                x = linen.Dropout(0.3, deterministic=not train)(linen.relu(x))
+            return linen.Dense(10)(x)
+
+    def init(key: jax.Array) -> Any:
+        state = Network().init(key, images[:1])
+        return state.pop("params"), state
+
+    def loss(params: Any, state: Any, batch: Any, key: jax.Array) -> Any:
+        variables = {"params": params, **state}
+        logits, state = Network().apply(variables, batch[0], True, rngs=key, mutable="batch_stats")
+        return _cross_entropy(logits, batch[1]).mean(), state
+
+    def evaluate(params: Any, state: Any) -> Any:
+        logits = Network().apply({"params": params, **state}, test_images)
+        return {"held-out loss": _cross_entropy(logits, test_labels).mean()}
+
+    lengths = {"batch_size": 128, "steps": 1250, "record_every": 157}
+    data = images[:6400], labels[:6400]
+    return sqnjax.Task(init=init, loss=loss, data=data, evaluate=evaluate, **lengths)

@@ -113,21 +113,23 @@ class Outcomes:
         }
 
     def _race(self, task: str, *names: str) -> tuple[Race, str]:
+        """By shorter runs, if the one that is ahead has any."""
         sides = [
-            {x["length"]: x for x in self.searches if (x["task"], x["optimizer"]) == (task, name)}
+            [x for x in self.searches if (x["task"], x["optimizer"]) == (task, name)]
             for name in names
         ]
-        lengths = sorted(sides[0].keys() & sides[1].keys())
-        if len(lengths) > 1:
-            curves = [self._by_length([side[each] for each in lengths]) for side in sides]
-        else:
-            curves = [self.along_the_runs(side[lengths[0]]) for side in sides]
-        seeds = min(len(each.values) for each in curves)
-        paired = (Curves(each.steps, *(x[:seeds] for x in each[1:])) for each in curves)
-        return Race(*paired), "shorter runs" if len(lengths) > 1 else "first crossing"
+        race = _paired([self._by_length(sorted(x, key=lambda x: x["length"])) for x in sides])
+        if len(sides[0 if race.reached else 1]) > 1:
+            return race, "shorter runs"
+        return _paired([self.along_the_runs(self.full[task, x]) for x in names]), "first crossing"
 
     def _values(self, search: Row) -> np.ndarray:
         return np.array([self.aim.value(each) for each in search["runs"]])
+
+
+def _paired(curves: list[Curves]) -> Race:
+    seeds = min(len(each.values) for each in curves)
+    return Race(*(Curves(each.steps, *(x[:seeds] for x in each[1:])) for each in curves))
 
 
 def _row(

@@ -47,8 +47,8 @@ class Race:
         outcomes = {(True, False): 0.0, (False, True): math.inf, (True, True): math.nan}
         self._settled = outcomes.get((rival.has_failed, baseline.has_failed))
         if self._settled is None:
-            self._steps, self._ours = _refined(rival)
-            self._theirs = _refined(baseline)[1]
+            self._our_steps, self._ours = _refined(rival)
+            self._their_steps, self._theirs = _refined(baseline)
 
     @property
     def reached(self) -> bool:
@@ -91,21 +91,18 @@ class Race:
         their_handicap: np.ndarray | float = 0.0,
         is_bound: bool = False,
     ) -> np.ndarray:
-        steps, end = self._steps, self._steps[-1]
-        our_steps = _first_crossing(steps, ours - theirs[..., -1:] + our_handicap)
-        their_steps = _first_crossing(steps, theirs - ours[..., -1:] + their_handicap)
+        our_grid, their_grid = self._our_steps, self._their_steps
+        our_steps = _first_crossing(our_grid, ours - theirs[..., -1:] + our_handicap)
+        their_steps = _first_crossing(their_grid, theirs - ours[..., -1:] + their_handicap)
         if is_bound:  # even the shortest run gets there, so one of any length might
-            our_steps, their_steps = (
-                np.where(x == steps[0], 0, x) for x in (our_steps, their_steps)
-            )
+            our_steps = np.where(our_steps == our_grid[0], 0, our_steps)
+            their_steps = np.where(their_steps == their_grid[0], 0, their_steps)
         # A baseline that levels off early must not be charged for its idle steps.
-        own_steps = _first_crossing(steps, theirs - theirs[..., -1:])
-        reached = np.isfinite(our_steps)
-        spent = self._baseline.cost(
-            cost, np.where(reached, own_steps, np.minimum(their_steps, end))
-        )
+        own_steps = _first_crossing(their_grid, theirs - theirs[..., -1:])
+        their_steps = np.where(np.isfinite(our_steps), own_steps, their_steps)
+        spent = self._baseline.cost(cost, np.minimum(their_steps, their_grid[-1]))
         with np.errstate(divide="ignore", invalid="ignore"):
-            return spent / self._rival.cost(cost, np.minimum(our_steps, end))
+            return spent / self._rival.cost(cost, np.minimum(our_steps, our_grid[-1]))
 
     def _log_timings(self) -> np.ndarray:
         return np.log(self._baseline.seconds[:, -1] / self._rival.seconds[:, -1])
@@ -152,7 +149,7 @@ def _refined(curves: Curves) -> tuple[np.ndarray, np.ndarray]:
     steps, finite = curves.steps.astype(float), np.isfinite(curves.values)
     values = np.where(finite, curves.values, curves.values[finite].max())
     parts = _FINE_POINTS // len(steps)
-    if parts < 2:
+    if parts < 2 or len(steps) < 2:
         return steps, values
     fine = np.interp(np.arange((len(steps) - 1) * parts + 1) / parts, np.arange(len(steps)), steps)
     scale = np.log if steps[0] > 0 else np.asarray

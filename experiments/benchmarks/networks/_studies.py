@@ -1,0 +1,67 @@
+"""The ten tasks, and how hard every optimizer is tuned on each."""
+
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+
+import sqnjax
+from experiments.harness.records import RESULTS
+from experiments.peers.network_optimizers import with_spaces
+from experiments.problems import networks, pretrained
+
+METRIC = "held-out loss"
+
+
+class Plan(NamedTuple):
+    make: Callable[[], sqnjax.Task]
+    rates: tuple[float, float] = (0.003, 0.3)
+    trials: int = 12
+    seeds: int = 10
+    lengths: tuple[float, ...] = (0.2, 0.4, 0.7)
+
+
+_SLOW: dict[str, Any] = {"trials": 4, "seeds": 3, "lengths": (0.6,)}
+GROUPS = {
+    "chosen on": {
+        "transformer": Plan(networks.transformer),
+        "convolutional": Plan(networks.convolutional),
+        "autoencoder": Plan(networks.autoencoder),
+        "physics informed": Plan(networks.physics_informed),
+        "recurrent": Plan(networks.recurrent),
+        "flow matching": Plan(networks.flow_matching),
+    },
+    # These were fixed before any default of `kadamw` was chosen, and played no part in that.
+    "held out": {
+        "BatchNorm": Plan(networks.batch_norm, (0.001, 0.1)),
+        "adapters": Plan(pretrained.adapters, (0.002, 0.06), **_SLOW),
+        "fine-tuning": Plan(pretrained.fine_tuning, (1e-4, 3e-3), **_SLOW),
+        "word model": Plan(networks.word_model, (0.001, 0.03), **_SLOW),
+    },
+}
+
+
+@functools.cache
+def task_of(plan: Plan) -> sqnjax.Task:
+    return plan.make()
+
+
+def folder_of(group: str) -> Any:
+    return RESULTS / "studies" / group.replace(" ", "_")
+
+
+def tune(group: str, task: str, optimizer: str) -> sqnjax.Study:
+    """AdamW is only ever the baseline, so it needs no shorter runs."""
+    plan = GROUPS[group][task]
+    return sqnjax.study(
+        {task: task_of(plan)},
+        {optimizer: with_spaces(*plan.rates)[optimizer]},
+        metric=METRIC,
+        key=jax.random.key(1),
+        trials=plan.trials,
+        tuning_seeds=1,
+        seeds=plan.seeds,
+        lengths=() if optimizer == "AdamW" else plan.lengths,
+        folder=folder_of(group),
+    )

@@ -1,0 +1,142 @@
+"""all-MiniLM-L6-v2 from Hugging Face, fine-tuned to sort WordNet's glosses into their files."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+
+import sqnjax
+from experiments.problems import corpora
+
+_MODEL = "sentence-transformers/all-MiniLM-L6-v2"
+_WIDTH, _HEADS, _LAYERS = 384, 12, 6
+_TOKENS, _HELD_OUT, _RANK = 20, 512, 8
+_DENSE = {
+    "query": "attention.self.query",
+    "key": "attention.self.key",
+    "value": "attention.self.value",
+    "out": "attention.output.dense",
+    "up": "intermediate.dense",
+    "down": "output.dense",
+}
+
+
+@functools.cache
+def _encoder() -> dict[str, Any]:
+    from huggingface_hub import hf_hub_download
+    from safetensors.numpy import load_file
+
+    stored = load_file(hf_hub_download(_MODEL, "model.safetensors"))
+
+    def dense(name: str) -> dict[str, Any]:
+        return {"kernel": stored[f"{name}.weight"].T, "bias": stored[f"{name}.bias"]}
+
+    def norm(name: str) -> dict[str, Any]:
+        return {
+            "scale": stored[f"{name}.LayerNorm.weight"],
+            "shift": stored[f"{name}.LayerNorm.bias"],
+        }
+
+    def block(at: str) -> dict[str, Any]:
+        norms = [norm(f"{at}.attention.output"), norm(f"{at}.output")]
+        return {name: dense(f"{at}.{theirs}") for name, theirs in _DENSE.items()} | {"norms": norms}
+
+    tables = {
+        x: stored[f"embeddings.{x}_embeddings.weight"] for x in ("word", "position", "token_type")
+    }
+    blocks = [block(f"encoder.layer.{index}") for index in range(_LAYERS)]
+    return jax.device_put(tables | {"norm": norm("embeddings"), "blocks": blocks})
+
+
+def _tokens(texts: list[str]) -> np.ndarray:
+    """Cut short, or padded with zeros."""
+    from huggingface_hub import hf_hub_download
+    from tokenizers import Tokenizer
+
+    tokenizer = Tokenizer.from_file(hf_hub_download(_MODEL, "tokenizer.json"))
+    tokenizer.padding = tokenizer.truncation = None
+    encode = tokenizer.compile().encode
+    return np.array([[*encode(text).ids, *[0] * _TOKENS][:_TOKENS] for text in texts], np.int32)
+
+
+def _dense(layer: dict[str, Any], x: jax.Array) -> jax.Array:
+    adapted = x @ layer["first"]["kernel"] @ layer["second"]["kernel"] if "first" in layer else 0
+    return x @ layer["kernel"] + layer["bias"] + adapted
+
+
+def _normalized(norm: dict[str, Any], x: jax.Array) -> jax.Array:
+    return norm["scale"] * jax.nn.standardize(x, epsilon=1e-12) + norm["shift"]
+
+
+def _embedded(encoder: dict[str, Any], tokens: jax.Array) -> jax.Array:
+    """BERT's forward pass, and the mean over the tokens."""
+    real = tokens > 0
+    x = encoder["word"][tokens] + encoder["position"][:_TOKENS] + encoder["token_type"][0]
+    x = _normalized(encoder["norm"], x).reshape(-1, _WIDTH)
+    for block in encoder["blocks"]:
+        q, k, v = (
+            _dense(block[name], x).reshape(*tokens.shape, _HEADS, -1).swapaxes(1, 2)
+            for name in ("query", "key", "value")
+        )
+        scores = jnp.where(real[:, None, None], q @ k.mT / q.shape[-1] ** 0.5, -1e9)
+        mixed = (jax.nn.softmax(scores) @ v).swapaxes(1, 2).reshape(x.shape)
+        x = _normalized(block["norms"][0], x + _dense(block["out"], mixed))
+        hidden = jax.nn.gelu(_dense(block["up"], x), approximate=False)
+        x = _normalized(block["norms"][1], x + _dense(block["down"], hidden))
+    return jnp.mean(x.reshape(*tokens.shape, -1), 1, where=real[..., None])
+
+
+def _task(
+    part_of_speech: str, start: Callable[..., Any], as_encoder: Callable[..., Any]
+) -> sqnjax.Task:
+    texts, files = corpora.glosses(part_of_speech)
+    tokens, files, classes = _tokens(texts[:8192]), files[:8192], files.max() + 1
+
+    def init(key: jax.Array) -> Any:
+        head = {"kernel": jnp.zeros((_WIDTH, classes)), "bias": jnp.zeros(classes)}
+        return {"tuned": start(key), "head": head}, None
+
+    def loss(params: Any, _: None, batch: Any, key: Any = None) -> Any:
+        logits = _dense(params["head"], _embedded(as_encoder(params["tuned"]), batch[0]))
+        return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean(), None
+
+    def evaluate(params: Any, _: None) -> Any:
+        return {"held-out loss": loss(params, None, (tokens[:_HELD_OUT], files[:_HELD_OUT]))[0]}
+
+    data, lengths = (tokens[_HELD_OUT:], files[_HELD_OUT:]), {"steps": 60, "record_every": 60}
+    return sqnjax.Task(init=init, loss=loss, data=data, evaluate=evaluate, batch_size=16, **lengths)
+
+
+def fine_tuning() -> sqnjax.Task:
+    """Every weight is trained, on the 26 files of nouns."""
+    encoder = _encoder()
+    return _task("noun", lambda key: encoder, lambda tuned: tuned)
+
+
+def adapters() -> sqnjax.Task:
+    """Only adapters of rank 8 on the queries and values are trained, on the 15 files of verbs."""
+    encoder = _encoder()
+
+    def start(key: jax.Array) -> Any:
+        firsts = jax.random.normal(key, (_LAYERS, 2, _WIDTH, _RANK)) / _WIDTH**0.5
+        second = {"kernel": jnp.zeros((_RANK, _WIDTH))}
+        return [
+            {
+                name: {"first": {"kernel": x}, "second": second}
+                for name, x in zip(("query", "value"), pair, strict=True)
+            }
+            for pair in firsts
+        ]
+
+    def as_encoder(tuned: Any) -> Any:
+        blocks = [
+            block | {name: block[name] | adapter for name, adapter in own.items()}
+            for block, own in zip(encoder["blocks"], tuned, strict=True)
+        ]
+        return encoder | {"blocks": blocks}
+
+    return _task("verb", start, as_encoder)
