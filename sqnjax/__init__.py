@@ -29,6 +29,7 @@ from sqnjax.transforms._adapters import (
 from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlbfgs
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
 from sqnjax.transforms._gauss_newton import GaussNewtonState, gauss_newton
+from sqnjax.transforms._kadam import KadamState, kadam_layout, kadamw, scale_by_kadam
 from sqnjax.transforms._kronecker import KroneckerState, kronecker, scale_by_kronecker
 from sqnjax.transforms._line_search import LineSearchState, ssbroyden, with_line_search
 from sqnjax.transforms._pairs import Pairs
@@ -51,6 +52,7 @@ __all__ = [
     "Fit",
     "GaussNewtonState",
     "History",
+    "KadamState",
     "KroneckerState",
     "LineSearchState",
     "LogRange",
@@ -76,6 +78,8 @@ __all__ = [
     "diagnostics",
     "gauss_newton",
     "harmonic_schedule",
+    "kadam_layout",
+    "kadamw",
     "kronecker",
     "mean_squares",
     "minimize",
@@ -86,6 +90,7 @@ __all__ = [
     "quasi_newton",
     "res",
     "run",
+    "scale_by_kadam",
     "scale_by_kronecker",
     "scale_by_quasi_newton",
     "scale_by_res",

@@ -51,7 +51,7 @@ def python_manual() -> list[np.ndarray]:
 
 
 def glosses(part_of_speech: str) -> tuple[list[str], np.ndarray]:
-    """Princeton WordNet's glosses in a fixed random order, and the file that each was sorted into."""
+    """Princeton WordNet's glosses in a fixed random order, and the file that each is in."""
     lines = (_installed(_WORDNET, "wordnet-base") / f"data.{part_of_speech}").read_text("utf-8")
     entries = [line for line in lines.splitlines() if not line.startswith(" ")]
     entries = [entries[index] for index in np.random.default_rng(0).permutation(len(entries))]

@@ -42,6 +42,39 @@ def decay(name: str, value: Any) -> Any:
     return value
 
 
+def flag(name: str, value: Any) -> bool:
+    """Any text, and most numbers, would otherwise count as true."""
+    if not (isinstance(value, bool | np.bool_ | int) and value in (0, 1)):
+        raise TypeError(f"{name} must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def float_dtype(name: str, value: Any) -> Any:
+    """`None` stays."""
+    try:
+        if value is None:
+            return None
+        if not isinstance(value, numbers.Number) and jax.dtypes.issubdtype(
+            np.dtype(value), np.floating
+        ):
+            return jax.dtypes.canonicalize_dtype(value)
+    except TypeError:
+        pass
+    raise TypeError(f"{name} must be None or a dtype of floats such as 'bfloat16', got {value!r}.")
+
+
+def mask(value: Any) -> Any:
+    """A number in its place is most likely one of Adam's decays, passed by position."""
+    for leaf in [] if callable(value) else jax.tree.leaves(value):
+        dtype = getattr(leaf, "dtype", type(leaf))
+        if not (np.dtype(dtype) == np.bool_ or (not is_traced(leaf) and leaf in (0, 1))):
+            raise TypeError(
+                f"mask has {leaf!r}. Pass a tree of booleans, or a function that makes one. Only "
+                "sqnjax.kadamw takes its arguments in the order of optax.adamw."
+            )
+    return value
+
+
 def whole(name: str, value: Any, *, least: int = 1) -> int:
     """Returns `value` as an int. For sizes and counts that must be known before tracing."""
     if is_traced(value):

@@ -1,9 +1,15 @@
-"""Explicit mesh axes, on which JAX refuses any operation whose result it cannot place itself."""
+"""Work on arrays that a user has split over a mesh.
 
+On Explicit axes, JAX refuses any operation whose result it cannot place itself.
+"""
+
+import math
 from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+from jax.experimental.shard_alike import shard_alike
 from jax.sharding import NamedSharding, PartitionSpec
 
 from sqnjax.core._types import PyTree
@@ -32,3 +38,58 @@ def placed_by_compiler(function: Callable[..., Any], *arguments: Any, like: PyTr
     shardings = jax.tree.map(sharding, like, is_leaf=lambda node: node is None)
     placed = jax.sharding.auto_axes(function, axes=mesh.explicit_axes, out_sharding=shardings)
     return jax.jit(placed)(*arguments)
+
+
+def mesh_of(tree: PyTree) -> Any:
+    """The mesh that a leaf lies on, or else the one that is set. `None` for a single device."""
+    shown = (jax.typeof(x) if isinstance(x, jax.core.Tracer) else x for x in jax.tree.leaves(tree))
+    meshes = [getattr(getattr(x, "sharding", None), "mesh", None) for x in shown]
+    meshes.append(jax.sharding.get_abstract_mesh())
+    return next(
+        (mesh for mesh in meshes if mesh and _devices_along(mesh, _free_axes(mesh)) > 1), None
+    )
+
+
+def evenly_split(shape: tuple[int, ...], mesh: Any) -> NamedSharding:
+    """Over every device, as far as the sizes divide. Earlier axes of the array come first."""
+    spec: list[tuple[str, ...]] = [() for _ in shape]
+    for name in _free_axes(mesh):
+        for axis, size in enumerate(shape):
+            if size % _devices_along(mesh, (*spec[axis], name)) == 0:
+                spec[axis] += (name,)
+                break
+    return NamedSharding(mesh, PartitionSpec(*spec))
+
+
+def shared_out(tree: PyTree) -> PyTree:
+    """Has the compiler split each leaf evenly, if there is a mesh. Its axes must be Auto."""
+    if (mesh := mesh_of(tree)) is None:
+        return tree
+    shardings = jax.tree.map(lambda x: evenly_split(x.shape, mesh), tree)
+    return jax.lax.with_sharding_constraint(tree, shardings)
+
+
+def split_like(tree: PyTree, like: PyTree) -> PyTree:
+    """On Auto axes, where an array does not show how it is split."""
+    return jax.tree.map(lambda x, y: shard_alike(x, y)[0], tree, like) if mesh_of(like) else tree
+
+
+def on_each_share(function: Callable[[jax.Array], jax.Array], stack: jax.Array) -> jax.Array:
+    """Each device takes whole matrices. The compiler would repeat a LAPACK call on every one."""
+    mesh = mesh_of(stack) if isinstance(stack, jax.core.Tracer) else None
+    if mesh is None or mesh.explicit_axes:
+        return function(stack)
+    axes = _free_axes(mesh)
+    padded = jnp.pad(stack, ((0, -len(stack) % _devices_along(mesh, axes)), (0, 0), (0, 0)))
+    specs = {"in_specs": PartitionSpec(axes), "out_specs": PartitionSpec(axes)}
+    return jax.shard_map(function, mesh=mesh, axis_names=set(axes), **specs)(padded)[: len(stack)]
+
+
+def _free_axes(mesh: Any) -> tuple[str, ...]:
+    """Not those of a `shard_map` that we are inside."""
+    kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
+    return tuple(name for name, kind in kinds if kind != jax.sharding.AxisType.Manual)
+
+
+def _devices_along(mesh: Any, axes: tuple[str, ...]) -> int:
+    return math.prod(mesh.shape[name] for name in axes)

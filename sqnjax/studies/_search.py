@@ -3,6 +3,7 @@
 The rounds do not depend on the number of trials, so a longer search starts as a shorter one did.
 """
 
+import itertools
 import math
 from collections.abc import Iterator
 
@@ -59,11 +60,20 @@ def _near(space: Space, best: Setting | None, done: int) -> Iterator[np.ndarray]
         return
     dimension, centre = len(space.free), space.point(best)
     reach = min(_FIRST_ROUND ** (-1 / dimension), _WIDEST_REACH) * math.sqrt(_FIRST_ROUND / done)
-    lists = [len(x) if isinstance(x := space.axes[name], list) else math.inf for name in space.free]
-    reaches = np.maximum(
-        reach, 0.75 / np.array(lists)
-    )  # a third of the points change a list's value
+    lengths = [
+        len(x) if isinstance(x := space.axes[name], list) else math.inf for name in space.free
+    ]
+    spacing = 1 / np.array(lengths)  # between the values of a list
+    reaches = np.where(reach > spacing, reach, 0)
+    neighbours = [
+        centre + sign * spacing[axis] * np.eye(dimension)[axis]
+        for axis in np.flatnonzero(reaches == 0)
+        for sign in (1, -1)
+    ]
+    # A short list's next value is too far for the box, so it is tried with all else at its best.
+    untried = (np.clip(each, 0, 1) for each in neighbours)
     for point in _sobol(dimension, done):
+        yield from itertools.islice(untried, 1)
         yield np.clip(centre + reaches * (2 * point - 1), 0, 1)
 
 

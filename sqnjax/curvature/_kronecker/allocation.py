@@ -8,19 +8,19 @@ import jax.numpy as jnp
 
 from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree
-from sqnjax.curvature._kronecker.factors import Factors
+from sqnjax.curvature._kronecker.factors import Factors, factored_sides
 from sqnjax.curvature._kronecker.stacks import Stacking, fitted_to
 from sqnjax.runtime._devices import memory_bytes
 
 T = TypeVar("T")
 
 
-class Limits(NamedTuple):
+class SizeLimits(NamedTuple):
     max_factor_size: Any
     state_gib: Any
 
     @classmethod
-    def checked(cls, max_factor_size: Any, state_gib: Any) -> "Limits":
+    def checked(cls, max_factor_size: Any, state_gib: Any) -> "SizeLimits":
         # A traced size is an error in `init` alone: `update` reads the sizes from the state.
         if max_factor_size is not None and not _checks.is_traced(max_factor_size):
             max_factor_size = _checks.whole("max_factor_size", max_factor_size, least=0)
@@ -28,22 +28,32 @@ class Limits(NamedTuple):
             state_gib = _checks.positive("state_limit_gib", state_gib)
         return cls(max_factor_size, state_gib)
 
+    @property
+    def factor_size(self) -> int | None:
+        size = self.max_factor_size
+        return None if size is None else _checks.whole("max_factor_size", size, least=0)
+
+
+Limits = SizeLimits  # as optimizers that were pickled by 0.3.0 name it
+
 
 def allocate(
-    start: Callable[[jax.Array, Factors], T], stacking: Stacking, params: PyTree, limits: Limits
+    start: Callable[[jax.Array, Factors], T], stacking: Stacking, params: PyTree, limits: SizeLimits
 ) -> dict[str, T]:
     """`start(zeros, factors)` for each stack. All of its arrays have a stack's three axes."""
-    dtype, size = _trees.real_dtype(params), limits.max_factor_size
-    size = None if size is None else _checks.whole("max_factor_size", size, least=0)
+    dtype, size = _trees.real_dtype(params), limits.factor_size
 
     def fresh() -> dict[str, T]:
         return {
-            name: start(jnp.zeros(shape, dtype), Factors.start(shape, dtype, size))
+            name: start(
+                jnp.zeros(shape, dtype),
+                Factors.start(shape, dtype, factored_sides(shape[1], shape[2], size)),
+            )
             for name, shape in stacking.shapes.items()
         }
 
     shapes, splits = jax.eval_shape(fresh), stacking.shardings(params)
-    _require_room(_trees.nbytes(shapes), limits.state_gib)
+    require_room(_trees.nbytes(shapes), limits.state_gib)
 
     def place(name: str, x: Any) -> Any:
         return fitted_to(x.shape, splits[name]) if name in splits else None
@@ -52,7 +62,7 @@ def allocate(
     return jax.jit(fresh, out_shardings=shardings if splits else None)()
 
 
-def _require_room(needed: int, limit_gib: Any) -> None:
+def require_room(needed: int, limit_gib: Any) -> None:
     if _checks.is_traced(limit_gib):
         return
     memories = jax.process_count() if jax.default_backend() == "cpu" else jax.device_count()

@@ -11,7 +11,7 @@ from sqnjax.core._control import when
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._damping import powell_weight
 from sqnjax.curvature._kronecker import allocation
-from sqnjax.curvature._kronecker.factors import Factors, mean_square
+from sqnjax.curvature._kronecker.factors import Extent, Factors
 from sqnjax.curvature._kronecker.stacks import Stacking, Stacks
 from sqnjax.curvature._memory import Memory
 from sqnjax.curvature._model import CurvatureModel, PairInfo
@@ -47,23 +47,25 @@ def kronecker(
 ) -> CurvatureModel:
     """Damped L-BFGS for networks whose noise is low, such as physics-informed ones.
 
-    Its H₀ is diagonal in the bases of [`scale_by_kronecker`][sqnjax.scale_by_kronecker], whose
+    Its H₀ is diagonal in the bases of [`scale_by_kadam`][sqnjax.scale_by_kadam], whose
     factors are here fed by the pairs' y. Damping keeps a pair's curvature above a quarter of what
     the model expected. It is safest under [`with_line_search`][sqnjax.with_line_search].
 
     Args:
         memory_size: How many pairs to keep.
-        axes: As for `scale_by_kronecker`, but a complex leaf has a last axis for its two parts.
+        axes: As for `scale_by_kadam`, but a complex leaf has a last axis for its two parts.
         max_factor_size: Likewise.
         state_limit_gib: Likewise, for all but the pairs.
     """
     slots = _checks.whole("memory_size", memory_size)
-    limits = allocation.Limits.checked(max_factor_size, state_limit_gib)
+    limits = allocation.SizeLimits.checked(max_factor_size, state_limit_gib)
     init = Partial(_init, slots, axes, limits)
     return CurvatureModel(init, Partial(_precondition, axes), Partial(_absorb, axes))
 
 
-def _init(slots: int, axes: Any, limits: allocation.Limits, params: PyTree) -> KroneckerLbfgsState:
+def _init(
+    slots: int, axes: Any, limits: allocation.SizeLimits, params: PyTree
+) -> KroneckerLbfgsState:
     def start(zeros: jax.Array, factors: Factors) -> _Moments:
         return _Moments(factors, zeros, jnp.zeros_like(zeros))
 
@@ -105,14 +107,14 @@ def _absorb(
 
 def _fed(old: _Moments, s: jax.Array, y: jax.Array) -> _Moments:
     return _Moments(
-        old.factors.fed(y, mean_square(y), _DECAY),
+        old.factors.fed(y, Extent.of(y).mean_square(y), _DECAY, Extent.of(y)),
         _DECAY * old.s_squares + (1 - _DECAY) * s**2,
         _DECAY * old.y_squares + (1 - _DECAY) * y**2,
     )
 
 
 def _turned(old: _Moments) -> _Moments:
-    factors, turn = old.factors.turned()
+    factors, turn = old.factors.turned(Extent.of(old.s_squares))
     return _Moments(factors, turn.reordered(old.s_squares), turn.reordered(old.y_squares))
 
 

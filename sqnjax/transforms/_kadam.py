@@ -1,0 +1,225 @@
+"""`kadamw`: AdamW, with each weight matrix's step taken in the eigenbases of Kronecker factors."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.tree_util import Partial
+
+from sqnjax.core import _checks, _sharding, _trees
+from sqnjax.core._sealing import chain, transformation
+from sqnjax.core._types import PyTree, Scalar, ScalarOrSchedule
+from sqnjax.core._varying import varying_like
+from sqnjax.curvature._kronecker import kadam
+from sqnjax.curvature._kronecker.allocation import SizeLimits, require_room
+from sqnjax.display._tables import as_text
+
+
+class KadamState(NamedTuple):
+    """The state of `scale_by_kadam`.
+
+    Attributes:
+        count: The steps done.
+        mu: Like the parameters: the momentum. A matrix's is in the bases of its factors.
+        nu: Likewise, the mean squares.
+        idle: Like the parameters: the steps since each entry had a gradient, up to 127.
+        factors: By stack of matrices. On a mesh, each device holds its share.
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
+    mu: PyTree
+    nu: PyTree
+    idle: PyTree
+    factors: Any
+
+
+def kadamw(
+    learning_rate: ScalarOrSchedule,
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
+    eps_root: Scalar = 0.0,
+    mu_dtype: Any = None,
+    weight_decay: ScalarOrSchedule = 1e-4,
+    mask: Any = None,
+    *,
+    nesterov: bool = False,
+    axes: Any = None,
+    max_factor_size: int | None = None,
+    state_limit_gib: float | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """AdamW with Kronecker-factored curvature. Write it where `optax.adamw` stood.
+
+    It is [`scale_by_kadam`][sqnjax.scale_by_kadam], which describes the other arguments, then
+    decoupled weight decay, then the learning rate. It needs no `value_fn`, and ignores extras.
+
+    Args:
+        learning_rate: A number or a schedule. Take the one that you tuned for AdamW.
+        weight_decay: As in AdamW, it is multiplied by the learning rate.
+        mask: Which leaves decay: a tree of booleans, or a function that makes one from `params`.
+
+    Returns:
+        An optax transformation.
+
+    Examples:
+        >>> inputs = jax.random.normal(jax.random.key(0), (64, 3)) * jnp.array([1, 10, 100])
+        >>> loss = lambda w: jnp.mean((inputs @ (w - 1)) ** 2)
+        >>> tx, w = sqnjax.kadamw(optax.linear_schedule(0.2, 0, 200)), jnp.zeros((3, 2))
+        >>> state, update = tx.init(w), jax.jit(tx.update)
+        >>> for _ in range(200):
+        ...     updates, state = update(jax.grad(loss)(w), state, w)
+        ...     w = optax.apply_updates(w, updates)
+        >>> bool(jnp.abs(w - 1).max() < 0.01)
+        True
+    """
+    limits = {"max_factor_size": max_factor_size, "state_limit_gib": state_limit_gib}
+    scaling = scale_by_kadam(
+        b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov, axes=axes, **limits
+    )  # type: ignore[arg-type]
+    decay = _checks.rate("weight_decay", weight_decay), _checks.mask(mask)
+    rate = _checks.rate("learning_rate", learning_rate)
+    return chain(scaling, (optax.add_decayed_weights, *decay), (optax.scale_by_learning_rate, rate))
+
+
+def scale_by_kadam(
+    b1: Scalar = 0.9,
+    b2: Scalar = 0.999,
+    eps: Scalar = 1e-8,
+    eps_root: Scalar = 0.0,
+    mu_dtype: Any = None,
+    *,
+    nesterov: bool = False,
+    axes: Any = None,
+    max_factor_size: int | None = None,
+    state_limit_gib: float | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """Rescales updates by Adam's rule, in the eigenbases of each weight matrix's two factors.
+
+    Vectors and scalars get exactly the step of `optax.scale_by_adam`.
+    [The guide to networks](networks.md) has the rule for matrices, and how a leaf is read.
+
+    Args:
+        b1: The decay of the momentum. A matrix's memory starts shorter than this, and grows.
+        b2: The decay of the mean squares. A matrix's is 0.95 times this, since its bases turn.
+        eps: Added to their root.
+        eps_root: Added under their root.
+        mu_dtype: The dtype of the momentum. By default it is float32 or wider, as the rest is.
+        nesterov: Look ahead by one step of momentum. A matrix always does, and then by two.
+        axes: A tree like `params`, or a function that makes one. It has `None` wherever to guess,
+            or a letter for each axis of a leaf: `r` for rows, `c` for columns, `s` for a stack.
+        max_factor_size: A longer side gets no factor. By default the limit is 8,192 for a
+            matrix's shorter side, and 1,024 for the other.
+        state_limit_gib: `init` refuses a larger state. The default is the devices' memory.
+
+    Returns:
+        An optax transformation.
+
+    References:
+        Vyas et al., SOAP: Improving and Stabilizing Shampoo using Adam, 2024. Lin et al.,
+        Understanding and Improving Shampoo and SOAP via Kullback-Leibler Minimization, 2025.
+    """
+    settings = kadam.Settings(
+        _checks.decay("b1", b1),
+        _checks.decay("b2", b2),
+        _checks.positive("eps", eps, or_zero=True),
+        _checks.positive("eps_root", eps_root, or_zero=True),
+        _checks.flag("nesterov", nesterov),
+    )
+    limits = SizeLimits.checked(max_factor_size, state_limit_gib)
+    init = Partial(_init, axes, limits, _checks.float_dtype("mu_dtype", mu_dtype))
+    return transformation(init, Partial(_update, axes, limits, settings))
+
+
+def kadam_layout(params: PyTree, *, axes: Any = None, max_factor_size: int | None = None) -> str:
+    """How [`kadamw`][sqnjax.kadamw] reads each leaf, as a table to print.
+
+    Args:
+        params: The parameters, or their shapes.
+        axes: As for [`scale_by_kadam`][sqnjax.scale_by_kadam].
+        max_factor_size: Likewise.
+
+    Examples:
+        >>> print(sqnjax.kadam_layout({"bias": jnp.ones(16), "kernel": jnp.ones((3, 3, 8, 16))}))
+        leaf        shape          read as  matrices      factors
+        ──────────  ─────────────  ───────  ────────────  ─────────
+        ['bias']    (16,)          s                      none
+        ['kernel']  (3, 3, 8, 16)  rrrc     1 of 16 × 72  16 and 72
+    """
+    size = SizeLimits.checked(max_factor_size, None).factor_size
+    stacking = kadam.stacking(params, axes, size)
+
+    def line(path: Any, leaf: Any, letters: str, sizes: tuple[int, ...]) -> list[str]:
+        sides = sizes[1:]
+        has_factors = kadam.sides_with_factors(sides[0], sides[1], size)
+        factors = " and ".join(str(x) for x, has in zip(sides, has_factors, strict=True) if has)
+        matrices = "{} of {} × {}".format(*sizes) if factors else ""
+        return [
+            jax.tree_util.keystr(path),
+            str(jnp.shape(leaf)),
+            letters,
+            matrices,
+            factors or "none",
+        ]
+
+    leaves = zip(jax.tree.leaves_with_path(params), stacking.axes, stacking.sizes, strict=True)
+    rows = [line(*leaf, letters, sizes) for leaf, letters, sizes in leaves]
+    return as_text(["leaf", "shape", "read as", "matrices", "factors"], rows)
+
+
+def _init(axes: Any, limits: SizeLimits, mu_dtype: Any, params: PyTree) -> KadamState:
+    _trees.require_inexact(params)
+    dtype, size = _trees.real_dtype(params), limits.factor_size
+    fresh = functools.partial(kadam.fresh_factors, kadam.stacking(params, axes, size), dtype, size)
+    shapes, mesh = jax.eval_shape(fresh), _sharding.mesh_of(params)
+    require_room(_trees.nbytes(shapes) + 2 * dtype.itemsize * _trees.size(params), limits.state_gib)
+    splits = mesh and jax.tree.map(lambda x: _sharding.evenly_split(x.shape, mesh), shapes)
+
+    def zeros(real: Any) -> PyTree:
+        def of_leaf(leaf: Any) -> jax.Array:
+            is_complex = jnp.iscomplexobj(leaf)
+            return jnp.zeros_like(leaf, jnp.result_type(dtype, 1j) if is_complex else real)
+
+        with jax.numpy_dtype_promotion("standard"):
+            return jax.tree.map(of_leaf, params)
+
+    count = jnp.zeros((), jnp.int32)
+    idle = jax.tree.map(lambda x: jnp.full_like(x, kadam.LONGEST_IDLE, jnp.int8), params)
+    # `optax.tree_map_params` calls this with no leaves, and then needs one leaf for all factors.
+    factors = jax.jit(fresh, out_shardings=splits)() if shapes else jnp.zeros((), dtype)
+    state = KadamState(count, zeros(mu_dtype or dtype), zeros(dtype), idle, factors)
+    return varying_like(state, params)
+
+
+def _update(
+    axes: Any,
+    limits: SizeLimits,
+    settings: kadam.Settings,
+    updates: PyTree,
+    state: KadamState,
+    params: PyTree = None,
+    **_: Any,
+) -> tuple[PyTree, KadamState]:
+    def shapes(tree: PyTree) -> list[Any]:
+        return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
+
+    if shapes(updates) != shapes(state.mu):
+        raise ValueError(
+            f"The gradient has the shapes {shapes(updates)}, but the state {shapes(state.mu)}. "
+            "Call init on the parameters that have gradients."
+        )
+    stacking, state = (
+        kadam.stacking(updates, axes, limits.factor_size),
+        varying_like(state, updates),
+    )
+
+    def step(numbers: Any, updates: PyTree, state: KadamState) -> tuple[PyTree, KadamState]:
+        with_numbers = kadam.Settings(*numbers, nesterov=settings.nesterov)  # type: ignore[misc]
+        directions, *parts = kadam.step(stacking, with_numbers, updates, *state)
+        return directions, KadamState(optax.safe_increment(state.count), *parts)
+
+    with jax.default_matmul_precision("highest"):
+        return _sharding.placed_by_compiler(
+            step, settings[:4], updates, state, like=(updates, state)
+        )
