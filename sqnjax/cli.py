@@ -19,6 +19,7 @@ from sqnjax.paper._folder import REPORT, Folder, FolderError
 from sqnjax.paper._protocols import Settings
 from sqnjax.paper._tables import TABLES, Cell, Table, select_cells
 from sqnjax.paper._views import Results, side_by_side
+from sqnjax.storage._files import local_path
 
 __all__ = ["main"]
 
@@ -53,7 +54,7 @@ def _reproduce_command(
         list[int] | None,
         typer.Option(min=1, max=10**9, help="Only this budget, for Tables 2 and 3. Repeatable."),
     ] = None,
-    runs: Annotated[int, typer.Option(min=1, help="Runs in each cell.")] = 20,
+    runs: Annotated[int, typer.Option(min=1, max=10**9, help="Runs in each cell.")] = 20,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds instances and runs.")] = 0,
     svm_protocol: Annotated[
         _Protocol, typer.Option(help="Follow the RSG experiment, or the paper's text.")
@@ -73,12 +74,19 @@ def _reproduce_command(
     cells = select_cells(tables, n or [], budget or [])
     log = Console(stderr=True, markup=False, highlight=False, soft_wrap=True)
     try:
-        folder = Folder.open(out := out.expanduser(), Settings(seed, runs, svm_protocol.value))
+        out = local_path("--out", out)
+    except ValueError as error:
+        raise typer.BadParameter(str(error)) from None
+    try:
+        folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))
         sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
         saved = sum(cell in folder.results for cell in cells)
         log.print(f"Cells: {len(cells)} at n = {sizes}. Runs in each: {runs}. Saved: {saved}.")
         written = _complete(folder, cells, log)
-    except (FolderError, MemoryError, OSError) as error:
+    except MemoryError as error:
+        log.print(f"Error: {str(error).partition(' Lower ')[0]} Lower --runs or --n.")
+        raise typer.Exit(1) from None
+    except (FolderError, OSError) as error:
         fix = " Pass an --out that you can write to." if isinstance(error, OSError) else ""
         log.print(f"Error: {error}{fix}")
         raise typer.Exit(1) from None

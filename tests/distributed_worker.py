@@ -6,8 +6,11 @@ import sys
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
+from jax.sharding import Mesh, NamedSharding
 
 import sqnjax
+from tests import reference
 from tests.fitting.support import regression, squares
 
 
@@ -24,7 +27,9 @@ def work(mesh):
     data = rng.normal(size=(1001, 5)), rng.random(1001) < 0.5
     fit = sqnjax.minimize(loss, jnp.ones(5), data, key=key, max_epochs=12, mesh=mesh)
     sampled = sqnjax.minimize_expectation(problem, key=key, max_sfo_calls=300, mesh=mesh)
+    task = sqnjax.Task.of(problem, steps=6)
     results = (
+        sqnjax.train(task, optax.adam(0.1), key=key, num_runs=5, mesh=mesh).params,
         sampled.params,
         runs.params,
         runs.sfo_calls,
@@ -33,6 +38,25 @@ def work(mesh):
         fit.history.metrics["loss"],
     )
     return np.concatenate([np.ravel(result) for result in results])
+
+
+def kadam_on(mesh):
+    """The error of a few split steps, and the largest share of a factor that one device holds."""
+    gradients = np.random.default_rng(0).normal(size=(3, 8, 8, 16))
+    tx, mesh = sqnjax.scale_by_kadam(axes="src"), Mesh(mesh.devices, mesh.axis_names)
+    split = [
+        jax.device_put(g, NamedSharding(mesh, jax.P(None, None, mesh.axis_names)))
+        for g in gradients
+    ]
+    update, state = jax.jit(tx.update), tx.init(split[0])
+    for g in split:
+        direction, state = update(g, state)
+    expected = np.stack([reference.kadam(gradients[:, i])[-1] for i in range(8)])
+    error = max(
+        abs(np.asarray(x.data) - expected[x.index]).max() for x in direction.addressable_shards
+    )
+    shares = [x.addressable_shards[0].data.size / x.size for x in jax.tree.leaves(state.factors)]
+    return float(error), max(shares)
 
 
 class Rows:
@@ -77,4 +101,4 @@ if __name__ == "__main__":
         coordinator_bind_address=address,
     )
     mesh = jax.make_mesh((2,), ("processes",))
-    print(json.dumps([work(mesh).tolist(), *with_own_rows(mesh)]))
+    print(json.dumps([work(mesh).tolist(), kadam_on(mesh), *with_own_rows(mesh)]))

@@ -82,8 +82,25 @@ def self_scaled_broyden(inverse, s, y, *, first):
     return unscaled / tau + np.outer(s, s) / sy
 
 
-def kronecker(gradients, b1=0.95, b2=0.99, eps=1e-8):
-    """`scale_by_kronecker` on one matrix, with its momentum and factors left unrotated."""
+def kronecker(gradients):
+    """`scale_by_kronecker` on one matrix."""
+    return _in_eigenbases(
+        gradients, lambda k: (0.95, 0.1, 1 - 0.95 ** (k + 1)), 0.99, 1, 0.2, 4, 3, 15
+    )
+
+
+def kadam(gradients):
+    """`scale_by_kadam` on one matrix whose gradients keep their size."""
+
+    def momentum(k):
+        pace = max((100 / (k + 11)) ** 0.5, 0.35)
+        return 0.9**pace, 1 - 0.9 ** (1.5 * pace), 1
+
+    return _in_eigenbases(gradients, momentum, 0.95 * 0.999, 9 / 8, 0.4, 10, 2, 10)
+
+
+def _in_eigenbases(gradients, momentum_at, b2, power, size, gain, feed, turn, eps=1e-8):
+    """With the momentum and the factors left unrotated."""
     m, n = gradients[0].shape
     left, right, q_left, q_right = np.zeros((m, m)), np.zeros((n, n)), np.eye(m), np.eye(n)
     mean, squares, directions = np.zeros((m, n)), np.zeros((m, n)), []
@@ -101,21 +118,23 @@ def kronecker(gradients, b1=0.95, b2=0.99, eps=1e-8):
         return np.linalg.qr(factor @ q[:, order])[0], order
 
     for k, g in enumerate(gradients):
+        b1, newest, weight = momentum_at(k)
         mean = b1 * mean + (1 - b1) * g
         squares = b2 * squares + (1 - b2) * (q_left.T @ g @ q_right) ** 2
-        momentum = (mean + 2 * (1 - b1) * (g - mean)) / (1 - b1 ** (k + 1))
+        momentum = (mean + newest * (g - mean)) / weight
         root = np.sqrt(squares / (1 - b2 ** (k + 1))) + eps + 1e-4 * np.sqrt(np.mean(g**2))
         product = np.outer(relative(left, q_left, 1e-3), relative(right, q_right, 1e-3))
-        root = np.sqrt(root * np.sqrt(np.mean(root**2) * product))
+        typical = np.sqrt(np.mean(root**2))
+        root = typical * np.sqrt(root / typical * np.sqrt(product)) ** power
         d = q_left @ (q_left.T @ momentum @ q_right / root) @ q_right.T
-        directions.append(d * min(0.2 / np.sqrt(np.mean(d**2)), 4))
+        directions.append(d * min(size / np.sqrt(np.mean(d**2)), gain))
 
-        if k < 10 or k % 3 == 0:
-            beta, shift = min(0.9, k / (k + 1)) if k < 10 else 0.9**3, 1e-5 * np.mean(g**2)
+        if k < 10 or k % feed == 0:
+            beta, shift = min(0.9, k / (k + 1)) if k < 10 else 0.9**feed, 1e-5 * np.mean(g**2)
             new_left = g @ inverse(right, q_right) @ g.T / n + shift * np.eye(m)
             new_right = g.T @ inverse(left, q_left) @ g / m + shift * np.eye(n)
             left, right = beta * left + (1 - beta) * new_left, beta * right + (1 - beta) * new_right
-        if k < 10 or k % 15 == 0:
+        if k < 10 or k % turn == 0:
             (q_left, rows), (q_right, columns) = (
                 power_step(left, q_left),
                 power_step(right, q_right),

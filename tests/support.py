@@ -52,6 +52,7 @@ KRONECKER_LBFGS = {"kronecker_pairs": lambda rate: sqnjax.quasi_newton(_KRONECKE
 
 # These measure no pair, so they keep only the part of the contract that is not about `value_fn`.
 WITHOUT_PAIRS = {
+    "kadamw": lambda rate: sqnjax.kadamw(_decaying(rate), 0.2, 0.9, weight_decay=0),
     "kronecker": lambda rate: sqnjax.kronecker(_decaying(rate), b1=0.2),
     "scale_by_kronecker": lambda rate: _chained(sqnjax.scale_by_kronecker, b1=0.2)(_decaying(rate)),
 }

@@ -5,6 +5,7 @@ import resource
 import subprocess
 import sys
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -34,9 +35,8 @@ def seconds_of(solve: Callable[[], Any]) -> float:
     return time.perf_counter() - began
 
 
-def best_power(badness: Callable[[int], float]) -> int:
-    """The best of −1, 0 and 1, on a grid that is extended until the best is inside it."""
-    powers = [-1, 0, 1]
-    while (best := min(powers, key=badness)) in (powers[0], powers[-1]) and len(powers) < 16:
-        powers = [best - 1, *powers] if best == powers[0] else [*powers, best + 1]
+def best_of(grid: range, badness: Callable[[int], float]) -> int:
+    """For a peer whose runs are no `Task`, and so no study."""
+    if (best := min(grid, key=badness)) in (grid[0], grid[-1]):
+        warnings.warn(f"The best of {grid} is {best}, at its edge. Widen the grid.", stacklevel=2)
     return best

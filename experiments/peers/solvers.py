@@ -15,7 +15,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.linear_model import LogisticRegression
 
 import sqnjax
-from experiments.harness.measuring import best_power
+from experiments.harness.measuring import best_of
 from experiments.problems.tasks import Task
 from sqnjax.data._slicing import mean_over_rows
 from sqnjax.runtime._timing import timed
@@ -104,7 +104,7 @@ def tuned(task: Task, factory: Callable[..., Any], first_rate: float, cost: floa
         losses = [compare(power, seed)[0]["mean"] for seed in range(seeds)]
         return np.nan_to_num(np.mean(losses), nan=np.inf)
 
-    best = best_power(badness)
+    best = best_of(range(-6, 7), badness)
     if not task.convex:  # where seeds differ most
         neighbour = min(best - 1, best + 1, key=badness)
         best = min(best, neighbour, key=lambda power: badness(power, SEEDS))

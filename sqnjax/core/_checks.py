@@ -19,6 +19,8 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
     """Returns `value` as a float, or as it is if traced."""
     if is_traced(value):
         return value
+    if isinstance(value, bool | np.bool_) or np.ma.is_masked(value):
+        raise TypeError(f"{name} must be a single number, got {value!r}.")
     try:
         number = float(value)
     except (TypeError, ValueError):
@@ -44,9 +46,31 @@ def decay(name: str, value: Any) -> Any:
 
 def flag(name: str, value: Any) -> bool:
     """Any text, and most numbers, would otherwise count as true."""
-    if not (isinstance(value, bool | np.bool_ | int) and value in (0, 1)):
+    if isinstance(value, str) or np.ndim(value) or value not in (None, 0, 1):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
+
+
+def readable(name: str, array: Any) -> Any:
+    """Refuses an array with masked entries, and puts bytes in this machine's order."""
+    if np.ma.is_masked(array):
+        raise ValueError(
+            f"{name} is a masked array, and JAX would read the values under its mask. Drop those "
+            f"entries, or say what they are with {name}.filled(...)."
+        )
+    if isinstance(array, np.ndarray) and (np.ma.isMA(array) or not array.dtype.isnative):
+        return np.asarray(array, array.dtype.newbyteorder("="))
+    return array
+
+
+def readable_leaves(name: str, tree: Any) -> Any:
+    """The tree itself, unless a leaf has to change."""
+    if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
+        return tree
+    leaves, structure = jax.tree.flatten_with_path(tree)
+    checked = [readable(name + jax.tree_util.keystr(path), leaf) for path, leaf in leaves]
+    is_same = all(new is old for new, (_, old) in zip(checked, leaves, strict=True))
+    return tree if is_same else jax.tree.unflatten(structure, checked)
 
 
 def float_dtype(name: str, value: Any) -> Any:
@@ -133,9 +157,8 @@ def key_for_lanes(key: Any) -> jax.Array:
 def one_value(output: Any) -> Any:
     if isinstance(output, tuple | list):
         raise TypeError(
-            "The loss returned several things, and has_aux is only for minimize and "
-            "minimize_expectation. If the others are the model's new state, such as BatchNorm's "
-            "statistics, use sqnjax.Task with sqnjax.train, which keeps it. If they are only "
-            "metrics, return the loss alone."
+            "The loss returned several things. For a model's state, use sqnjax.Task, which keeps "
+            "it: dropping it would leave BatchNorm's statistics at their start. For metrics, "
+            "return the loss alone, since has_aux is only for the two minimize calls."
         )
     return output

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
+from sqnjax.core import _checks
 from sqnjax.core._types import PyTree
 
 T = TypeVar("T")
@@ -53,6 +54,7 @@ class Fixed(NamedTuple):
 def split(params: PyTree) -> tuple[PyTree, Fixed]:
     """The leaves to fit, and the rest."""
     structure: Any
+    params = _checks.readable_leaves("params", params)
     nodes, structure = jax.tree.flatten(params, is_leaf=_is_module)
     modules = {index: node for index, node in enumerate(nodes) if _library_of(node, "flax.nnx")}
     parts = {index: _split_node(node) for index, node in enumerate(nodes) if index not in modules}

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sqnjax.core import _checks
 from sqnjax.core._types import PyTree
 
 
@@ -57,7 +58,7 @@ def mean_squares(residuals: Callable[..., PyTree], *, has_aux: bool = False) -> 
     """
     if not callable(residuals):
         raise TypeError(f"residuals must be a function of the parameters, got {residuals!r}.")
-    return MeanSquares(residuals, bool(has_aux))
+    return MeanSquares(residuals, _checks.flag("has_aux", has_aux))
 
 
 def wrapped(loss: Any, wrap: Callable[[Any], Any]) -> Any:

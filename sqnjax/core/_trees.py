@@ -119,6 +119,7 @@ def require_inexact(params: PyTree) -> None:
 
 
 def as_params(params: PyTree) -> PyTree:
+    params = _checks.readable_leaves("params", params)
     require_inexact(params)
     return strongly_typed(params)
 

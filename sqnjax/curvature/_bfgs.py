@@ -48,7 +48,9 @@ def regularized_bfgs(
 
 def _shifted_bfgs(delta: Scalar, first: Any, limit: float | None, damped: bool) -> CurvatureModel:
     delta = _checks.positive("delta", delta)
-    first, least_eigenvalue = _dense.check_initial_curvature(first)
+    first, least_eigenvalue = _dense.check_initial_curvature(
+        _checks.readable("initial_curvature", first)
+    )
     limit_bytes = state_limit_bytes(limit)
 
     bounds = None

@@ -13,6 +13,9 @@ from jax import lax
 from sqnjax.core import _squares
 from sqnjax.core._types import PyTree
 from sqnjax.data import _slicing
+from sqnjax.runtime import _unstable
+
+Linear = Callable[[jax.Array], jax.Array]
 
 FEW_PARAMETERS = 16  # for which forward mode over all the rows is as quick as a pass for each
 _ROWS_AT_ONCE = 128  # so that their work stays in cache
@@ -33,6 +36,29 @@ class Residuals:
         """What their sum of squares is divided by."""
         return _squares.count(jax.eval_shape(lambda: self.function(x, self.batch)))
 
+    def sizes(self, x: jax.Array) -> list[int]:
+        """Of the leaves, as real arrays."""
+        return [leaf.size for leaf in self._shapes(x)]
+
+    def has_forward_mode(self, x: jax.Array) -> bool:
+        """False through a `custom_vjp`, as in `odeint` and Diffrax's default adjoint."""
+        return _unstable.has_forward_mode(self, x)
+
+    def linearized(self, x: jax.Array) -> tuple[jax.Array, Linear, Linear]:
+        """The residuals, and the products with J and with Jᵀ."""
+        if self.has_forward_mode(x):
+            values, push = jax.linearize(self, x)
+            pull = jax.linear_transpose(push, x)
+            return values, push, lambda each: pull(each)[0]
+        values, pull = jax.vjp(self, x)
+
+        def difference(direction: jax.Array) -> jax.Array:
+            """`direction` is about as long as the scale on which the residuals bend."""
+            step = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
+            return (self(x + step * direction) - self(x - step * direction)) / (2 * step)
+
+        return values, difference, lambda each: pull(each)[0]
+
     def has_rows(self, x: jax.Array) -> bool:
         return any(self.row_counts(x))
 
@@ -43,7 +69,7 @@ class Residuals:
 
     def squares_by_row(self, x: jax.Array, values: jax.Array) -> dict[int, jax.Array]:
         """For each count of rows, the sum of each row's squares among these residuals."""
-        ends = list(itertools.accumulate(leaf.size for leaf in self._shapes(x)))
+        ends = list(itertools.accumulate(self.sizes(x)))
         squares: dict[int, Any] = {}
         for leaf, rows in zip(jnp.split(values**2, ends[:-1]), self.row_counts(x), strict=True):
             if rows:
@@ -52,8 +78,8 @@ class Residuals:
 
     def passes(self, x: jax.Array) -> tuple[int, int]:
         """Over the batch, that `jacobian_by_rows` takes and that `jacobian` does."""
-        lengths, sizes = self.row_counts(x), [leaf.size for leaf in self._shapes(x)]
-        whole = _passes(len(x), sum(sizes))
+        lengths, sizes = self.row_counts(x), self.sizes(x)
+        whole = _passes(len(x), sum(sizes)) if self.has_forward_mode(x) else sum(sizes)
         if not any(lengths):
             return whole, whole
         # A leaf without rows counts as a batch of its own size.
@@ -118,7 +144,8 @@ def _passes(parameters: int, residuals: int) -> int:
 
 def _whole(function: Callable[..., jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
     """In whichever mode takes fewer passes."""
-    if _passes(len(x), jax.eval_shape(lambda: function(x)).size) == len(x):
+    is_tall = _passes(len(x), jax.eval_shape(lambda: function(x)).size) == len(x)
+    if is_tall and _unstable.has_forward_mode(function, x):
         values, push = jax.linearize(function, x)
         return values, _along_axes(push, x).T
     values, pull = jax.vjp(function, x)

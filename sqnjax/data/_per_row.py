@@ -34,7 +34,8 @@ def frequencies(given: Any, rows: int) -> Any:
     if _checks.is_traced(given):
         weights = _one_for_each(name, jnp.asarray(given, float), rows)
         return jnp.where((weights >= 0).all(), weights, jnp.nan)  # so that the fit reports failure
-    weights = _columns.as_column(name, given) if _columns.is_series(given) else np.asarray(given)
+    weights = _columns.as_column(name, given) if _columns.is_series(given) else given
+    weights = np.asarray(_checks.readable(name, weights))
     if weights.dtype.kind not in "biuf":
         raise TypeError(f"{name} has dtype {weights.dtype}. Pass how often each row occurs.")
     weights = _one_for_each(name, weights.astype(float), rows)

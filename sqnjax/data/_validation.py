@@ -72,12 +72,8 @@ def _as_sparse(name: str, matrix: Any) -> _sparse.SparseRows:
 
 def as_array(name: str, leaf: Any, row_of: Callable[[int], Any] = int) -> Any:
     """`row_of` gives the row of the data set that an index into `leaf` stands for."""
-    if np.ma.is_masked(leaf):
-        raise ValueError(
-            f"{name} is a masked array, and JAX would read the values under its mask. Drop those "
-            f"rows, or pass {name}.filled(0) with the mask as another leaf for the loss to use."
-        )
-    array = leaf if isinstance(leaf, jax.Array) else np.asarray(leaf)
+    leaf = _checks.readable(name, leaf)
+    array = leaf if isinstance(leaf, jax.Array) else _checks.readable(name, np.asarray(leaf))
     if _holds_dates(array):
         raise TypeError(
             f"{name} holds dates or times, not numbers. Convert them, for example to the days "

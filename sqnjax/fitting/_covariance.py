@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.tree_util import Partial
 
-from sqnjax.core import _models
+from sqnjax.core import _checks, _models
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._layout import Layout
 from sqnjax.core._squares import MeanSquares
@@ -18,9 +18,16 @@ from sqnjax.data import _slicing
 from sqnjax.fitting.engine import arithmetic, on_host
 from sqnjax.fitting.inference import _assumptions, _sandwich
 from sqnjax.fitting.inference._lifting import refuse_derivatives
-from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, _inspection, mesh_for, on_all_rows
+from sqnjax.fitting.objective import (
+    FlatLoss,
+    OnRows,
+    _chunks,
+    checked_constraints,
+    mesh_for,
+    on_all_rows,
+)
 from sqnjax.fitting.objective._weights_check import is_mean_over_rows
-from sqnjax.runtime import _devices, _programs, _unstable
+from sqnjax.runtime import _devices, _unstable
 
 _MOST_PARAMETERS = 10_000  # whose eigenvectors take minutes
 _LIVE_MATRICES = 24  # of n × n, while the Hessian is measured
@@ -36,6 +43,7 @@ def standard_errors(
     frequency_weights: Any = None,
     clusters: Any = None,
     reduction: str = "mean",
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> PyTree:
     """The root of the diagonal of [`covariance`][sqnjax.covariance], shaped like `params`.
 
@@ -45,7 +53,7 @@ def standard_errors(
         >>> print(f"{sqnjax.standard_errors(loss, 1.0, jnp.array([0.0, 2.0] * 50)):.3f}")
         0.100
     """
-    arguments = loss, data, robust, has_aux, frequency_weights, clusters, reduction
+    arguments = loss, data, robust, has_aux, frequency_weights, clusters, reduction, bounds
     matrix, flat = _models.with_floats_held_if_needed(
         functools.partial(_covariance, *arguments), params
     )
@@ -62,6 +70,7 @@ def covariance(
     frequency_weights: Any = None,
     clusters: Any = None,
     reduction: str = "mean",
+    bounds: tuple[PyTree, PyTree] | None = None,
 ) -> jax.Array:
     """The covariance of the parameters that minimize a loss.
 
@@ -72,7 +81,7 @@ def covariance(
 
     Args:
         loss: `loss(params, data)`, as for [`minimize`][sqnjax.minimize].
-        params: Its minimum, such as `fit.params`. The formula does not hold on a bound, or with L1.
+        params: Its minimum, such as `fit.params`. The formula does not hold with L1.
         data: As for `minimize`. It goes through the rows in chunks.
         robust: If false, it is H⁻¹ / rows, which is right only if the loss is the mean negative
             log-likelihood of a true model. For [`mean_squares`][sqnjax.mean_squares] it is
@@ -83,12 +92,14 @@ def covariance(
             other. There is no small-sample factor.
         reduction: `"sum"` if the loss is a total. With `robust=False` it is then H⁻¹, for any
             negative log-likelihood: its rows need not be independent, and `data` is optional.
+        bounds: Those of the fit. A parameter that one of them holds counts as fixed, and its
+            variance is 0.
 
     Returns:
         A matrix in the order of `jax.flatten_util.ravel_pytree(params)`. Under `jit`, input that
         would raise an error gives NaN.
     """
-    arguments = loss, data, robust, has_aux, frequency_weights, clusters, reduction
+    arguments = loss, data, robust, has_aux, frequency_weights, clusters, reduction, bounds
     return _models.with_floats_held_if_needed(functools.partial(_covariance, *arguments), params)[0]
 
 
@@ -100,23 +111,26 @@ def _covariance(
     weights: Any,
     clusters: Any,
     reduction: str,
+    bounds: Any,
     params: PyTree,
 ) -> tuple[jax.Array, FlatLoss]:
     fitted, fixed = _models.split(params)
     layout, traced = Layout.of(fitted), _unstable.is_tracing()
+    robust, has_aux = _checks.flag("robust", robust), _checks.flag("has_aux", has_aux)
     _require_suitable(layout, function, robust, clusters, reduction)
     is_total = reduction == "sum" and not robust and weights is None
     is_classical = isinstance(function, MeanSquares) and not robust
     if reduction == "sum" and not is_total:
-        function = Partial(_per_row, function, bool(has_aux))
+        function = Partial(_per_row, function, has_aux)
     if isinstance(function, MeanSquares) and (has_aux or function.has_aux):
         function, has_aux = MeanSquares(Partial(_first, function.residuals), False), False
     if data is None and not (is_total or is_classical):
         raise ValueError(_assumptions.NOT_A_MEAN)
     with arithmetic(), on_host():
-        loss = FlatLoss(function, layout, fixed, has_aux=bool(has_aux))
+        loss = FlatLoss(function, layout, fixed, checked_constraints(bounds, None, layout), has_aux)
         whole = on_all_rows(loss, data, mesh_for(data, None), weights, clusters)
         x = layout.flatten(fitted, jnp if traced else np)
+        is_inside = _require_inside(loss, x)
         refuse_derivatives("covariance and standard_errors", whole, x)
         if is_total:
             found = _sandwich.of_a_total(_chunks.in_chunks(whole, None, layout.size), x)
@@ -126,9 +140,7 @@ def _covariance(
                 if whole.needs_python
                 else None
             )
-            found = _sandwich.of_residuals(
-                _chunks.in_chunks(whole, chunk, len(x)), x, _count(whole)
-            )
+            found = _sandwich.of_residuals(_chunks.in_chunks(whole, chunk, len(x)), x)
         else:
             found = _of_a_mean(whole, x, robust)
         if weights is not None:
@@ -139,7 +151,7 @@ def _covariance(
         unknown = xp.where(xp.eye(layout.size, dtype=bool), xp.inf, xp.nan)
         matrix = (found.matrix + found.matrix.T) / 2
         matrix = xp.where(found.undetermined[:, None] | found.undetermined, unknown, matrix)
-        is_valid = found.is_mean & found.is_convex & (found.num_clusters != 1)
+        is_valid = is_inside & found.is_mean & found.is_convex & (found.num_clusters != 1)
         return jnp.asarray(xp.where(is_valid, matrix, xp.nan), layout.dtype), loss
 
 
@@ -151,16 +163,16 @@ def _of_a_mean(whole: OnRows, x: Array, robust: bool) -> _sandwich.Estimate:
     return _sandwich.of_a_mean(_chunks.in_chunks(whole, chunk, directions=len(x)), x, robust)
 
 
-def _count(whole: OnRows) -> Array:
-    """Of the residuals, with each row as often as it occurs."""
-    loss, counts = whole.loss, getattr(whole.rows.own, "counts", None)
-    batch = _inspection.shapes(whole.rows.own, whole.total)
-    count = _programs.analyse(_residuals_in, loss, _inspection.vector(loss), batch)
-    return count if counts is None else count * counts.mean()
-
-
-def _residuals_in(loss: FlatLoss, x: jax.Array, batch: PyTree) -> int:
-    return jax.eval_shape(lambda: loss.residuals(batch)(x)).size
+def _require_inside(loss: FlatLoss, x: Array) -> Array:
+    """Under `jit` it can only say whether x is within the bounds."""
+    lower, upper = loss.constraints.box
+    outside = (x < lower) | (x > upper)
+    if not _checks.is_traced(outside) and outside.any():
+        raise ValueError(
+            f"{loss.layout.name(outside.argmax())} lies outside its bounds. Pass the params of a "
+            "fit with these bounds."
+        )
+    return ~outside.any()
 
 
 def _per_row(total: Callable[..., Any], has_aux: bool, params: PyTree, batch: PyTree) -> Any:

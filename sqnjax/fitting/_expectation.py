@@ -34,6 +34,7 @@ def minimize_expectation(
     callback: Callable[[Fit], Any] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike | None = None,
+    save_seconds: float = 300.0,
     bounds: tuple[PyTree, PyTree] | None = None,
     l1: PyTree = None,
     has_aux: bool = False,
@@ -57,6 +58,7 @@ def minimize_expectation(
         callback: Gets the `Fit` so far after each round, and stops the fit by returning true.
         max_seconds: Start no round after this long. Compilation counts.
         checkpoint: A folder to save the fit in and to resume from, as in `minimize`.
+        save_seconds: The time between those saves.
         bounds: `(lower, upper)`, as in [`minimize`][sqnjax.minimize].
         l1: The strength of an L1 penalty, likewise.
         has_aux: The loss returns `(value, metrics)`, and `fit.aux` has those of a fresh batch.
@@ -84,12 +86,16 @@ def minimize_expectation(
     if has_aux and problem.loss is None:
         raise ValueError("has_aux needs a problem with a loss, which returns (value, metrics).")
     limits = Limits(np.int64(budget), tolerance, is_default=max_sfo_calls is None)
-    watching = progress, callback, max_seconds, checkpoint, mesh
+    watching = progress, callback, max_seconds, checkpoint, save_seconds, mesh
 
     def fit(init: Callable[[jax.Array], PyTree]) -> Fit:
         starts, layout, fixed = Starts.of(init, key, num_starts, drawn=True)
         blank = FlatLoss(
-            None, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux)
+            None,
+            layout,
+            fixed,
+            checked_constraints(bounds, l1, layout),
+            _checks.flag("has_aux", has_aux),
         )
         with arithmetic(), Watch.started(*watching) as watch:
             method = method_for(problem, blank, key, limits, watch)

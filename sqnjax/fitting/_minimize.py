@@ -10,6 +10,7 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.core._models import is_initializer, with_floats_held_if_needed
 from sqnjax.core._types import PyTree
+from sqnjax.fitting._nan_derivatives import require_finite_derivatives
 from sqnjax.fitting._results import announced, checked_weighting, with_model
 from sqnjax.fitting.engine import Fit, Starts, Watch, arithmetic
 from sqnjax.fitting.inference._implicit import with_derivatives
@@ -32,6 +33,7 @@ def minimize(
     callback: Callable[[Fit], Any] | None = None,
     max_seconds: float | None = None,
     checkpoint: str | os.PathLike | None = None,
+    save_seconds: float = 300.0,
     bounds: tuple[PyTree, PyTree] | None = None,
     l1: PyTree = None,
     has_aux: bool = False,
@@ -75,8 +77,10 @@ def minimize(
         callback: Gets the `Fit` so far after each step or round, and stops the fit by returning
             true. Several starts then run one after another.
         max_seconds: Start no step after this long. Compilation counts.
-        checkpoint: A folder in which the fit is saved, every five minutes and when it stops. If
-            one is there already, it carries on from that, and `max_epochs` counts its work too.
+        checkpoint: A folder in which the fit is saved, now and then and when it stops, also by
+            SIGTERM. If one is there already, it carries on from that, and `max_epochs` counts its
+            work too.
+        save_seconds: The time between those saves.
         bounds: `(lower, upper)`. Each is a number, `None` for no limit, or a pytree prefix of
             `params` with such leaves or arrays that broadcast. A start outside is moved in.
         l1: Adds Σ strength · |x| to the loss. It takes the same forms as a bound.
@@ -110,13 +114,22 @@ def minimize(
         tolerance = _checks.positive("tolerance", tolerance, or_zero=True)
 
     def solve(whole: OnRows, starts: Starts) -> Fit:
-        with Watch.started(progress, callback, max_seconds, checkpoint, mesh) as watch:
+        with Watch.started(
+            progress, callback, max_seconds, checkpoint, save_seconds, mesh
+        ) as watch:
             fit = fit_on_data(whole, starts, rounds, max_epochs, tolerance, watch)
+            require_finite_derivatives(fit, whole)
             return announced(fit if frequency_weights is None else checked_weighting(fit, whole))
 
     def fit(params: PyTree) -> Fit:
         starts, layout, fixed = Starts.of(params, key, num_starts, drawn=is_initializer(params))
-        flat = FlatLoss(loss, layout, fixed, checked_constraints(bounds, l1, layout), bool(has_aux))
+        flat = FlatLoss(
+            loss,
+            layout,
+            fixed,
+            checked_constraints(bounds, l1, layout),
+            _checks.flag("has_aux", has_aux),
+        )
         with arithmetic():
             whole = on_all_rows(flat, data, mesh, frequency_weights)
             return with_model(with_derivatives(solve, whole, starts), whole)

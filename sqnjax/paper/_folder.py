@@ -50,13 +50,13 @@ class Folder:
     @contextlib.contextmanager
     def locked(self, waiting: Callable[[], None]) -> Iterator[None]:
         """Keeps other commands out, and takes in whatever they have added since `open`."""
-        with _files.locked(self.path / _LOCK, waiting):
+        with _files.removed_if_unused(self.path, _LOCK), _files.locked(self.path / _LOCK, waiting):
             current = Folder.open(self.path, self.settings)
             self.machines, self.results = current.machines, current.results
             yield
 
     def register(self, machine: dict[str, Any]) -> None:
-        """Claims the folder for these settings, and notes a machine that is about to add cells."""
+        """Claims the folder for these settings, and notes a machine that adds cells."""
         if machine not in self.machines:
             self.machines.append(machine)
         self._write_json(RECORD, {"machines": self.machines})

@@ -17,11 +17,11 @@ def reproduce(folder: Folder, cells: Sequence[Cell], starting: Callable[[Cell], 
     mesh = jax.make_mesh((jax.device_count(),), ("runs",)) if jax.device_count() > 1 else None
     machine = describe_machine()
     missing = [cell for cell in cells if cell not in folder.results]
-    if missing:
-        folder.register(machine)
     for cell in missing:
         starting(cell)
-        folder.save(cell, run_cell(cell, folder.settings, mesh), machine)
+        result = run_cell(cell, folder.settings, mesh)
+        folder.register(machine)  # not before, or a refused command would claim the folder
+        folder.save(cell, result, machine)
     for table in TABLES:
         if cells_of(table, folder.results):
             folder.write(f"{table.name}.csv", as_csv(table, folder.results))

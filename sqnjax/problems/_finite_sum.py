@@ -5,6 +5,7 @@ from functools import partial
 import jax
 from jax.tree_util import Partial
 
+from sqnjax.core import _checks
 from sqnjax.core._models import is_initializer
 from sqnjax.core._squares import wrapped
 from sqnjax.core._types import Loss, PyTree
@@ -24,6 +25,7 @@ def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
     Returns:
         A problem with its own copy of the data, which reaches compiled code as an argument.
     """
+    params = _checks.readable_leaves("params", params)
     init = params if is_initializer(params) else Partial(_fixed_start, _slicing.own_copy(params))
     data = without_overflow(
         lambda batch: _frames.call(loss, init(jax.random.key(0)), batch), _validation.checked(data)

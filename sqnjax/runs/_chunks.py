@@ -100,7 +100,7 @@ class ChunkPrograms:
 
     def _placed(self, tree: PyTree, spec: Any) -> PyTree:
         where = self._mesh and NamedSharding(self._mesh, spec)
-        return jax.tree.map(lambda x: jax.device_put(x, where) if hasattr(x, "dtype") else x, tree)
+        return jax.device_put(tree, where)
 
     def _for_lanes(self, tree: PyTree) -> PyTree:
         where = self._mesh and NamedSharding(self._mesh, _devices.SPLIT)
@@ -113,10 +113,11 @@ def on_mesh(
     function: Callable[..., Any], mesh: Mesh | None, code: Any, shared: Any, lanes: PyTree
 ) -> PyTree:
     """`function(code, shared, lanes)`. Each device of a mesh takes its part of the lanes."""
+    specs = _devices.SHARED, _devices.SHARED, _devices.SPLIT
     on_each = _devices.on_each(
-        mesh, lambda part: function(code, shared, part), result=_devices.SPLIT
+        mesh, lambda each: function(*each), result=_devices.SPLIT, argument=specs
     )
-    return on_each(lanes)
+    return on_each((code, shared, lanes))
 
 
 def stacked(numbers: list[list[np.ndarray]]) -> list[np.ndarray]:

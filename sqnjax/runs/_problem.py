@@ -7,11 +7,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import lax
 
 from sqnjax.core import _squares, _trees
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.runtime import _programs, _versions
+from sqnjax.runtime import _programs, _unstable, _versions
 
 _LARGEST_DRAW = 256
 
@@ -65,9 +66,13 @@ def as_problem(problem: Any) -> Problem:
 def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
     """`function(problem, *arguments)`, compiled."""
     problem = as_problem(problem)
-    return _programs.with_numbers_traced(
-        lambda prepare: _versions.call_as_it_is(function, prepared(problem, prepare), *arguments)
-    )
+
+    def call(prepare: Callable[[Any], Any]) -> Any:
+        current = prepared(problem, prepare)
+        require_repeatable(current.sample, 2)
+        return _versions.call_as_it_is(function, current, *arguments)
+
+    return _programs.with_numbers_traced(call)
 
 
 def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
@@ -81,7 +86,41 @@ def as_it_is(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:
     key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
     version = _versions.Version.of(_use_once, problem, key, size, of_params)
     mark = functools.partial(_versions.marked, version=version)
-    return prepared(problem, mark), *map(mark, of_params)
+    current = prepared(problem, mark)
+    require_repeatable(current.sample, size)
+    return current, *map(mark, of_params)
+
+
+def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) -> None:
+    """A sampler is traced once, so whatever it reads from an iterator would be every step's batch.
+
+    Pass it marked with its version, and it is checked only when it is about to be compiled.
+    """
+    if not _programs.is_jit_disabled():
+        _programs.analyse(_require_repeatable, sample, size)
+
+
+def _require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) -> None:
+    def described() -> bytes:
+        key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+        traced, _ = _unstable.trace(lambda key: _arrays_in(sample(key, size)), key)
+        return _unstable.describe(traced).digest
+
+    try:
+        is_repeatable = described() == described()
+    except StopIteration:
+        is_repeatable = False
+    if not is_repeatable:
+        raise ValueError(
+            "sample gave two different batches for one key, as an iterator, a data loader or "
+            "NumPy's generators do. It is compiled, so every step would get the same batch. Draw "
+            "from the key with jax.random, or pass arrays to sqnjax.Task or problems.finite_sum."
+        )
+
+
+def _arrays_in(batch: PyTree) -> list[Any]:
+    kinds = jax.Array, np.ndarray, np.number, float, int
+    return [leaf for leaf in jax.tree.leaves(batch) if isinstance(leaf, kinds)]
 
 
 def _use_once(problem: Problem, key: jax.Array, size: int, of_params: Any) -> Any:

@@ -98,9 +98,11 @@ def _run_parts(job: Job, parts: int, where: Mesh | jax.Array | int) -> tuple[Sco
     """
     loop, draws, key, num_runs, bar_id = job
     attempts = draws.attempts if draws else 1
+    layout = plan_layout(
+        num_runs * attempts, _footprint(loop, key), parts, uneven=draws is not None
+    )
     runs, tries = jnp.divmod(jnp.arange(num_runs * attempts, dtype=jnp.int32), attempts)
     candidate_steps = _candidate_steps(loop, draws, key, runs, tries)
-    layout = plan_layout(len(runs), _footprint(loop, key), parts, uneven=draws is not None)
 
     def report(fraction: Any) -> None:
         _progress_bar.advance(bar_id, fraction / (layout.chunks * parts))

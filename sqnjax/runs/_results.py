@@ -5,10 +5,13 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
+from sqnjax.core._checks import is_traced
 from sqnjax.core._records import History, Status
-from sqnjax.core._statistics import moments
+from sqnjax.core._statistics import EXPLOSION, moments
 from sqnjax.core._types import PyTree
+from sqnjax.core._warnings import warn
 from sqnjax.runtime import _versions
 from sqnjax.transforms._diagnostics import Diagnostics
 
@@ -51,9 +54,27 @@ class Runs(NamedTuple):
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
         """The mean and variance of `metric(params)` over the runs that did not diverge."""
         kept, values = self.status != Status.DIVERGED, _versions.map_as_it_is(metric, self.params)
+        if not is_traced(kept, values):
+            _warn_of_wild_values(jax.tree.leaves(values), np.asarray(kept))
         both = jax.tree.map(lambda leaf: moments(leaf, kept), values)
         mean, variance = jax.tree.transpose(jax.tree.structure(values), None, both)
         return Summary(mean, variance, kept.sum())
+
+
+def _warn_of_wild_values(leaves: list[jax.Array], kept: np.ndarray) -> None:
+    """A run can end far away, or where the metric is undefined, and still have a finite loss."""
+    sizes = [
+        abs(np.asarray(leaf)[kept] + 0.0).reshape(kept.sum(), -1)
+        for leaf in leaves
+        if leaf.size and kept.any()
+    ]
+    for each in sizes:
+        if broken := int((~np.isfinite(each)).any(axis=1).sum()):
+            warn(f"The metric is not finite in {broken} of the runs, so nor is its mean.")
+            return
+        if wild := int((each > EXPLOSION * np.maximum(each.min(axis=0), 1)).any(axis=1).sum()):
+            warn(f"The metric has exploded in {wild} of the runs, which swamp its mean.")
+            return
 
 
 def repeat_last(history: History, last: jax.Array) -> History:

@@ -120,10 +120,14 @@ def run(
         return launch(Job(loop, draws, key, num_runs, bar_id), mesh, threads)
 
     with progress_bar("Running", progress) as bar_id:
-        runs = _programs.with_numbers_traced(functools.partial(start, bar_id))
-        if max_sfo_calls is None and not _checks.is_traced(runs.sfo_calls):
+        with _devices.as_memory_error("Lower num_runs or batch_size, or raise record_every."):
+            runs = _programs.with_numbers_traced(functools.partial(start, bar_id))
+            if _checks.is_traced(runs):
+                return runs
+            jax.block_until_ready(runs)  # NumPy's wait hears neither Ctrl-C nor a failure
+        if max_sfo_calls is None:
             _counts.warn_if_capped(runs.sfo_calls)
-        return jax.block_until_ready(runs) if progress else runs
+        return runs
 
 
 def _step_limit(max_steps: int | None, output: RandomIterate | None) -> float:

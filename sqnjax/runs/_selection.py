@@ -41,6 +41,7 @@ class RandomIterate:
     separate_runs: bool = False
 
     def __post_init__(self) -> None:
+        _checks.flag("separate_runs", self.separate_runs)
         candidates = _checks.whole("num_candidates", self.num_candidates)
         samples = _checks.whole("num_samples", self.num_samples, least=min(candidates - 1, 1))
         object.__setattr__(self, "num_candidates", candidates)
@@ -51,6 +52,7 @@ class RandomIterate:
 
 def _as_distribution(probabilities: Any) -> np.ndarray:
     fix = "Pass one probability per step, none negative, that sum to 1."
+    _checks.readable("probabilities", probabilities)
     try:
         values = np.asarray(probabilities, np.float64)
     except (TypeError, ValueError):

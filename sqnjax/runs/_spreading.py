@@ -52,8 +52,8 @@ class Layout(NamedTuple):
 
 def plan_layout(count: int, footprint: Footprint, parts: int, *, uneven: bool) -> Layout:
     """Picks the chunks for `count` runs. Uneven lengths get narrower ones, so fewer lanes idle."""
-    per_part = -(-count // parts)
-    chunks = -(-per_part // most_lanes(count, footprint, uneven=uneven))
+    per_part, most = -(-count // parts), most_lanes(count, footprint, uneven=uneven)
+    chunks = -(-per_part // most)
     return Layout(parts, chunks, -(-per_part // chunks))
 
 
@@ -76,7 +76,8 @@ def most_lanes(kept: int, footprint: Footprint, *, uneven: bool = False) -> int:
 
 def require_memory(needed: float) -> None:
     if needed > (memory := _devices.memory_bytes()):
+        gib = min(needed, 10**30) / 2**30  # a larger integer may have no float
         raise MemoryError(
-            f"These runs need about {needed / 2**30:,.1f} GiB, out of {memory / 2**30:,.1f}. "
+            f"These runs need about {gib:,.1f} GiB, out of {memory / 2**30:,.1f}. "
             "Lower num_runs or batch_size, raise record_every, or use a limited-memory optimizer."
         )

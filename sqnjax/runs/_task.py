@@ -135,7 +135,8 @@ class Task:
             params, state = start_model(problem, key := jax.random.key(0))
             return problem.value_and_state(state, key, params, batch)
 
-        return _slicing.own_copy(without_overflow(loss_on, _validation.checked(self.data)))
+        data = without_overflow(loss_on, _validation.checked(self.data), batch_size=self.batch_size)
+        return _slicing.own_copy(data)
 
 
 def _flattened(task: Task) -> tuple[Any, Any]:

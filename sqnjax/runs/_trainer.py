@@ -18,6 +18,7 @@ from sqnjax.runs._extras import update_with_extras
 from sqnjax.runs._families import Family
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._one_step import Keys, States, Stepper
+from sqnjax.runs._problem import require_repeatable
 from sqnjax.runs._results import RUNNING, Runs
 from sqnjax.runs._spreading import Footprint
 from sqnjax.runs._task import Task, metrics_of, problem_of, start_model, steps_between_records
@@ -30,16 +31,21 @@ _KEY_DATA = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
 
-class StagedTask(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class StagedTask:
     """The functions that every optimizer shares. A `Training` here has no optimizer's state."""
 
     start: Staged  # (key data, seed) -> Training
     record: Staged  # Training -> History
-    record_every: int
+    record_every: int = dataclasses.field(metadata={"static": True})
 
     @classmethod
     def of(cls, task: Task) -> "StagedTask":
         problem, every = problem_of(task), steps_between_records(task)
+        if task.sample is not None:
+            size = task.batch_size if isinstance(task.batch_size, int) else 1
+            require_repeatable(functools.partial(task.sample), size)  # a new object, checked anew
 
         def start(key_data: jax.Array, seed: jax.Array) -> Training:
             key = jax.random.fold_in(_as_key(key_data), seed)

@@ -4,9 +4,11 @@ An optax transformation is a nest of closures, and its settings end up as number
 """
 
 import copy
+import dataclasses
 import functools
+import math
 import types
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import jax
@@ -15,6 +17,7 @@ import numpy as np
 Place = tuple[Any, ...]  # the names of the parts that lead to a value
 
 _DEEPEST = 60  # far beyond any nest of chains; it ends a cycle
+_ROUND_OFF = 1e-15
 _FUNCTION_PARTS = "__defaults__", "__kwdefaults__"
 
 
@@ -25,7 +28,7 @@ def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] 
     if _is_number(first) and _is_number(second):
         if np.shape(first) != np.shape(second) or _dtype(first) != _dtype(second):
             return None
-        return {} if np.array_equal(first, second) else {place: second}
+        return {} if _are_equal(first, second) else {place: second}
     if type(first) is not type(second) or len(place) > _DEEPEST:
         return None
     ours, theirs = _parts(first), _parts(second)
@@ -39,6 +42,22 @@ def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] 
             return None
         found |= more
     return found
+
+
+def are_interchangeable(first: Any, second: Any, in_jax: bool = False) -> bool:
+    """Whether calling one does what calling the other does.
+
+    Two lists or objects of a user's may look alike and yet be written to, so only JAX's own count.
+    """
+    if first is second or differences(first, second) != {}:
+        return first is second
+    ours, theirs = _parts(first) or {}, _parts(second) or {}
+    if not isinstance(first, tuple | list | dict):
+        in_jax = str(getattr(first, "__module__", "")).startswith("jax.")
+    is_fixed = isinstance(first, types.FunctionType | types.MethodType | functools.partial | tuple)
+    if not (in_jax or is_fixed or (isinstance(first, Hashable) and _parts(first) is None)):
+        return False
+    return all(are_interchangeable(ours[name], theirs[name], in_jax) for name in ours)
 
 
 def value_at(node: Any, place: Place) -> Any:
@@ -62,6 +81,12 @@ def _is_number(node: Any) -> bool:
     return type(node) is float or (type(node) is int and abs(node) < 2**31)
 
 
+def _are_equal(first: Any, second: Any) -> bool:
+    if type(first) is float:  # a schedule's (rate / 10) / rate depends on the rate in its last bit
+        return math.isclose(first, second, rel_tol=_ROUND_OFF)
+    return np.array_equal(first, second)
+
+
 def _dtype(number: Any) -> Any:
     """`None` for Python's own numbers."""
     return getattr(number, "dtype", None)
@@ -81,6 +106,8 @@ def _parts(node: Any) -> dict[Any, Any] | None:
         return dict(enumerate(node))
     if isinstance(node, dict):
         return node
+    if dataclasses.is_dataclass(node) and not hasattr(node, "__dict__"):
+        return {field.name: getattr(node, field.name) for field in dataclasses.fields(node)}
     is_plain_object = type(node).__new__ is object.__new__ and not hasattr(node, "__slots__")
     return getattr(node, "__dict__", None) if is_plain_object else None
 
@@ -111,5 +138,9 @@ def _with_parts(node: Any, changes: dict[Any, Any]) -> Any:
     if isinstance(node, list):
         return list(parts.values())
     twin = copy.copy(node)
-    (twin if isinstance(twin, dict) else vars(twin)).update(changes)
+    for name, value in changes.items():
+        if isinstance(twin, dict):
+            twin[name] = value
+        else:
+            object.__setattr__(twin, name, value)  # it may be frozen
     return twin

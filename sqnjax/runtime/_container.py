@@ -1,4 +1,4 @@
-"""The limits that Linux's control groups, of version 1 or 2, put on this process."""
+"""The limits that `ulimit` and Linux's control groups, of version 1 or 2, put on this process."""
 
 import functools
 import math
@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import NamedTuple
 
 
-class Limits(NamedTuple):
+class ContainerLimits(NamedTuple):
     cores: float
     memory: float
 
 
 @functools.cache
-def container_limits(root: Path = Path("/")) -> Limits:
+def container_limits(root: Path = Path("/")) -> ContainerLimits:
     """The tightest among the process's groups and their parents. Infinite where there is none."""
     cores = memory = math.inf
     for line in _words(root / "proc/self/cgroup"):
@@ -23,7 +23,21 @@ def container_limits(root: Path = Path("/")) -> Limits:
             if len(quota) == 2:
                 cores = min(cores, quota[0] / quota[1])
             memory = min([memory, *_numbers(files, "memory.max", "memory.limit_in_bytes")])
-    return Limits(cores, memory)
+    return ContainerLimits(cores, memory)
+
+
+def room_under_ulimit() -> float:
+    """The bytes that `ulimit -v` and `-d` still allow. JAX's threads alone map gigabytes."""
+    import resource  # Windows has none, and does not get here
+
+    room = math.inf
+    for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            pages = _numbers(Path("/proc/self"), "statm")
+            room = min(
+                room, max(limit - (pages[field] * resource.getpagesize() if pages else 0), 0)
+            )
+    return room
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:

@@ -1,15 +1,16 @@
 """What the machine offers."""
 
+import contextlib
 import math
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.sharding import Mesh, PartitionSpec
 
-from sqnjax.runtime._container import container_limits
+from sqnjax.runtime._container import container_limits, room_under_ulimit
 
 AXIS = "sqnjax"
 SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
@@ -54,4 +55,16 @@ def memory_bytes() -> float:
         return statistics["bytes_limit"]
     if not hasattr(os, "sysconf"):
         return math.inf
-    return min(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), container_limits().memory)
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    return min(physical, container_limits().memory, room_under_ulimit())
+
+
+@contextlib.contextmanager
+def as_memory_error(fix: str) -> Iterator[None]:
+    """For an allocation that fails though the estimates had allowed it."""
+    try:
+        yield
+    except jax.errors.JaxRuntimeError as error:
+        if not any(each in str(error) for each in ("RESOURCE_EXHAUSTED", "Out of memory")):
+            raise
+        raise MemoryError(f"The device ran out of memory. {fix}") from error

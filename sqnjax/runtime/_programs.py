@@ -4,8 +4,8 @@ Arrays and floats among the leaves are traced, and every other leaf is compiled 
 programs used last are kept, so a loop that makes a new loss each time does not fill the memory.
 """
 
-import contextlib
 import functools
+import re
 import threading
 import types
 from collections.abc import Callable
@@ -27,10 +27,14 @@ def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
     """`build(prepare)`, where `prepare` readies a user's function, or `None`, for `call`.
 
     The numbers of a function that is a pytree, or a method of one, are traced. If `build` then
-    fails, as when one is a mask or the order of a norm, they are compiled in.
+    needs the value of one, as of a mask or the order of a norm, they are compiled in.
     """
-    with contextlib.suppress(TypeError, ValueError, IndexError):
+    try:
         return build(_as_pytree)
+    except (TypeError, ValueError, IndexError) as error:
+        # JAX raises these plain kinds too, but its message then shows the traced number.
+        if not re.search("[Tt]race[dr]|concrete", str(error)):
+            raise
     return build(lambda function: None if function is None else compiled_in(function))
 
 

@@ -12,24 +12,44 @@ import jax
 from jax.tree_util import Partial
 
 from sqnjax.runtime import _programs, _unstable
+from sqnjax.runtime._closures import are_interchangeable
 from sqnjax.runtime._constants import Constant
 
 
 @dataclasses.dataclass(frozen=True)
 class Version:
     digest: bytes
-    opaque: tuple[Constant, ...]  # callbacks and tracers, which can only be compared by identity
+    opaque: tuple[Constant, ...]  # callbacks and tracers, which have no digest
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Version | None":
         """Of `function(*arguments)`, whatever the numbers in its arguments."""
         if _programs.is_jit_disabled():
             return None
-        return cls.described(_unstable.describe(_programs.trace_afresh(function, *arguments)))
+        return cls.described(
+            _unstable.describe_with_derivatives(_programs.trace_afresh(function, *arguments))
+        )
 
     @classmethod
     def described(cls, description: _unstable.Description) -> "Version":
-        return cls(description.digest, tuple(map(Constant.of, description.opaque)))
+        opaque = (
+            Constant(each, _Callback(each)) if callable(each) else Constant.of(each)
+            for each in description.opaque
+        )
+        return cls(description.digest, tuple(opaque))
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class _Callback:
+    """JAX wraps a callback anew in each trace, and a user's lambda is new too."""
+
+    function: Callable[..., Any]
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Callback) and are_interchangeable(self.function, other.function)
+
+    def __hash__(self) -> int:
+        return 0
 
 
 def marked(function: Any, version: Version | None) -> Any:

@@ -25,6 +25,7 @@ _EASING, _TIGHTENING = 0.5, 4.0  # of μ after such steps: a poor one wastes mor
 _MOST_ITERATIONS = 50  # of conjugate gradients, where the Jacobian would not fit
 _ITERATING_PASSES = 4 * _MOST_ITERATIONS + 8  # two solves, with a pass each way in an iteration
 _TRIAL_PASSES = 3  # two for the second derivative, as for a Hessian's product, and one to judge
+_PROBE = 0.1  # of a step, over which differences stand in for forward mode, as in their paper
 
 Solve = Callable[[jax.Array], jax.Array]  # r ↦ (JᵀJ + λI)⁻¹ Jᵀr
 
@@ -89,10 +90,14 @@ def fits(residuals: Residuals, x: jax.Array) -> bool:
 
 def _proposal(residuals: Residuals, x: jax.Array, damping: Damping) -> _Proposal:
     if not fits(residuals, x):
-        values, push = jax.linearize(residuals, x)
-        pull = jax.linear_transpose(push, x)
-        solve = _by_iteration(push, lambda r: pull(r)[0], damping.mu * (values @ values))
-        return _accelerated(residuals, x, values, pull(values)[0], solve, None)
+        if not residuals.has_forward_mode(x):
+            raise MemoryError(
+                "These residuals have only reverse mode, so their Jacobian must be stored, and it "
+                "is over 1 GiB. Use smaller batches, or a solver with forward mode."
+            )
+        values, push, pull = residuals.linearized(x)
+        solve = _by_iteration(push, pull, damping.mu * (values @ values))
+        return _accelerated(residuals, x, values, pull(values), solve, None)
     if not (has_rows := residuals.has_rows(x)):
         values, jacobian = residuals.jacobian(x)
     else:
@@ -116,18 +121,30 @@ def _accelerated(
 ) -> _Proposal:
     """The pass for r″ also gives the true r and Jd, which check a Jacobian that came from rows."""
     direction = -solve(values)
-
-    def along(x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        return jax.jvp(residuals, (x,), (direction,))
-
-    (true_values, image), (_, bend) = jax.jvp(along, (x,), (direction,))
+    true_values, image, bend = _along(residuals, x, direction)
     is_consistent = jnp.bool_(True)
     if jacobian is not None:
         sizes = abs(jacobian) @ (abs(x) + abs(direction)) + abs(values)
         errors = abs(values - true_values) + abs(jacobian @ direction - image)
+        if not residuals.has_forward_mode(x):  # differences are too rough to judge Jd by
+            errors = abs(values - true_values)
         is_consistent = ~(errors.sum() > jnp.finfo(x.dtype).eps ** 0.5 * sizes.sum())
     step = direction - solve(bend) / 2
     return _Proposal(true_values, slopes, step, image, is_consistent)
+
+
+def _along(residuals: Residuals, x: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
+    """The residuals, and their first two derivatives along the direction."""
+
+    def once(x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        return jax.jvp(residuals, (x,), (direction,))
+
+    if residuals.has_forward_mode(x):
+        (values, image), (_, bend) = jax.jvp(once, (x,), (direction,))
+        return values, image, bend
+    points = x + jnp.array([-_PROBE, 0, _PROBE], x.dtype)[:, None] * direction
+    behind, values, ahead = lax.map(residuals, points)
+    return values, (ahead - behind) / (2 * _PROBE), (ahead - 2 * values + behind) / _PROBE**2
 
 
 def _by_factorization(jacobian: jax.Array, shift: jax.Array) -> Solve:

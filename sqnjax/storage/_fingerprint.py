@@ -1,46 +1,57 @@
 """A few numbers that tell one data set from another, and that round-off hardly changes."""
 
-import hashlib
-from collections.abc import Iterable
+import functools
+import zlib
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-# For each block: a digest of its integers, or the size of its floats and two sums of them.
-Fingerprint = list[list[Any]]
+from sqnjax.core._types import PyTree
 
-_ENTRIES_PER_BLOCK = 2**16
+_ENTRIES_PER_BLOCK = 2**16  # in a larger one, round-off would hide a change of one entry
 _ULPS = 16  # by which each entry may differ, when another processor computes it
 
 
-def fingerprint(arrays: Iterable[Any]) -> Fingerprint:
-    found: Fingerprint = []
-    for array in arrays:
-        entries = np.asarray(array).reshape(-1)
-        found.append([f"{np.shape(array)}"])
-        for first in range(0, len(entries), _ENTRIES_PER_BLOCK):
-            found.append(_of_block(entries[first : first + _ENTRIES_PER_BLOCK]))
-    return found
+def fingerprint(tree: PyTree, *, whole: bool = False) -> np.ndarray:
+    """A row for each block of rows of each array: what round-off could do, and then two sums.
+
+    With `whole`, each array is one block. Those that this process cannot read are left out.
+    """
+    found = []
+    for array in (np.atleast_1d(leaf) for leaf in jax.tree.leaves(tree) if _is_readable(leaf)):
+        table = array.reshape(len(array), array[:1].size)
+        rows = max(len(table) if whole else _ENTRIES_PER_BLOCK // max(table.shape[1], 1), 1)
+        found += [_of_block(table[first : first + rows]) for first in range(0, len(table), rows)]
+    return np.array(found).reshape(-1, 3)
 
 
-def _of_block(block: np.ndarray) -> list[Any]:
-    if not jnp.issubdtype(block.dtype, jnp.inexact):
-        return [hashlib.sha256(block.astype(np.int64).tobytes()).hexdigest()[:16]]
+def agree(then: Any, now: np.ndarray) -> bool:
+    then = np.reshape(then, (-1, 3))
+    return then.shape == now.shape and bool((abs(then - now)[:, 1:] <= then[:, :1]).all())
+
+
+def _is_readable(leaf: Any) -> bool:
+    is_array = isinstance(leaf, np.ndarray | jax.Array) and isinstance(leaf.dtype, np.dtype)
+    return is_array and getattr(leaf, "is_fully_addressable", True)
+
+
+def _of_block(block: np.ndarray) -> list[float]:
+    if not (block.size and jnp.issubdtype(block.dtype, jnp.inexact)):
+        return [0, *divmod(zlib.crc32(np.ascontiguousarray(block, np.int64).data), 2**16)]
     eps = float(jnp.finfo(jax.dtypes.canonicalize_dtype(block.dtype)).eps)
-    values = np.nan_to_num(block.real + block.imag, nan=0.5, posinf=1, neginf=-1).astype(float)
-    # Weights of both signs, which depend on the place, show a change of order too.
-    waves = np.cos(np.arange(len(values)) ** 2 * np.array([[2**0.5], [3**0.5]]))
-    largest = float(abs(values).max()) or 1.0
-    size = largest * float(np.linalg.norm(values / largest))
-    return [_ULPS * eps * size, *(waves @ values).tolist()]
+    real = np.hstack([block.real, block.imag]) if np.iscomplexobj(block) else block
+    values = np.nan_to_num(real.astype(float), copy=False, nan=0.5, posinf=1, neginf=-1)
+    # Each column counts alike, whatever its units.
+    scales = np.where(values.any(axis=0), abs(values).max(axis=0), 1)
+    entries = np.append(values / scales, np.log(scales))
+    return [_ULPS * eps * np.linalg.norm(entries), *_weights(len(entries)) @ entries]
 
 
-def agree(then: Fingerprint, now: Fingerprint) -> bool:
-    def blocks_agree(a: list[Any], b: list[Any]) -> bool:
-        if len(a) == 1 or len(b) == 1:
-            return a == b
-        return all(abs(x - y) <= a[0] for x, y in zip(a[1:], b[1:], strict=True))
-
-    return len(then) == len(now) and all(map(blocks_agree, then, now))
+@functools.lru_cache(maxsize=4)
+def _weights(count: int) -> np.ndarray:
+    """Of both signs, and different at each place, so that a change of order shows too."""
+    places = np.arange(1, count + 1, dtype=np.uint64)
+    mixed = places**2 * np.array([[0x9E3779B97F4A7C15], [0xBF58476D1CE4E5B9]], np.uint64)
+    return (mixed >> np.uint64(40)).astype(float) / 2**23 - 1

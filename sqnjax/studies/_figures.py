@@ -16,6 +16,7 @@ from sqnjax.studies._views import ALL_TASKS, COST_NAMES
 
 _PANEL, _COLUMNS = (3.8, 2.9), 3  # inches, and panels side by side
 _MOST_DOTS = 500  # in a panel of trials; more would only swell the page
+_LARGEST = 1e30  # value that is drawn; the margins of an axis would overflow
 _LOG_FROM = 10  # a ratio of the largest value to the least
 
 
@@ -28,7 +29,9 @@ def curves(outcomes: Outcomes, cost: str, new_figure: Callable[..., Any] = Figur
         shown = []
         for name, each in found.items():
             # A failed run stays in the band, at the worst value that any run had.
-            values = outcomes.aim.sign * np.minimum(each.values, finite.max() if len(finite) else 0)
+            values = outcomes.aim.sign * np.minimum(
+                each.values, min(max(finite, default=0), _LARGEST)
+            )
             curve = Curve.over_runs([each.cost(cost, each.steps)], values)
             style = _style(outcomes, name)
             ax.plot(curve.x, curve.median, label=plain(name), **style)
@@ -114,7 +117,7 @@ def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str, trials: list[R
         ax.set_xlim(-0.5, len(axis) - 0.5)
     values = np.array([each[metric] for each in trials])
     color, kept = _style(outcomes, search["optimizer"])["color"], np.isfinite(values)
-    ax.plot(x[kept], np.clip(values[kept], -1e30, 1e30), ".", color=color, alpha=0.7)
+    ax.plot(x[kept], np.clip(values[kept], -_LARGEST, _LARGEST), ".", color=color, alpha=0.7)
     worst_end = 0.03 if outcomes.aim.maximize else 0.97
     ax.plot(
         x[~kept], [worst_end] * (~kept).sum(), "x", color=color, transform=ax.get_xaxis_transform()
@@ -122,6 +125,7 @@ def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str, trials: list[R
     ax.axvline(best, color="black", lw=0.8)
     if kept.any() and 0 < _LOG_FROM * values[kept].min() < values[kept].max():
         ax.set_yscale("log")
+        _plain_ticks(ax.yaxis, values[kept].min(), values[kept].max())
     ax.set(title=plain(search["optimizer"]), xlabel=plain(name), ylabel=plain(metric))
 
 

@@ -106,8 +106,9 @@ def _parts(
             pictures["speedups"],
             _page.heading("Performance profile"),
             _page.paragraph(
-                f"The share of tasks on which an optimizer reaches the final {metric} of {baseline} "
-                "within a given multiple of the least cost. The score is the area under its line."
+                f"The share of tasks on which an optimizer reaches the final {metric} of "
+                f"{baseline} within a given multiple of the least cost. The score is the area "
+                "under its line."
             ),
             pictures["profile"],
         ]
@@ -136,8 +137,8 @@ def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
         "Each optimizer was tuned in its own space: first at Sobol points, and then near the best. "
         "Its best setting was then run on other seeds, which all the optimizers share.",
         "A run that diverged, or whose metric is not finite, counts as the worst result.",
-        "Intervals are Student's over seeds, and a geometric mean's is a bootstrap over seeds. They "
-        "hold for these tasks and the settings chosen.",
+        "Intervals are Student's over seeds, and a geometric mean's is a bootstrap over seeds. "
+        "They hold for these tasks and the settings chosen.",
     ]
     if "first crossing" in methods:
         lines.append(

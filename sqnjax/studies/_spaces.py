@@ -11,6 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from sqnjax.core import _checks
+
 Setting = dict[str, Any]
 
 _DIGITS = 6  # of a value, so that every processor computes the same one
@@ -128,7 +130,7 @@ class Space(NamedTuple):
 def _checked_axis(owner: str, name: Any, axis: Any) -> Range | list[Any]:
     if isinstance(axis, Range):
         return axis
-    values = axis.tolist() if hasattr(axis, "tolist") else axis
+    values = _checks.readable(name, axis).tolist() if hasattr(axis, "tolist") else axis
     if not isinstance(values, list | tuple | range) or not values:
         raise ValueError(
             f"In {owner}, give {name} a list of values to try, not {values!r}. A study also takes "

@@ -87,7 +87,10 @@ def study(
         >>> sqnjax.study(task, {"sgd": sgd}, metric="norm", key=key).table[0]["setting"]
         {'learning_rate': 0.3}
     """
-    aim, budget = Aim(metric, bool(maximize)), _budget(trials, tuning_seeds, seeds, time_alone)
+    aim, budget = (
+        Aim(metric, _checks.flag("maximize", maximize)),
+        _budget(trials, tuning_seeds, seeds, time_alone),
+    )
     save_seconds = _checks.positive("save_seconds", save_seconds, or_zero=True)
     mesh = _checked_workers(executor, mesh, callback)
     key_data = np.asarray(jax.random.key_data(_checks.key_for_lanes(key)))
@@ -184,7 +187,7 @@ def _budget(trials: Any, tuning_seeds: Any, seeds: Any, alone: bool) -> Budget:
     for name, count in counts.items():
         if count > FIRST_TUNING_SEED:
             raise ValueError(f"{name} is {count:,}. Pass at most {FIRST_TUNING_SEED:,}.")
-    return Budget(**counts, alone=bool(alone))
+    return Budget(**counts, alone=_checks.flag("time_alone", alone))
 
 
 def _checked_workers(executor: Any, mesh: Mesh | None, callback: Any) -> Mesh | None:

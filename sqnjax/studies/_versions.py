@@ -149,7 +149,7 @@ class Versions:
             | about
             | {
                 "traces": [{"libraries": self._libraries, "digest": trace}],
-                "data": self._data(),
+                "data": self._data().tolist(),
                 "first_steps": self._first_steps(setting, length),
             }
         )
@@ -178,7 +178,7 @@ class Versions:
         return _digest(Trainer.of(pairing.task, pairing.staged, family))
 
     def _data(self) -> Any:
-        return fingerprint(to_host(self._pairing.task.data))
+        return fingerprint(self._pairing.task.data)
 
     def _first_steps(self, setting: Setting, length: int) -> dict[str, Any]:
         program, numbers = self._pairing.place(setting, length)

@@ -38,6 +38,8 @@ class Pairs:
         for name in ("every", "batch_size"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _checks.whole(name, getattr(self, name)))
+        for name in ("average", "hessian_vector"):
+            _checks.flag(name, getattr(self, name))
         if self.average and self.every is None:
             raise ValueError("Pairs(average=True) needs `every`, the number of steps to average.")
 

@@ -13,6 +13,7 @@ from sqnjax.core._sealing import transformation
 from sqnjax.core._snapshot import Snapshot
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _frames, _slicing, _validation
+from sqnjax.data._integers import spans_of, without_overflow
 from sqnjax.transforms import _diagnostics
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
@@ -60,8 +61,14 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
     """
     data = _slicing.own_copy(_validation.checked(data))
     period = _checks.period("snapshot_every", snapshot_every)
+    # Rounded outward, so that other data of about this size needs no new compilation.
+    spans = [each and (_outward(each[0], -1), _outward(each[1], 1)) for each in spans_of(data)]
+    return transformation(_init, Partial(_update, loss, data, period, integer_spans=spans))
 
-    return transformation(_init, Partial(_update, loss, data, period))
+
+def _outward(end: int, side: int) -> int:
+    """To the next power of two on that side of zero, or else to zero."""
+    return side * (2 ** abs(end).bit_length() - 1) if end * side > 0 else 0
 
 
 def _init(params: PyTree) -> SvrgState:
@@ -77,6 +84,8 @@ def _update(
     updates: PyTree,
     state: SvrgState,
     params: PyTree = None,
+    *,
+    integer_spans: Any = None,
     **extras: Any,
 ) -> tuple[PyTree, SvrgState]:
     oracle, updates = Oracle.of(updates, params, extras)
@@ -87,7 +96,8 @@ def _update(
         return _trees.to_real(Oracle(params, oracle.extras | on_chunk).gradient(params))
 
     def renew(_: Snapshot) -> Snapshot:
-        gradient = _trees.from_real(_slicing.mean_over_rows(gradient_on, data), params)
+        rows = without_overflow(gradient_on, data, spans=integer_spans)
+        gradient = _trees.from_real(_slicing.mean_over_rows(gradient_on, rows), params)
         return Snapshot(_trees.strongly_typed(params), gradient)
 
     due = state.count % period == 0

@@ -182,6 +182,7 @@ def test_a_folder_that_does_not_match_is_left_untouched(damage, flags, message, 
     [
         (["table9"], "'table1', 'table2', 'table3', 'all'"),
         (["--runs", "0"], "--runs.*(>=|equal to )1"),
+        (["--runs", "9" * 400], "--runs"),
         (["--n", "many"], "--n.*a valid int"),
         (["--budgets", "5"], "--budget"),
         (["table1", "--budget", "100"], "Drop --budget"),
@@ -192,3 +193,13 @@ def test_bad_flags_are_explained(flags, message, reproduce, tmp_path):
     assert result.exit_code == 2
     assert re.search(message, result.output)
     assert not (tmp_path / "out").exists()
+
+
+def test_a_command_that_is_refused_names_its_flag_and_leaves_nothing(
+    reproduce, tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    too_many = reproduce("new/out", *SAME[:-1], "1000000000")
+    assert (too_many.exit_code, "Lower --runs" in too_many.output) == (1, True)
+    assert "only local folders" in reproduce("gs://bucket/out", *SAME).output
+    assert not list(tmp_path.iterdir())

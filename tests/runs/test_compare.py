@@ -52,3 +52,22 @@ def test_a_grid_gives_a_tidy_table_a_plot_and_one_compilation_per_optimizer(key,
 def test_bad_arguments_are_explained(optimizers, metric, message, key):
     with pytest.raises((ValueError, TypeError), match=message):
         sqnjax.compare(noisy_mean(), optimizers, metric=metric, key=key, max_steps=1)
+
+
+def test_a_metric_that_is_not_finite_or_has_exploded_never_wins(key):
+    problem, options = noisy_mean(), {"key": key, "num_runs": 8, "batch_size": 4, "max_steps": 60}
+    runs = sqnjax.run(problem, optax.sgd(0.3), **options)
+
+    def metric(x):
+        return jnp.where(jnp.allclose(x, runs.params[0]), jnp.nan, error(x))
+
+    with pytest.warns(RuntimeWarning, match="not finite in 1 of sgd's runs"):
+        found = sqnjax.compare(
+            problem, {"sgd": (optax.sgd, {"learning_rate": [5.0, 0.3]})}, metric=metric, **options
+        )
+    assert found.best() == {"sgd": 1}
+    assert [(row["diverged"], row["exploded"]) for row in found.table] == [(0, 8), (1, 0)]
+    with pytest.warns(RuntimeWarning, match="not finite in 1 of the runs"):
+        assert np.isnan(runs.summary(metric).mean)
+    with pytest.warns(RuntimeWarning, match="exploded in 1 of the runs"):
+        runs.summary(lambda x: jnp.nan_to_num(metric(x), nan=1e22))

@@ -2,6 +2,8 @@
 
 import dataclasses
 import gc
+import subprocess
+import sys
 import weakref
 from typing import NamedTuple
 
@@ -216,3 +218,79 @@ def test_a_peers_rate_is_swept_under_jit(key, compilations):
     second = end(0.2)
     assert compilations == []
     assert not np.isclose(first, second).any()
+
+
+def ignoring_the_key():
+    batches, rng = iter(np.random.default_rng(0).normal(size=(99, 1, 3))), np.random.default_rng(0)
+    return {
+        "an iterator": lambda key, size: next(batches),
+        "NumPy": lambda key, size: rng.normal(size=(size, 3)),
+        "in part": lambda key, size: PROBLEM.sample(key, size) + rng.normal(),
+    }
+
+
+@pytest.mark.parametrize("name", ignoring_the_key())
+def test_a_sampler_that_would_be_frozen_is_refused(name, key):
+    problem = dataclasses.replace(PROBLEM, sample=ignoring_the_key()[name])
+    for call in (
+        lambda: run(problem, optax.sgd(0.1), key=key, max_steps=9),
+        lambda: sqnjax.train(sqnjax.Task.of(problem, steps=9), optax.sgd(0.1), key=key),
+        lambda: sqnjax.minimize_expectation(problem, key=key),
+        lambda: sqnjax.certify(problem, jnp.zeros(3), key=key, num_samples=128),
+    ):
+        with pytest.raises(ValueError, match=r"two different batches.*jax\.random"):
+            call()
+
+
+def test_a_sampler_that_always_gives_the_same_batch_runs(key):
+    problem = dataclasses.replace(PROBLEM, sample=lambda key, size: np.full((size, 3), 2.0))
+    assert run(problem, optax.sgd(1.0), key=key, max_steps=1).params.tolist() == [[2, 2, 2]]
+
+
+def test_a_loss_with_state_is_pointed_to_task(key):
+    problem = dataclasses.replace(PROBLEM, loss=lambda x, z: (PROBLEM.loss(x, z), z.mean(0)))
+    with pytest.raises(TypeError, match=r"use sqnjax\.Task"):
+        run(problem, optax.sgd(0.1), key=key, max_steps=1)
+
+
+def test_an_error_of_the_users_own_is_raised_the_first_time(key):
+    errors = [TypeError("mine")]
+
+    def loss(x, batch):
+        if errors:
+            raise errors.pop()
+        return PROBLEM.loss(x, batch)
+
+    with pytest.raises(TypeError, match="mine"):
+        run(dataclasses.replace(PROBLEM, loss=loss), optax.sgd(0.1), key=key, max_steps=1)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="it uses Linux's affinity and /proc")
+def test_on_one_core_under_ulimit_it_refuses_what_cannot_fit_and_hears_ctrl_c():
+    script = """
+import os, resource, signal, threading
+os.sched_setaffinity(0, {min(os.sched_getaffinity(0))})
+signal.signal(signal.SIGINT, signal.default_int_handler)
+import jax, optax, sqnjax
+key, tx = jax.random.key(0), optax.sgd(0.01)
+problem = sqnjax.problems.noisy_quadratic(key, 200, spectrum=(0.1, 1))
+sqnjax.run(problem, tx, key=key, max_steps=2)
+mapped = int(open("/proc/self/statm").read().split()[0]) * resource.getpagesize()
+resource.setrlimit(resource.RLIMIT_AS, (mapped + 2**30, resource.RLIM_INFINITY))
+for estimate in sqnjax.runtime._devices.memory_bytes, lambda: 2**60:
+    sqnjax.runtime._devices.memory_bytes = estimate
+    try:
+        sqnjax.run(problem, tx, key=key, num_runs=3 * 10**6, max_steps=1)
+    except MemoryError as error:
+        print(str(error).split()[1], end=" ")
+press = threading.Timer(0.5, lambda: os.kill(os.getpid(), signal.SIGINT))
+listen = lambda name, _, **__: "backend_compile" in name and press.start()
+jax.monitoring.register_event_duration_secs_listener(listen)
+try:
+    sqnjax.run(problem, tx, key=key, max_steps=10**9)
+except KeyboardInterrupt:
+    print("interrupted", flush=True)
+os._exit(0)
+"""
+    found = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120)
+    assert found.split() == ["runs", "device", "interrupted"]

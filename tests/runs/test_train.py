@@ -104,7 +104,7 @@ def test_other_data_held_out_or_not_needs_no_compilation(compilations):
     def trained(rows):
         task = dataclasses.replace(TASK, data=rows, evaluate=lambda x, _: {"fit": (rows @ x).sum()})
         found = train(task, optax.sgd(0.1), key=KEY)
-        assert found.metrics["fit"] == pytest.approx((rows @ found.params[0]).sum())
+        assert found.metrics["fit"][0] == pytest.approx((rows @ found.params[0]).sum())
         return found.params
 
     first = trained(ROWS)

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import jax
 import numpy as np
+import pytest
 
 from tests import distributed_worker
 
@@ -34,11 +35,26 @@ def test_two_processes_give_the_results_of_one_device(tmp_path):
         for worker in workers:
             worker.kill()
     for output in outputs:
-        found, errors, part_read = json.loads(output.splitlines()[-1])
+        found, kadam, errors, part_read = json.loads(output.splitlines()[-1])
+        assert kadam == [pytest.approx(0, abs=1e-6), 1 / 2]
         np.testing.assert_allclose(found, on_one_device(), atol=1e-10)
         assert max(errors) < 1e-6
         assert part_read < 0.55
     assert len(list(tmp_path.rglob("*.npz"))) == 3  # one each, and one together
+
+
+def test_each_of_eight_devices_holds_an_eighth_of_kadams_factors():
+    script = """
+import jax
+from tests.distributed_worker import kadam_on
+jax.config.update("jax_enable_x64", True)
+print(*kadam_on(jax.make_mesh((2, 4), ("a", "b"))))
+"""
+    environment = os.environ | {"JAX_NUM_CPU_DEVICES": "8"}
+    found = subprocess.check_output(
+        [sys.executable, "-c", script], cwd=ROOT, env=environment, timeout=180
+    )
+    assert list(map(float, found.split())) == [pytest.approx(0, abs=1e-6), 1 / 8]
 
 
 def test_factorizations_on_every_core_at_once_do_not_deadlock():

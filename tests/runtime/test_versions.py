@@ -55,7 +55,7 @@ def test_minimize(name, compilations):
         assert minimize(loss, 0.0).params == pytest.approx(target, rel=1e-14)
     compilations.clear()
     minimize(loss, 0.5)
-    assert compilations == [] or name == "callback"
+    assert compilations == []
 
 
 def test_the_other_calls(key, monkeypatch):
@@ -89,3 +89,53 @@ def test_no_copy_of_the_data_outlives_a_call(call):
         assert [x for x in jax.live_arrays() if x.shape == (4321,)] == []
     finally:
         gc.enable()
+
+
+def with_rule(kind, slope):
+    """The identity, whose derivative is said to be `slope["now"]`."""
+    if kind == "jvp":
+        function = jax.custom_jvp(lambda x: x)
+        function.defjvp(lambda x, dx: (x[0], slope["now"] * dx[0]))
+    else:
+        function = jax.custom_vjp(lambda x: x)
+        function.defvjp(lambda x: (x, None), lambda _, g: (slope["now"] * g,))
+    return function
+
+
+@pytest.mark.parametrize("kind", ["jvp", "vjp"])
+def test_a_changed_rule_for_a_derivative_is_seen(kind, key, compilations):
+    slope, tx = {}, optax.sgd(0.1)
+    scaled = with_rule(kind, slope)
+    problem = sqnjax.Problem(
+        init=lambda key: 1.0, sample=lambda key, n: None, loss=lambda x, _: scaled(x)
+    )
+
+    def loss(w):
+        return (w - 1) ** 2 / 2 + scaled(w) - jax.lax.stop_gradient(w)
+
+    for slope["now"] in 1.0, 2.0, 2.0:
+        compilations.clear()
+        assert sqnjax.run(problem, tx, key=key, max_steps=1).params[0] == pytest.approx(
+            1 - 0.1 * slope["now"]
+        )
+        assert minimize(loss, 1.0, max_epochs=1).gradient_norm == slope["now"]
+    assert compilations == []
+
+
+def test_a_callback_compiles_once_and_never_writes_to_an_earlier_list(key, compilations):
+    def loss(x, _):
+        seen = log
+        jax.debug.callback(lambda value: seen.append(value), x)
+        return x**2
+
+    problem, tx = (
+        sqnjax.Problem(init=lambda key: 1.0, sample=lambda key, n: None, loss=loss),
+        optax.sgd(0.1),
+    )
+    first, second = [], []
+    for log in first, second, second:
+        log.clear(), first.clear(), compilations.clear()
+        sqnjax.run(problem, tx, key=key, max_steps=2)
+        jax.effects_barrier()
+        assert len(log) == 2
+    assert compilations == []

@@ -47,7 +47,7 @@ def test_only_what_is_new_runs(folder, plain, compilations):
     assert runs_of(folder, trials=11, seeds=1)[1] in (2, 3)  # one more, if the new setting is best
     assert runs_of(folder, lengths=[10])[1] == 24
     assert runs_of(folder, optimizers={"adam": optax.adam(0.1)})[1] == 4
-    assert runs_of(folder, tasks={"mean": task(), "other": task(ROWS + 1)})[1] == 24
+    assert runs_of(folder, tasks={"mean": task(), "other": task(ROWS[::-1])})[1] == 24
     names = [(row["task"], row["optimizer"]) for row in Study.load(folder).table]
     assert sorted(names) == [("mean", "adam"), ("mean", "sgd"), ("other", "sgd")]
 

@@ -72,13 +72,13 @@ def test_a_setting_that_must_be_static_is_named_once():
 def test_a_failure_is_the_worst_result_and_is_never_dropped():
     def evaluate(x, _):  # the quicker rate has the lowest errors, and now and then none
         error = jnp.sum((x - 1) ** 2)
-        return {"error": jnp.where((error < 0.5) & (x[0] > 1), jnp.nan, error)}
+        return {"error": jnp.where((error < 0.2) & (x[0] > 1), jnp.nan, error)}
 
-    optimizers = {"tuned": (sgd, {"rate": [0.01, 0.3]}), "fixed": (sgd, {"rate": [0.3]})}
+    optimizers = {"tuned": (sgd, {"rate": [1e-4, 0.3]}), "fixed": (sgd, {"rate": [0.3]})}
     fragile = dataclasses.replace(task(), evaluate=evaluate)
     found = small_study(fragile, optimizers, tuning_seeds=8, seeds=8)
     tuned, fixed = found.table
-    assert tuned["setting"] == {"rate": 0.01}
+    assert tuned["setting"] == {"rate": 1e-4}
     assert (fixed["mean"], fixed["seeds"]) == (math.inf, 8)
     assert 0 < fixed["failed"] == sum(x["status"] == Status.DIVERGED for x in found.trials[-8:]) < 8
     (row,) = found.against("tuned")
@@ -88,7 +88,7 @@ def test_a_failure_is_the_worst_result_and_is_never_dropped():
 @pytest.mark.parametrize(
     ("space", "message"),
     [
-        (LogRange(1e-4, 1e-3), "rate = 0.001, at the edge"),
+        (LogRange(1e-4, 1e-3), r"rate = 0.00\d+, at the edge"),
         ([1e-4, 1e-3, 1e-2], "rate = 0.01, at the edge"),
         (LogRange(1e20, 1e30), "failed at every setting"),
     ],

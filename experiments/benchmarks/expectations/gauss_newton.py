@@ -12,7 +12,7 @@ import numpy as np
 import optax
 
 import sqnjax
-from experiments.harness.measuring import best_power, use_float64
+from experiments.harness.measuring import best_of, use_float64
 from experiments.harness.publishing import publish
 from experiments.harness.records import remembered
 from experiments.problems.more_pdes import FLOW, INVERSE, WAVE, Task, with_network
@@ -71,8 +71,8 @@ def error(name: str, seed: int, adam: tuple[int, int] | None = None) -> float:
 
 def tuned_adam(name: str) -> float:
     """Each setting in turn, by the true error on the first seed. The least batch is 2."""
-    rate = best_power(lambda power: error(name, 0, (power, 0)))
-    batch = best_power(lambda power: error(name, 0, (rate, power)) if power >= -3 else np.inf)
+    rate = best_of(range(-2, 3), lambda power: error(name, 0, (power, 0)))
+    batch = best_of(range(-3, 2), lambda power: error(name, 0, (rate, power)))
     return np.median([error(name, seed, (rate, batch)) for seed in range(ROWS[name].seeds)])
 
 

@@ -18,7 +18,7 @@ import ssbroyden_optimistix
 
 import sqnjax
 from experiments.benchmarks.expectations.gauss_newton import tuned_adam
-from experiments.harness.measuring import best_power, use_float64
+from experiments.harness.measuring import best_of, use_float64
 from experiments.harness.publishing import publish
 from experiments.harness.records import remembered
 from experiments.problems import pdes
@@ -111,7 +111,9 @@ def tuned(name: str, solver: str) -> tuple[int, ...]:
     chosen: tuple[int, ...] = ()
     for index in range(count):
         rest = (0,) * (count - index - 1)
-        best = best_power(lambda p, a=chosen, b=rest: error(name, solver, 0, (*a, p, *b)))
+        best = best_of(
+            range(-2, 4), lambda p, a=chosen, b=rest: error(name, solver, 0, (*a, p, *b))
+        )
         chosen = (*chosen, best)
     return chosen
 

@@ -13,7 +13,7 @@ import numpy as np
 import optax
 
 import sqnjax
-from experiments.harness.measuring import best_power, use_float64
+from experiments.harness.measuring import best_of, use_float64
 from experiments.harness.publishing import publish
 from experiments.harness.records import remembered
 from experiments.problems import posteriors
@@ -55,7 +55,7 @@ def row(name: str, guide: str, is_timed: bool) -> dict[str, str]:
     results = {
         "Ours": outcomes("ours", functools.partial(ours, DRAWS)),
         "Adam at 0.001": outcomes("default", functools.partial(peer, optax.adam(1e-3))),
-        "Adam, tuned": adam(best_power(lambda power: adam(power, 1)[0]), SEEDS),
+        "Adam, tuned": adam(best_of(range(-2, 5), lambda power: adam(power, 1)[0]), SEEDS),
         "Prodigy": outcomes("prodigy", functools.partial(peer, prodigy)),
     }
     reference = outcomes(

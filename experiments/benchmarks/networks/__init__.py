@@ -1,1 +1,1 @@
-"""`kronecker` against other optimizers for networks."""
+"""`kadamw` against other optimizers for networks."""

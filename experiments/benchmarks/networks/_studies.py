@@ -51,7 +51,7 @@ def folder_of(group: str) -> Any:
     return RESULTS / "studies" / group.replace(" ", "_")
 
 
-def tune(group: str, task: str, optimizer: str) -> sqnjax.Study:
+def tuned(group: str, task: str, optimizer: str) -> sqnjax.Study:
     """AdamW is only ever the baseline, so it needs no shorter runs."""
     plan = GROUPS[group][task]
     return sqnjax.study(

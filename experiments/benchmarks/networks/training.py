@@ -1,115 +1,116 @@
-"""`kronecker` against tuned AdamW, Muon, PSGD and SOAP on six networks. About two hours."""
+"""`kadamw` on ten tasks, against tuned AdamW, Muon and any peer that you name. About 80 minutes."""
 
-import math
-from collections.abc import Callable
+import dataclasses
+import sys
 from typing import Any
 
 import jax
 import numpy as np
-from matplotlib.figure import Figure
 from scipy.stats import gmean
 
 import sqnjax
-from experiments.benchmarks.networks._training import RECORDS, SEEDS, Entrant, Tuning
+from experiments.benchmarks.networks._studies import GROUPS, METRIC, folder_of, task_of, tuned
 from experiments.harness import records
-from experiments.harness.measuring import seconds_of
 from experiments.harness.publishing import publish, save_plot
-from experiments.peers.network_optimizers import OPTIMIZERS
-from experiments.problems.networks import HELD_OUT, NETWORKS
+from experiments.peers.network_optimizers import kadamw, with_spaces
+from sqnjax.studies import _views
 
-DEFAULT = Tuning(rate=0.01, setting=0.0)
-_RIVALS = [name for name in OPTIMIZERS if name != "AdamW"]
-_TIMINGS = 3
+Row = dict[str, Any]
 
 
-def _title(task: str) -> str:
-    return task.replace("_", " ") + (
-        " (held out)" if task in [f.__name__ for f in HELD_OUT] else ""
+def _find(rows: list[Row], task: str | None, optimizer: str) -> Row:
+    return next(row for row in rows if (row["task"], row["optimizer"]) == (task, optimizer))
+
+
+def _at(factory: Any, setting: Row) -> Any:
+    return factory, {name: [value] for name, value in setting.items()}
+
+
+def _at_adamws_setting(group: str, name: str, adamw: Row) -> Row:
+    """On the seeds that confirmed the others."""
+    plan, setting = GROUPS[group][name], {x: adamw["setting"][x] for x in ("rate", "decay")}
+    options = {"key": jax.random.key(1), "seeds": plan.seeds, "folder": folder_of("drop-in")}
+    optimizers = {"kadamw": _at(kadamw, setting)}
+    return sqnjax.study({name: task_of(plan)}, optimizers, metric=METRIC, **options).table[0]
+
+
+def _loss(row: Row) -> str:
+    digits = 1 - int(np.floor(np.log10(half := row["upper"] - row["mean"])))
+    return f"{row['mean']:.{digits}f} ± {half:.{digits}f}"
+
+
+def _loss_rows(group: str, study: sqnjax.Study, names: list[str]) -> list[Row]:
+    def row(task: str) -> Row:
+        found = {name: _find(study.table, task, name) for name in names}
+        found["kadamw at AdamW's setting"] = _at_adamws_setting(group, task, found["AdamW"])
+        best = min(each["mean"] for each in found.values())
+        cells = {
+            name: f"**{_loss(x)}**" if x["mean"] == best else _loss(x) for name, x in found.items()
+        }
+        return {"Task": task + " (held out)" * (group == "held out")} | cells
+
+    return [row(task) for task in GROUPS[group]]
+
+
+def _step_rows(group: str, study: sqnjax.Study, rivals: list[str]) -> list[Row]:
+    to_adamw, to_muon = study.against("AdamW"), study.against("Muon")
+
+    def row(task: str | None) -> Row:
+        cells = {f"{name} to AdamW's": _find(to_adamw, task, name) for name in rivals}
+        cells["kadamw to Muon's"] = _find(to_muon, task, "kadamw")
+        title = task or f"**{len(GROUPS[group])} {group}**"
+        return {"Task": title} | {name: _views.speedup(x, "speedup") for name, x in cells.items()}
+
+    return [row(task) for task in (*GROUPS[group], None)]
+
+
+def _seconds_of_a_step(name: str, study: sqnjax.Study, optimizers: list[str]) -> dict[str, float]:
+    """From lone runs of about the length that reaches AdamW's loss, which take turns."""
+    plan = GROUPS["chosen on"][name]
+    steps, spaces = 2 * task_of(plan).steps // 5, with_spaces(*plan.rates)
+    task = dataclasses.replace(task_of(plan), steps=steps, record_every=steps)
+    fixed = {x: _at(spaces[x][0], _find(study.table, name, x)["setting"]) for x in optimizers}
+    timed = sqnjax.study(
+        task, fixed, metric=METRIC, key=jax.random.key(1), seeds=3, time_alone=True
     )
-
-
-def _final_losses(task: str, optimizer: str, tuning: Tuning | None = None) -> np.ndarray:
-    entrant = Entrant(task, optimizer)
-    return entrant.losses(entrant.full_length, tuning)
-
-
-def _steps(task: str, optimizer: str) -> float:
-    """To AdamW's final loss."""
-    entrant, target = Entrant(task, optimizer), np.median(_final_losses(task, "AdamW"))
-    return entrant.full_length if optimizer == "AdamW" else entrant.steps_to(target)
-
-
-def _seconds(task: str) -> dict[str, float]:
-    """Each optimizer's best time for those steps, once compiled. They take turns."""
-    network = NETWORKS[task]()
-
-    def trainer(optimizer: str) -> Callable[[], Any]:
-        entrant, steps = Entrant(task, optimizer), math.ceil(_steps(task, optimizer))
-        rate, setting = entrant.tuned(entrant.full_length)
-        tx = OPTIMIZERS[optimizer].factory(rate, steps, setting)
-        options = {"key": jax.random.key(0), "batch_size": network.batch_size, "max_steps": steps}
-        return lambda: sqnjax.run(network.problem, tx, **options).params
-
-    def measure() -> dict[str, float]:
-        trainers = {name: trainer(name) for name in OPTIMIZERS}
-        rounds = [list(map(seconds_of, trainers.values())) for _ in range(_TIMINGS)]
-        return dict(zip(trainers, np.min(rounds, 0).tolist(), strict=True))
-
-    return records.remembered("networks/seconds", task, measure)
-
-
-def _loss_row(task: str) -> dict[str, str]:
-    losses = {name: _final_losses(task, name) for name in OPTIMIZERS}
-    losses[f"kronecker at {DEFAULT.rate}"] = _final_losses(task, "kronecker", DEFAULT)
-    best = min(map(np.median, losses.values()))
-
-    def cell(values: np.ndarray) -> str:
-        median, spread = np.median(values), values.std(ddof=1)
-        digits = 1 - math.floor(math.log10(spread))
-        bold = "**" if median == best else ""
-        return f"{bold}{median:.{digits}f}{bold} ± {spread:.{digits}f}"
-
-    return {"Task": _title(task)} | {name: cell(values) for name, values in losses.items()}
-
-
-def _gain_rows(cost: Callable[[str, str], float], unit: str) -> list[dict[str, str]]:
-    gains = {
-        task: [cost(task, "AdamW") / cost(task, name) for name in _RIVALS] for task in NETWORKS
+    return {
+        x: min(run["seconds"] for run in timed.trials if run["optimizer"] == x) / steps
+        for x in fixed
     }
-    firsts = [(_title(task), f"{cost(task, 'AdamW'):,.4g}") for task in NETWORKS]
-    lines = [*gains.values(), gmean(list(gains.values()))]
+
+
+def _second_rows(study: sqnjax.Study, names: list[str]) -> list[Row]:
+    rows, gains, to_adamw = [], [], study.against("AdamW")
+    for task in GROUPS["chosen on"]:
+        step = records.remembered(
+            "networks/seconds",
+            f"{task}: {', '.join(names)}",
+            lambda task=task: _seconds_of_a_step(task, study, names),
+        )
+        gains.append(
+            {x: _find(to_adamw, task, x)["speedup"] * step["AdamW"] / step[x] for x in names[1:]}
+        )
+        rows.append({"Task": task, "AdamW's ms a step": f"{1000 * step['AdamW']:.2f}"})
+    gains.append({name: gmean([each[name] for each in gains]) for name in names[1:]})
+    rows.append({"Task": "**geometric mean**", "AdamW's ms a step": ""})
     return [
-        {"Task": title, f"AdamW's {unit}": adamw}
-        | {name: f"{gain:.2f}×" for name, gain in zip(_RIVALS, line, strict=True)}
-        for (title, adamw), line in zip([*firsts, ("geometric mean", "")], lines, strict=True)
+        row | {x: f"{each[x]:.2f}×" for x in each} for row, each in zip(rows, gains, strict=True)
     ]
 
 
-def _plot() -> None:
-    figure = Figure((11, 6), layout="constrained")
-    for ax, task in zip(figure.subplots(2, 3).flat, NETWORKS, strict=True):
-        for name in OPTIMIZERS:
-            entrant = Entrant(task, name)
-            steps = entrant.full_length
-            curves = [entrant.outcome(steps, entrant.tuned(steps), seed)["curve"] for seed in SEEDS]
-            style = {"kronecker": {"lw": 2.5, "zorder": 3}, "AdamW": {"color": "black"}}
-            x, y = np.linspace(0, steps, RECORDS + 1), np.median(curves, 0)
-            ax.plot(x[1:], y[1:], label=name, **style.get(name, {"lw": 1, "ls": "--"}))
-        ax.set(title=_title(task), xlabel="steps", ylabel="held-out loss", yscale="log")
-        ax.yaxis.set_major_formatter("{x:g}")
-        if ax.get_ylim()[1] < 10 * ax.get_ylim()[0]:
-            ax.yaxis.set_minor_formatter("{x:g}")
-        ax.grid(alpha=0.25, which="both")
-    figure.legend(*ax.get_legend_handles_labels(), loc="outside upper center", ncols=6)
-    save_plot("networks", figure)
-
-
-def main() -> None:
-    publish("network_losses", [_loss_row(task) for task in NETWORKS], with_machine=False)
-    publish("network_steps", _gain_rows(_steps, "steps"), with_machine=False)
-    _plot()
-    publish("network_seconds", _gain_rows(lambda task, name: _seconds(task)[name], "seconds"))
+def main(more_peers: list[str]) -> None:
+    names, studies = ["AdamW", "Muon", "kadamw", *more_peers], {}
+    for group, tasks in GROUPS.items():
+        for task in tasks:
+            for name in names:
+                tuned(group, task, name)
+        studies[group] = sqnjax.Study.load(folder_of(group))
+    for table, rows, given in ("losses", _loss_rows, names), ("steps", _step_rows, names[1:]):
+        lines = [row for group, study in studies.items() for row in rows(group, study, given)]
+        publish(f"network_{table}", lines, with_machine=False)
+    save_plot("networks", studies["chosen on"].plot())
+    publish("network_seconds", _second_rows(studies["chosen on"], names))
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:])

@@ -20,7 +20,7 @@ from sklearn.linear_model import LogisticRegression
 from sklearn.preprocessing import OneHotEncoder
 
 import sqnjax
-from experiments.harness.measuring import best_power, in_new_process, seconds_of, use_float64
+from experiments.harness.measuring import best_of, in_new_process, seconds_of, use_float64
 from experiments.harness.publishing import publish
 from experiments.problems import tables
 
@@ -142,7 +142,7 @@ def factorization() -> list[dict[str, str]]:
         return float(loss(found[0], data)), seconds
 
     with_adam = functools.cache(lambda p, i: outcome(lambda: adam(0.01 * 10 ** (p / 2), keys[i])))
-    power = best_power(lambda power: with_adam(power, 0)[0])
+    power = best_of(range(-3, 4), lambda power: with_adam(power, 0)[0])
     results = {
         "`minimize`": [
             outcome(

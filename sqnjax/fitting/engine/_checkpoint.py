@@ -18,16 +18,16 @@ from sqnjax.fitting.engine._endings import STATUSES, Ending
 from sqnjax.fitting.engine._method import Method, State
 from sqnjax.runtime import _processes
 from sqnjax.storage._files import local_path
+from sqnjax.storage._fingerprint import agree
 
-_SECONDS_BETWEEN_SAVES = 300.0  # a save takes under a second, and a crash loses no more than this
 _SAME_ULPS = 1e3  # by which another machine's sums may differ
-_DATA = "checksum of the data"
 
 
 class Checkpoint:
     """A folder. It is read once, when this is made, and `plan` is then what it was saved with."""
 
-    def __init__(self, folder: Path, shared: bool) -> None:
+    def __init__(self, folder: Path, save_seconds: float, shared: bool) -> None:
+        self.save_seconds, self.data = save_seconds, np.zeros(0)
         self.folder, self.shared, self.saved_at = folder, shared, time.monotonic()
         self.saved = _folder.read(folder)
         self.plan: dict[str, Any] = self.saved.about["plan"] if self.saved else {}
@@ -38,21 +38,20 @@ class Checkpoint:
 
     @classmethod
     @contextlib.contextmanager
-    def opened(cls, folder: Any, shared: bool) -> Iterator["Checkpoint"]:
+    def opened(cls, folder: Any, save_seconds: float, shared: bool) -> Iterator["Checkpoint"]:
         """If processes have `shared` the fit, the first one locks and writes for all."""
         folder = local_path("checkpoint", folder).absolute()
         with contextlib.ExitStack() as stack:
             _processes.once(lambda: stack.enter_context(_folder.locked(folder)), shared)
-            yield cls(folder, shared)
+            yield cls(folder, save_seconds, shared)
 
     def resumed(self, method: Method, fresh: State) -> State:
         """The saved state, or `fresh` if there is none. Set `plan` first."""
         saved, self.saved = self.saved, None
-        self.plan = self.plan | {_DATA: method.objective.checksum()}
+        self.data = method.objective.fingerprint()
         if saved is None:
             return fresh
-        plan = saved.about["plan"]
-        self._require_same({name: now for name, now in self.plan.items() if name != _DATA}, plan)
+        self._require_same(self.plan, saved.about["plan"])
         state = self._restored(saved, fresh)
         self._require_same_start(state, fresh)
         for then, now in zip(saved.about["values"], method.identify(*state[:2]), strict=True):
@@ -60,7 +59,8 @@ class Checkpoint:
             scale = abs(then) + eps**0.5 * abs(state.attempt.first.value)
             if not abs(now - then) <= _SAME_ULPS * eps * scale:
                 raise self._mismatch(f"at a saved point its loss was {then}, and is now {now}")
-        self._require_same({_DATA: self.plan[_DATA]} if _DATA in plan else {}, plan)
+        if not agree(saved.about.get("data", self.data), self.data):  # 0.3 and 0.2 kept none
+            raise self._mismatch("its data differed by more than round-off")
 
         # What is known of the answer holds only if the objective says exactly the same there.
         attempt, inner = state[:2]
@@ -74,7 +74,7 @@ class Checkpoint:
         return state._replace(attempt=method.apply_limits(attempt, inner), method=inner)
 
     def save_if_due(self, method: Method, state: State) -> None:
-        due = time.monotonic() - self.saved_at > _SECONDS_BETWEEN_SAVES
+        due = time.monotonic() - self.saved_at > self.save_seconds
         if _processes.largest(due) if self.shared else due:
             self.save(method, state)
 
@@ -85,6 +85,7 @@ class Checkpoint:
         try:
             values = [float(value) for value in method.identify(*state[:2])]
             about = {"plan": self.plan, "tolerance": method.limits.tolerance, "values": values}
+            about["data"] = self.data.tolist()
             saved = _folder.Saved(about, jax.tree.map(np.asarray, _named(state)))
             _processes.once(lambda: _folder.write(self.folder, saved), self.shared)
         except OSError as error:

@@ -9,6 +9,9 @@ from sqnjax.core._arrays import Array
 from sqnjax.core._layout import Layout
 from sqnjax.core._models import Fixed
 from sqnjax.core._types import PyTree
+from sqnjax.runtime import _devices
+
+_LEAST_BYTES = 256  # of one start's result, with the shortest history
 
 
 class Starts(NamedTuple):
@@ -24,6 +27,8 @@ class Starts(NamedTuple):
         """Checks them, and takes out what is not fitted. Every start has the first one's."""
         key = None if key is None else _checks.key_for_lanes(key)
         count = None if count is None else _checks.whole("num_starts", count)
+        if count and count * _LEAST_BYTES > _devices.memory_bytes():
+            raise MemoryError(f"The results of {count:,} starts would not fit. Lower num_starts.")
         starts = cls(given, drawn, key, count)
         if not drawn:
             fitted, fixed = _models.split(given)

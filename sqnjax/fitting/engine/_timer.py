@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import math
 import signal
-import threading
 import time
 from collections.abc import Iterator
 from typing import Any
@@ -15,6 +14,7 @@ import numpy as np
 from sqnjax.core import _checks
 from sqnjax.core._control import max_over_lanes
 from sqnjax.fitting.engine._endings import Ending
+from sqnjax.runtime import _signals
 from sqnjax.runtime._registry import lookup, registered
 
 _INSISTENT = 3  # presses of Ctrl-C, which give up even a fit that is being saved
@@ -29,29 +29,24 @@ class _Timer:
 
 
 @contextlib.contextmanager
-def timer(max_seconds: float | None) -> Iterator[np.ndarray]:
-    """Yields its id."""
+def timer(max_seconds: float | None, *, saves: bool) -> Iterator[np.ndarray]:
+    """Yields its id. If the fit `saves`, SIGTERM stops it as Ctrl-C does, and then the process."""
     seconds = math.inf
     if max_seconds is not None:
         seconds = _checks.positive("max_seconds", max_seconds, or_zero=True)
     started = _Timer(time.monotonic() + seconds)
 
-    def note_interrupt(*_: Any) -> None:
+    def note_interrupt() -> None:
         # JAX may swallow the exception or wrap it, if it comes inside one of its callbacks.
         started.interrupted, started.presses = True, started.presses + 1
         if not started.has_work or started.presses >= _INSISTENT:
             raise KeyboardInterrupt
 
-    in_main_thread = threading.current_thread() is threading.main_thread()
-    listens = in_main_thread and signal.getsignal(signal.SIGINT) is signal.default_int_handler
-    try:
-        if listens:
-            signal.signal(signal.SIGINT, note_interrupt)
-        with registered(started) as timer_id:
-            yield timer_id
-    finally:
-        if listens:
-            signal.signal(signal.SIGINT, signal.default_int_handler)
+    with contextlib.ExitStack() as stack:
+        if saves:
+            stack.enter_context(_signals.termination_put_off(note_interrupt))
+        stack.enter_context(_signals.handling(signal.SIGINT, note_interrupt))
+        yield stack.enter_context(registered(started))
 
 
 @contextlib.contextmanager

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jax.sharding import Mesh
 
+from sqnjax.core import _checks
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._control import max_over_lanes
 from sqnjax.display import _progress_bar
@@ -28,7 +29,13 @@ class Watch(NamedTuple):
     @classmethod
     @contextlib.contextmanager
     def started(
-        cls, progress: bool, callback: Any, max_seconds: Any, checkpoint: Any, mesh: Mesh | None
+        cls,
+        progress: bool,
+        callback: Any,
+        max_seconds: Any,
+        checkpoint: Any,
+        save_seconds: Any,
+        mesh: Mesh | None,
     ) -> Iterator["Watch"]:
         """Checks these arguments of a fit, and starts its clock."""
         wanted = {"callback": callback, "max_seconds": max_seconds, "checkpoint": checkpoint}
@@ -42,11 +49,16 @@ class Watch(NamedTuple):
             )
         if callback is not None and not callable(callback):
             raise TypeError(f"callback must be a function of the Fit so far, got {callback!r}.")
+        save_seconds = _checks.positive("save_seconds", save_seconds, or_zero=True)
         saving: Any
         bar, saving = _progress_bar.progress_bar("Fitting", progress), contextlib.nullcontext()
         if checkpoint is not None:
-            saving = Checkpoint.opened(checkpoint, _processes.are_spanned_by(mesh))
-        with _timer.timer(max_seconds) as timer_id, bar as bar_id, saving as saver:
+            saving = Checkpoint.opened(checkpoint, save_seconds, _processes.are_spanned_by(mesh))
+        with (
+            _timer.timer(max_seconds, saves=checkpoint is not None) as timer_id,
+            bar as bar_id,
+            saving as saver,
+        ):
             yield cls(bar_id, None if traced else timer_id, callback, saver, mesh)
 
     @property

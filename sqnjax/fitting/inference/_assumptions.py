@@ -6,7 +6,7 @@ import numpy as np
 from sqnjax.core._warnings import warn
 from sqnjax.fitting.inference._sandwich import Estimate
 from sqnjax.fitting.objective import FlatLoss, OnRows, _inspection
-from sqnjax.runtime import _programs
+from sqnjax.runtime import _programs, _unstable
 
 FOR_A_TOTAL = 'For a total negative log-likelihood, pass robust=False and reduction="sum".'
 NOT_A_MEAN = (
@@ -25,9 +25,8 @@ _MOST_DISPERSION = 10.0  # either way, which no roughly true likelihood shows
 def require_rows(objective: OnRows, robust: bool) -> None:
     """The spread of the rows is what the errors come from."""
     batch, loss = _inspection.shapes(objective.rows.own, objective.total), objective.loss
-    jaxpr = _programs.trace(FlatLoss.value, loss, _inspection.vector(loss), batch).jaxpr.jaxpr
-    read = {id(each) for step in jaxpr.eqns for each in step.invars}
-    if read.isdisjoint(map(id, jaxpr.invars[-len(jax.tree.leaves(batch)) :])):
+    traced = _programs.trace(FlatLoss.value, loss, _inspection.vector(loss), batch)
+    if not _unstable.reads_last_inputs(traced, len(jax.tree.leaves(batch))):
         raise ValueError(
             "The loss does not read its batch, so no row differs from another. Take the data from "
             f"its second argument. {FOR_A_TOTAL}"
@@ -70,7 +69,7 @@ def _doubts(found: Estimate, objective: OnRows) -> list[str]:
     if found.distance > _NEAR:
         notes.append(
             f"params is {found.distance:.2g} standard errors from the minimum, so these may be "
-            "wrong. Pass the params of a fit that converged, with no active bound and no L1."
+            "wrong. Pass the params of a fit that converged without L1, and any bounds."
         )
     elif is_determined and found.wider_curvature < _LEAST_WIDER_CURVATURE:
         notes.append(

@@ -4,7 +4,6 @@ At a minimum the slope is zero along each free coordinate, and stays so as the i
 H dx = −∂θ∇f dθ on those. A coordinate on a bound moves with it, and one that L1 holds stays at 0.
 """
 
-import dataclasses
 import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -13,7 +12,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jax.extend import core
 
 from sqnjax.core._checks import is_traced
 from sqnjax.core._point import Point
@@ -22,6 +20,7 @@ from sqnjax.core._warnings import warn
 from sqnjax.fitting.engine import Ending, Fit, Starts, arithmetic
 from sqnjax.fitting.inference._inverse import inverse_of
 from sqnjax.fitting.inference._lifting import lifted, tracers_in, without_derivatives
+from sqnjax.fitting.inference._loss_at_inputs import LossAtInputs
 from sqnjax.fitting.objective import OnRows
 from sqnjax.steps._constraints import Box, Constraints
 
@@ -47,11 +46,12 @@ def with_derivatives(solve: Callable[[OnRows, Starts], Fit], whole: OnRows, star
     fit, layout = without_derivatives(solve, lifted(whole), starts), whole.loss.layout
     batch = whole.large_batch()
     shape = jax.ShapeDtypeStruct((layout.size,), layout.dtype)
-    closed = jax.make_jaxpr(lambda x: whole.loss.value(x, batch).astype(x.dtype))(shape)
+    loss, values = LossAtInputs.of(
+        lambda x: whole.loss.value(x, batch).astype(x.dtype), shape, whole.eps
+    )
     limits = (jnp.broadcast_to(x, shape.shape) for x in jax.tree.leaves(whole.constraints))
     lower, upper, l1 = (each.astype(layout.dtype) for each in limits)
-    inputs = _Inputs(closed.consts, Constraints(Box(lower, upper), l1))
-    loss = _Loss(closed.jaxpr, whole.eps)
+    inputs = _Inputs(values, Constraints(Box(lower, upper), l1))
     ending = fit.history.metrics["ending"][..., -1]
     verdict = _Verdict(fit.status == Status.CONVERGED, ~jnp.isin(ending, np.array(_NOT_ISOLATED)))
     if not is_traced(fit):
@@ -79,49 +79,29 @@ def _warn_if_undefined(fit: Fit, ending: np.ndarray) -> None:
         warn(text)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class _Loss:
-    """It holds no tracer, since JAX may ask for a derivative after their trace has ended."""
-
-    jaxpr: core.Jaxpr
-    eps: float
-
-    def __call__(self, x: jax.Array, values: list[Any]) -> jax.Array:
-        return core.jaxpr_as_fun(core.ClosedJaxpr(self.jaxpr, values))(x)[0]
-
-    def gradient(self, x: jax.Array, values: list[Any]) -> jax.Array:
-        try:
-            return jax.grad(self)(x, values)
-        except ValueError:  # a `while_loop` has only forward mode
-            return jax.jacfwd(self)(x, values)
-
-
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _minimum(loss: _Loss, found: jax.Array, verdict: _Verdict, inputs: _Inputs) -> jax.Array:
+def _minimum(loss: LossAtInputs, found: jax.Array, verdict: _Verdict, inputs: _Inputs) -> jax.Array:
     return found
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _least_loss(
-    loss: _Loss, value: jax.Array, found: jax.Array, verdict: _Verdict, inputs: _Inputs
+    loss: LossAtInputs, value: jax.Array, found: jax.Array, verdict: _Verdict, inputs: _Inputs
 ) -> jax.Array:
     return value
 
 
 @_minimum.defjvp
-def _minimum_jvp(loss: _Loss, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _minimum_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (found, verdict, inputs), change = primals, tangents[-1]
     x = _minimum(loss, *primals)  # so that this rule can be differentiated in turn
     with arithmetic():
         point, held, moved = _held(loss, found, inputs, change)
-        slopes = jax.jvp(loss.gradient, (x, inputs.values), (moved, change.values))[1]
+        slopes, hessian = loss.second_derivatives(point, x, inputs.values, moved, change.values)
         slopes = jnp.where(held, 0, slopes + change.constraints.l1 * jnp.sign(found))
 
         def product(at: jax.Array, values: list[Any], vector: jax.Array) -> jax.Array:
-            image = jax.jvp(
-                lambda x: loss.gradient(x, values), (at,), (jnp.where(held, 0, vector),)
-            )[1]
-            return jnp.where(held, 0, image)
+            return jnp.where(held, 0, hessian(at, values, jnp.where(held, 0, vector)))
 
         fixed = functools.partial(product, point.x, lax.stop_gradient(inputs.values))
         inverse, is_definite = inverse_of(fixed, point, held, loss.eps)
@@ -135,19 +115,19 @@ def _minimum_jvp(loss: _Loss, primals: Any, tangents: Any) -> tuple[jax.Array, j
 
 
 @_least_loss.defjvp
-def _least_loss_jvp(loss: _Loss, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
+def _least_loss_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     """The free coordinates have no slope, so this needs no solve, nor an isolated minimum."""
     (_, found, verdict, inputs), change = primals, tangents[-1]
     x = _minimum(loss, found, verdict, inputs)
     with arithmetic():
         moved, signs = _held(loss, found, inputs, change)[2], jnp.sign(found)
-        rise = jax.jvp(loss, (x, inputs.values), (moved, change.values))[1]
+        rise = loss.rise(x, inputs.values, moved, change.values)
         rise += signs @ (change.constraints.l1 * x + inputs.constraints.l1 * moved)
         return _least_loss(loss, *primals), _nan_unless(verdict.converged, rise)
 
 
 def _held(
-    loss: _Loss, found: jax.Array, inputs: _Inputs, change: _Inputs
+    loss: LossAtInputs, found: jax.Array, inputs: _Inputs, change: _Inputs
 ) -> tuple[Point, jax.Array, jax.Array]:
     """The point, the coordinates that are held, and how their bounds move them."""
     x, (values, constraints) = lax.stop_gradient((found, inputs))

@@ -6,12 +6,12 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend import core
 from jax.tree_util import Partial
 
 from sqnjax.core import _models, _squares
 from sqnjax.core._types import PyTree
 from sqnjax.fitting.objective import OnRows
+from sqnjax.runtime import _unstable
 from sqnjax.runtime._versions import Version
 
 
@@ -39,11 +39,10 @@ def _with_values(
     function: Any, version: Version, values: list[Any], params: PyTree, *batch: Any
 ) -> Any:
     fitted, fixed = _models.split(params)  # a module may only be changed in the trace that made it
-    trace = jax.make_jaxpr(lambda: function(fixed.join(fitted), *batch), return_shape=True)
-    closed, shapes = trace()
+    traced, shapes = _unstable.trace(lambda: function(fixed.join(fitted), *batch))
+    code, constants = _unstable.split_constants(traced)
     new = dict(zip(map(id, tracers_in(version)), values, strict=True))
-    consts = [new.get(id(each), each) for each in closed.consts]
-    outputs = core.jaxpr_as_fun(core.ClosedJaxpr(closed.jaxpr, consts))()
+    outputs = _unstable.evaluate(code, [new.get(id(each), each) for each in constants], [])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 
 
@@ -51,9 +50,8 @@ def without_derivatives(function: Callable[..., Any], *arguments: Any) -> Any:
     """Under `grad` alone the tracers have values, and the call is then a plain one."""
     leaves, structure = jax.tree.flatten(arguments)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
-    values = [x.to_concrete_value() if each else x for x, each in zip(leaves, traced, strict=True)]
-    if any(traced) and all(value is not None for value in values):
-        with jax.core.eval_context():
+    if any(traced) and (values := _unstable.known_values(leaves)) is not None:
+        with _unstable.outside_transformations():
             return function(*jax.tree.unflatten(structure, values))
     stopped = [
         jax.lax.stop_gradient(x) if each else x for x, each in zip(leaves, traced, strict=True)

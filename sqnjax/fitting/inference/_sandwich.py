@@ -15,9 +15,11 @@ from sqnjax.curvature._hessian import Measurement, measure, natural_lengths
 from sqnjax.data import _slicing
 from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, _inspection
 from sqnjax.fitting.objective._weighted import Labelled
+from sqnjax.runtime import _programs
 
 _ROW_BYTES = 2**24  # for the gradients of single rows that are computed together
-_CLEARLY = 1e3  # a ratio that round-off does not explain
+_BEYOND_ROUND_OFF = 1e3  # a ratio that round-off does not explain
+_ELSEWHERE = np.array([0, 0.01, 0.7, -0.7])  # moves, in natural lengths, that a residual would feel
 _FADING = 0.6  # of the curvature, left after a Newton step: 1 at a minimum, and 1/e on a tail
 _SETTLED = 1e-3  # of one row's share of the loss: a gain that no estimate would notice
 
@@ -72,35 +74,45 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
 
     whole = _chunks.unsplit(objective).point(x) if objective.chunk else point
     grid = (diagonal * (eps * x) ** 2).sum()  # the cost of rounding the parameters
-    round_off = _CLEARLY * eps * means.size + ULPS * ((means.size * grid) ** 0.5 + grid)
+    round_off = _BEYOND_ROUND_OFF * eps * means.size + ULPS * ((means.size * grid) ** 0.5 + grid)
     error = whole.gradient @ basis - means.slopes
     distance = (divide(means.slopes**2, by_row.diagonal() + round_off) * rows).max() ** 0.5
     matrix = basis @ spread @ basis.T / rows
     dispersion = by_row.trace() / xp.maximum(basis.any(axis=0).sum(), 1)
     typical = (basis**2).sum(axis=1) * dispersion / rows
-    are_alike = by_row.trace() <= _CLEARLY * eps * (means.squares.trace() + eps * means.size)
-    are_alike &= robust & (means.size > _CLEARLY * grid)  # a perfect fit does have no error
+    are_alike = by_row.trace() <= _BEYOND_ROUND_OFF * eps * (
+        means.squares.trace() + eps * means.size
+    )
+    are_alike &= robust & (
+        means.size > _BEYOND_ROUND_OFF * grid
+    )  # a perfect fit does have no error
     return _judged(objective, point, measured, matrix, distance)._replace(
         wider_curvature=_wider_curvature(objective, point, basis, spread.diagonal() / rows),
         is_mean=(abs(whole.value - means.value) <= round_off) & (error @ error <= round_off),
         dispersion=1.0 if robust else dispersion,
-        vanishing=are_alike | (matrix.diagonal() < _CLEARLY * eps * typical),
+        vanishing=(are_alike | (matrix.diagonal() < _BEYOND_ROUND_OFF * eps * typical))
+        & ~measured.findings.held,
         num_clusters=num_clusters,
     )
 
 
-def of_residuals(objective: OnRows, x: Array, squares: Array) -> Estimate:
-    """s² (JᵀJ)⁻¹, where s² is the sum of squares over the degrees of freedom.
-
-    `squares` is their number.
-    """
+def of_residuals(objective: OnRows, x: Array) -> Estimate:
+    """s² (JᵀJ)⁻¹, where s² is the sum of squares over the degrees of freedom."""
     xp, point = namespace(x), objective.point(x)
 
     def products(directions: Array) -> Array:
         return objective.mean(_gauss_newton_products, objective.total, x, directions)
 
-    lengths = natural_lengths(point, xp.zeros_like(x), objective.eps)
-    measured = measure(products, point, lengths, objective.eps, 3, xp.zeros_like(x, bool))
+    lengths, held = natural_lengths(point, xp.zeros_like(x), objective.eps), _held(objective, point)
+    has_forward_mode = _programs.analyse(
+        _has_forward_mode, objective.loss, x, _one_chunk(objective)
+    )
+    accuracy = objective.eps if has_forward_mode else objective.eps ** (2 / 3)
+    measured = measure(products, point, lengths, accuracy, 3, held)
+    elsewhere = x + _ELSEWHERE[:, None].astype(x.dtype) * _random_signs(x) * lengths
+    squares = xp.round(
+        objective.total * objective.mean(_observations, objective.total, elsewhere), 3
+    )
     basis, findings = measured.basis, measured.findings
     freedom = squares - basis.any(axis=0).sum()
     variance = xp.where(freedom > 0, 2 * point.value / freedom, xp.nan)
@@ -119,7 +131,7 @@ def _measured(objective: OnRows, x: Array) -> tuple[Point, Measurement]:
         natural_lengths(point, xp.zeros_like(x), objective.eps),
         objective.product_accuracy,
         max_passes=3,
-        held=xp.zeros_like(x, bool),
+        held=_held(objective, point),
     )
 
 
@@ -131,19 +143,19 @@ def _judged(
         objective, point, measured
     )
     # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
-    is_concave = abs(findings.diagonal) @ findings.concave**2 < _CLEARLY
+    is_concave = abs(findings.diagonal) @ findings.concave**2 < _BEYOND_ROUND_OFF
     is_convex = findings.complete & ~(is_concave & (findings.concave * ~undetermined).any())
     return Estimate(matrix, undetermined, is_convex, findings.blur, distance)
 
 
 def _wider_curvature(objective: OnRows, point: Point, basis: Array, variances: Array) -> Array:
     """Along a direction with some of every column of the basis, from gradients at both its ends."""
-    signs = np.random.default_rng(0).choice([-1, 1], len(point.x)).astype(point.x.dtype)
+    signs = _random_signs(point.x)
     heading = signs * abs(variances / len(signs)) ** 0.5 * basis.any(axis=0)
     ends = [objective.point(point.x + side * basis @ heading) for side in (-1, 1)]
     moved = ends[1].x - ends[0].x
     ratio = (ends[1].gradient - ends[0].gradient) @ moved / (4 * heading @ heading)
-    is_resolved = (abs(moved) > _CLEARLY * objective.eps * abs(point.x)).any()
+    is_resolved = (abs(moved) > _BEYOND_ROUND_OFF * objective.eps * abs(point.x)).any()
     return namespace(point.x).where(is_resolved, ratio, 1)
 
 
@@ -171,18 +183,43 @@ def _gauss_newton_products(
     loss: FlatLoss, x: jax.Array, directions: jax.Array, batch: PyTree
 ) -> jax.Array:
     residuals = loss.residuals(batch)
-    push = jax.linearize(residuals, x)[1]
-    pull = jax.linear_transpose(push, x)
-    found = lax.map(
-        lambda each: pull(push(each))[0], directions, batch_size=loss.directions_at_once
-    )
+    _, push, pull = residuals.linearized(x)
+    found = lax.map(lambda each: pull(push(each)), directions, batch_size=loss.directions_at_once)
     return found * (2 / residuals.count(x))
+
+
+def _observations(loss: FlatLoss, points: jax.Array, batch: PyTree) -> jax.Array:
+    """The residuals for each row, on average. One that is 0 at all these points is only padding."""
+    residuals, is_weighted = loss.residuals(batch), getattr(batch, "counts", None) is not None
+    values = lax.map(residuals, points)
+    observed = (abs(values) > 0).any(axis=0).astype(points.dtype)
+    rows = 1 if batch is None else _slicing.count_rows(batch)
+    pieces = jnp.split(observed, np.cumsum(residuals.sizes(points[0]))[:-1])
+    if is_weighted:  # every leaf then has the row as its first axis
+        pieces = [batch.counts.astype(points.dtype) @ each.reshape(rows, -1) for each in pieces]
+    return jnp.asarray(sum(each.sum() for each in pieces)) / rows
+
+
+def _has_forward_mode(loss: FlatLoss, x: jax.Array, batch: PyTree) -> bool:
+    return loss.residuals(batch).has_forward_mode(x)
+
+
+def _one_chunk(objective: OnRows) -> PyTree:
+    return _inspection.shapes(objective.rows.own, objective.chunk or objective.total)
+
+
+def _held(objective: OnRows, point: Point) -> Array:
+    return objective.constraints.held(point) | namespace(point.x).zeros_like(point.x, bool)
+
+
+def _random_signs(like: Array) -> np.ndarray:
+    return np.random.default_rng(0).choice([-1, 1], len(like)).astype(like.dtype)
 
 
 def _without_curvature(objective: OnRows, point: Point, measured: Measurement) -> Array:
     least = 30 * objective.product_accuracy**0.5  # an eigenvector's entries err by about this
     flat = _taking_part(point, measured, measured.undetermined, least)
-    return flat | (measured.findings.diagonal == 0)
+    return (flat | (measured.findings.diagonal == 0)) & ~measured.findings.held
 
 
 def _fading(objective: OnRows, point: Point, measured: Measurement) -> Array:
@@ -194,7 +231,7 @@ def _fading(objective: OnRows, point: Point, measured: Measurement) -> Array:
     directions = basis @ vectors
     in_basis = diagonal @ directions**2 > 0.1 / len(diagonal)  # the others are its columns of zeros
     fading = (abs(curvatures) < _FADING) & in_basis & settled
-    return _taking_part(point, measured, directions * fading, 1 / _CLEARLY)
+    return _taking_part(point, measured, directions * fading, 1 / _BEYOND_ROUND_OFF)
 
 
 def _taking_part(point: Point, measured: Measurement, directions: Array, least: float) -> Array:

@@ -58,7 +58,7 @@ def _spread(name: str, prefix: PyTree, absent: float, layout: Layout) -> Array:
                 f"{name} has {given!r} for {path}. Pass numbers that broadcast to shape {shape}."
             ) from None
 
-    given = _for_each_leaf(name, prefix, layout)
+    given = _for_each_leaf(name, _checks.readable_leaves(name, prefix), layout)
     leaves = list(map(entries, given, layout.paths, layout.shapes, layout.dtypes))
     for index, dtype in enumerate(layout.dtypes):
         if dtype.kind == "c":  # both of its parts are free

@@ -17,7 +17,7 @@ from sqnjax.core._point import ULPS, Point
 from sqnjax.core._types import PyTree
 from sqnjax.fitting.objective import _inspection
 from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
-from sqnjax.runs._problem import Problem
+from sqnjax.runs._problem import Problem, require_repeatable
 from sqnjax.runtime import _programs
 from sqnjax.runtime._devices import AXIS, SHARED
 from sqnjax.runtime._versions import Version, marked
@@ -59,6 +59,7 @@ class OnDraws(Objective):
             value = _squares.wrapped(_squares.with_aux(problem.loss, blank.has_aux), prepare)
             gradient, draw = prepare(problem.gradient), prepare(problem.sample)
             draw = marked(draw, Version.of(_draw, draw, key, _LARGEST_CHUNK))
+            require_repeatable(draw, _LARGEST_CHUNK)
 
             def shapes(size: int) -> PyTree:
                 return _programs.trace(_draw, draw, key, size).out_info

@@ -22,6 +22,7 @@ from sqnjax.runtime import _programs, _threads
 from sqnjax.runtime._compiling import LIGHT
 from sqnjax.runtime._versions import Version, marked
 from sqnjax.steps._constraints import UNCONSTRAINED, Constraints, Unconstrained
+from sqnjax.storage._fingerprint import fingerprint
 
 
 class FlatLoss(NamedTuple):
@@ -137,15 +138,6 @@ class FlatLoss(NamedTuple):
         }
 
 
-def checksum(tree: PyTree) -> int:
-    total = 0
-    for leaf in jax.tree.leaves(tree):
-        is_array = isinstance(leaf, np.ndarray | jax.Array) and isinstance(leaf.dtype, np.dtype)
-        if is_array and getattr(leaf, "is_fully_addressable", True):
-            total = zlib.crc32(np.ascontiguousarray(leaf).view(np.uint8).data, total)
-    return total
-
-
 def _use_once(loss: FlatLoss, x: jax.Array, batch: PyTree) -> Any:
     output = None if loss.function is None else loss.output(x, batch)
     return output, loss.given_gradient and loss.value_and_gradient(x, batch)
@@ -168,9 +160,9 @@ class Objective:
         """All the data, or as much as is reasonable to hold."""
         raise NotImplementedError
 
-    def checksum(self) -> int:
+    def fingerprint(self) -> np.ndarray:
         """Of the arrays that it holds, as far as every process can read them."""
-        return checksum((self.loss.function, self.loss.given_gradient, self.source))
+        return fingerprint((self.loss.function, self.loss.given_gradient, self.source))
 
     @property
     def source(self) -> PyTree:

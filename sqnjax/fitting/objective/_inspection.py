@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend import core
 
 from sqnjax.core._types import PyTree
 from sqnjax.data import _slicing
@@ -12,7 +11,6 @@ from sqnjax.fitting.objective._flat_loss import FlatLoss
 from sqnjax.runtime import _programs, _unstable
 
 _PRODUCT_BYTES = 2**26  # for the Hessian's products that are computed together
-_MAY_LACK_A_TRANSPOSE = "while", "custom_linear_solve", "ffi_call"
 
 
 def shapes(data: PyTree, rows: int) -> PyTree:
@@ -32,7 +30,7 @@ def _inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
         raise TypeError(
             f"loss must return one real number, but gave {value}. Take the mean over the batch."
         )
-    return value.dtype, _unstable.largest_array(_own_jaxpr(loss, batch))
+    return value.dtype, _unstable.largest_array(_own_trace(loss, batch))
 
 
 def operations(loss: FlatLoss, batch: PyTree) -> float:
@@ -40,7 +38,7 @@ def operations(loss: FlatLoss, batch: PyTree) -> float:
 
 
 def _operations(loss: FlatLoss, batch: PyTree) -> float:
-    return _unstable.operations(_own_jaxpr(loss, batch))
+    return _unstable.operations(_own_trace(loss, batch))
 
 
 def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> None:
@@ -61,18 +59,15 @@ def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
     """Settles how the loss is differentiated, for products with this many directions."""
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
-    names = [step.primitive.name for step in _unstable.equations(_own_jaxpr(loss, batch))]
-    if any(name in _MAY_LACK_A_TRANSPOSE or "callback" in name for name in names):
+    own = _own_trace(loss, batch)
+    if _unstable.may_lack_reverse_mode(own):
         loss = loss._replace(forward=_needs_forward_mode(loss, batch))
-    if not any("custom_vjp" in name or "callback" in name for name in names):
+    if not _unstable.may_lack_forward_mode(own):
         return loss
-    try:
-        traced = _programs.trace(FlatLoss.products, loss, vector(loss), vector(loss, 1), batch)
-    except (TypeError, ValueError, NotImplementedError):
-        return loss._replace(by_differences=True)
-    # Forward mode through a `custom_vjp` traces, and fails only when it is compiled.
-    names = [step.primitive.name for step in _unstable.equations(traced.jaxpr.jaxpr)]
-    return loss._replace(by_differences="custom_lin" in names)
+    arguments = FlatLoss.products, loss, vector(loss), vector(loss, 1), batch
+    return loss._replace(
+        by_differences=not _unstable.can_compile(lambda: _programs.trace(*arguments))
+    )
 
 
 def _needs_forward_mode(loss: FlatLoss, batch: PyTree) -> bool:
@@ -86,10 +81,10 @@ def _needs_forward_mode(loss: FlatLoss, batch: PyTree) -> bool:
     return False
 
 
-def _own_jaxpr(loss: FlatLoss, batch: PyTree) -> core.Jaxpr:
+def _own_trace(loss: FlatLoss, batch: PyTree) -> _unstable.Trace:
     """Of what the user wrote."""
     function = FlatLoss.value if loss.given_gradient is None else FlatLoss.value_and_gradient
-    return _programs.trace(function, loss, vector(loss), batch).jaxpr.jaxpr
+    return _programs.trace(function, loss, vector(loss), batch)
 
 
 def vector(loss: FlatLoss, *leading: int) -> jax.ShapeDtypeStruct:

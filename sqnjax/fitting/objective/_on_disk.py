@@ -15,10 +15,11 @@ from sqnjax.data import _slicing, _validation
 from sqnjax.data._slicing import map_rows
 from sqnjax.data._stored import Stored
 from sqnjax.fitting.objective import _inspection, _metrics
-from sqnjax.fitting.objective._flat_loss import FlatLoss, checksum
+from sqnjax.fitting.objective._flat_loss import FlatLoss
 from sqnjax.fitting.objective._in_memory import Batches, OnRows
 from sqnjax.fitting.objective._rows import Rows, strides
 from sqnjax.runtime import _processes, _programs, _threads
+from sqnjax.storage._fingerprint import fingerprint
 
 _CHUNK_BYTES = 2**22  # enough to hide the cost of starting a read
 _MOST_BYTES = 2**26  # of any batch, which bounds the memory
@@ -147,15 +148,23 @@ class OnDisk(OnRows):
     def large_batch(self) -> PyTree:
         return self.rows.for_round(0, chunk=self.rows.most_rows).own
 
-    def checksum(self) -> int:
-        def term(batch: Batch) -> np.ndarray:
-            return np.array(
-                [checksum((np.array(batch[0].start), self.rows.read(batch)))], np.uint32
-            )
-
-        return (
-            int(self.rows.sum(term, self._batches(self.total), np.zeros(1, np.uint32))[0]) % 2**32
+    def fingerprint(self) -> np.ndarray:
+        """Each process fills in the rows of its own chunks."""
+        assert self.chunk is not None
+        chunk, x64 = self.chunk, jax.enable_x64.value
+        shape = (
+            -(-self.total // chunk),
+            *fingerprint(self.rows.read([slice(0, 1)]), whole=True).shape,
         )
+
+        def term(batch: Batch) -> np.ndarray:
+            found = np.zeros(shape)
+            with jax.enable_x64(x64):
+                found[batch[0].start // chunk] = fingerprint(self.rows.read(batch), whole=True)
+            return found
+
+        batches = [[rows] for rows in self.rows.chunks(chunk, self.total)]
+        return self.rows.sum(term, batches, np.zeros(shape)).reshape(-1, shape[-1])
 
     def batches(self, round_number: Array) -> Batches:
         assert self.chunk is not None

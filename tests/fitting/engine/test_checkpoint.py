@@ -2,6 +2,9 @@ import json
 import pickle
 import shutil
 import signal
+import subprocess
+import sys
+from pathlib import Path
 
 import chex
 import jax
@@ -11,7 +14,7 @@ import pytest
 import sqnjax
 from sqnjax import Status, minimize
 from tests.fitting.engine.fits import FITS, X, Y, on_data, on_many_rows
-from tests.fitting.support import RELEASED, logit, resumed_from_release, squares
+from tests.fitting.support import RELEASED, Reader, logit, resumed_from_release, squares
 
 VERSIONS = "fits-1", "fits-2"
 
@@ -96,10 +99,9 @@ def test_an_unreadable_checkpoint_is_explained(text, message, tmp_path):
 
 def test_nothing_else_in_the_folder_is_touched(tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(tmp_path))
-    monkeypatch.setattr("sqnjax.fitting.engine._checkpoint._SECONDS_BETWEEN_SAVES", 0)
     for name in "0", "7":
         (tmp_path / "saved" / name).mkdir(parents=True)
-    on_data(checkpoint="~/saved")
+    on_data(checkpoint="~/saved", save_seconds=0)
     found = sorted(each.name for each in (tmp_path / "saved").iterdir() if each.suffix != ".lock")
     assert found == ["0", "7", "sqnjax-fit.npz"]
 
@@ -115,7 +117,7 @@ def test_a_change_too_small_for_the_loss_to_show_is_refused(tmp_path):
         return minimize(squares, np.zeros(4), (X, y), checkpoint=tmp_path)
 
     fit(Y)
-    with pytest.raises(ValueError, match="checksum of the data"):
+    with pytest.raises(ValueError, match="data differed by more than round-off"):
         fit(np.append(Y[:-1], Y[-1] + 1e-12))
 
 
@@ -157,3 +159,51 @@ def test_a_damaged_file_is_explained_and_kept(tmp_path):
     with pytest.raises(ValueError, match="damaged"):
         on_data(checkpoint=tmp_path)
     assert (tmp_path / "sqnjax-fit.npz").read_text() == "cut short"
+
+
+@pytest.mark.parametrize("on_disk", [False, True])
+def test_data_that_differs_by_round_off_alone_resumes(on_disk, tmp_path):
+    def fit(x, **options):
+        data = Reader(x) if on_disk else x, Y
+        return minimize(squares, np.zeros(4), data, checkpoint=tmp_path, **options)
+
+    first = fit(X, callback=lambda fit: True)
+    steps = []
+    nudged = np.where(np.random.default_rng(0).random(X.shape) < 0.5, np.nextafter(X, 0), X)
+    assert fit(nudged, callback=lambda fit: steps.append(fit.steps)).status == Status.CONVERGED
+    assert steps[0] > first.steps
+    with pytest.raises(ValueError, match="does not match"):
+        fit(X + 1e-9 * (np.arange(len(X)) == 7)[:, None] * X)
+
+
+def test_sigterm_saves_and_then_ends_the_process(tmp_path):
+    script = """
+import os, signal, sys, jax
+jax.config.update("jax_enable_x64", True)
+from tests.fitting.engine.fits import on_data
+terminate = lambda fit: fit.steps > 1 and os.kill(os.getpid(), signal.SIGTERM)
+on_data(checkpoint=sys.argv[1], callback=terminate)
+"""
+    command = [sys.executable, "-c", script, tmp_path]
+    ended = subprocess.run(command, cwd=Path(__file__).parents[3], capture_output=True, timeout=120)
+    steps = []
+    on_data(checkpoint=tmp_path, callback=lambda fit: steps.append(fit.steps))
+    assert (ended.returncode, steps[0] > 2) == (-signal.SIGTERM, True)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"checkpoint": "gs://bucket/fit"}, "only local folders"),
+        ({"checkpoint": Path("s3://bucket/fit")}, "only local folders"),
+        ({"max_epochs": 0.5}, "max_epochs is 0.5"),
+        ({"save_seconds": -1}, "save_seconds is -1"),
+        ({"num_starts": 2}, "Leave out num_starts"),
+        ({"num_starts": 10**30}, "Lower num_starts"),
+    ],
+)
+def test_a_refusal_leaves_nothing_behind(options, message, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises((ValueError, MemoryError), match=message):
+        on_data(**{"checkpoint": "new/fit"} | options)
+    assert not list(tmp_path.iterdir())

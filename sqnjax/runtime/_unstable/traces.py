@@ -1,19 +1,14 @@
-"""Every part of JAX that is not stable: jaxprs, names of primitives, trace state, memory analysis.
+"""Tracing a function, and what the trace is made of."""
 
-No other module looks inside these. tests/runtime/test_unstable.py fails when JAX changes them.
-"""
-
-import hashlib
 import math
-import weakref
+import re
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple, TypeAlias
+from typing import Any, TypeAlias
 
 import jax
-import numpy as np
 from jax.extend import core
 
-Trace: TypeAlias = Any  # a jaxpr, with or without its constants
+Trace: TypeAlias = Any  # a jaxpr, with or without its constants, or what `jit(...).trace` gives
 
 _PLAIN = {
     *("add", "sub", "mul", "div", "or", "xor", "shift_left", "shift_right_logical", "iota"),
@@ -29,6 +24,17 @@ def is_tracing() -> bool:
     return core.get_opaque_trace_state() != untransformed
 
 
+def known_values(leaves: Sequence[Any]) -> list[Any] | None:
+    """The values behind tracers, if all have one, as under `grad` alone."""
+    values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
+    return None if any(each is None for each in values) else values
+
+
+def outside_transformations() -> Any:
+    """A context in which JAX computes at once, even inside `jit`."""
+    return jax.core.eval_context()
+
+
 def working_bytes(executable: jax.stages.Compiled) -> int:
     """Beside its arguments and results. It is 0 where the backend does not say."""
     return getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
@@ -42,20 +48,21 @@ def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Trace, Any]:
 
 def split_constants(traced: Trace) -> tuple[Trace, list[Any]]:
     """The trace without the arrays that its function closed over, and those arrays."""
-    return _bare(traced), list(traced.consts)
+    return bare_of(traced), list(traced.consts)
 
 
 def evaluate(bare: Trace, constants: Sequence[Any], inputs: Sequence[Any]) -> list[Any]:
     return jax.core.eval_jaxpr(bare, constants, *inputs)
 
 
-def _bare(traced: Trace) -> core.Jaxpr:
-    return getattr(traced, "jaxpr", traced)  # newer versions of JAX have one class for both
+def bare_of(traced: Trace) -> core.Jaxpr:
+    closed = traced.jaxpr if isinstance(traced, jax.stages.Traced) else traced
+    return getattr(closed, "jaxpr", closed)  # newer versions of JAX have one class for both
 
 
 def equations(traced: Trace) -> Iterator[core.JaxprEqn]:
     """Those inside loops, branches and calls too."""
-    for equation in _bare(traced).eqns:
+    for equation in bare_of(traced).eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
             yield from equations(inner)
@@ -92,68 +99,44 @@ def operations(traced: Trace) -> float:
     return total
 
 
+def reads_last_inputs(traced: Trace, count: int) -> bool:
+    jaxpr = bare_of(traced)
+    read = {id(each) for step in jaxpr.eqns for each in step.invars}
+    return not read.isdisjoint(map(id, jaxpr.invars[-count:]))
+
+
+def may_lack_reverse_mode(traced: Trace) -> bool:
+    return _uses(traced, "while", "custom_linear_solve", "ffi_call", "callback")
+
+
+def may_lack_forward_mode(traced: Trace) -> bool:
+    return _uses(traced, "custom_vjp", "callback")
+
+
+def can_compile(trace_it: Callable[[], Trace]) -> bool:
+    """Forward mode through a `custom_vjp` may trace, and fail only when it is compiled."""
+    try:
+        return not _uses(trace_it(), "custom_lin$")
+    except (TypeError, ValueError, NotImplementedError):
+        return False
+
+
+def has_forward_mode(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `jax.jvp` works on it. The arguments are arrays of floats, or their shapes."""
+
+    def pushed(*inputs: Any) -> Any:
+        return jax.jvp(function, inputs, inputs)
+
+    if not may_lack_forward_mode(trace(function, *arguments)[0]):
+        return True
+    return can_compile(lambda: trace(pushed, *arguments)[0])
+
+
+def _uses(traced: Trace, *patterns: str) -> bool:
+    names = {step.primitive.name for step in equations(traced)}
+    return any(re.search(pattern, name) for pattern in patterns for name in names)
+
+
 def is_plain_arithmetic(traced: Trace) -> bool:
     """Whether it is so cheap that XLA repeats it for each reader, rather than store the result."""
     return all(equation.primitive.name in _PLAIN for equation in equations(traced))
-
-
-class Description(NamedTuple):
-    """Equal for two traces that compute the same, in any process with the same libraries."""
-
-    digest: bytes
-    opaque: list[Any]  # callbacks and tracers, which have no digest
-
-
-# JAX keeps the traces of jitted functions, its own among them, so each is read only once.
-_described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-
-
-def describe(item: Any) -> Description:
-    """Of traces with their constants, arrays and plain values, in any nest of lists."""
-    words: list[Any] = []
-    opaque: list[Any] = []
-    _describe(item, words, opaque)
-    return Description(hashlib.sha256(repr(words).encode()).digest(), opaque)
-
-
-def describe_code(traced: Trace) -> Description:
-    """Whatever the values of its inputs and of its outermost constants."""
-    if (jaxpr := _bare(traced)) in _described:
-        return _described[jaxpr]
-    inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {name: number for number, name in enumerate(inputs)}
-
-    def read(names: Any) -> list[Any]:
-        return [x.val if isinstance(x, core.Literal) else str(numbers[x]) for x in names]
-
-    items: list[Any] = [[str(each.aval) for each in inputs]]
-    callbacks = [step.params["callback"] for step in jaxpr.eqns if "callback" in step.params]
-    for step in jaxpr.eqns:
-        items.append((step.primitive.name, read(step.invars), [*step.params.values()]))
-        numbers |= {name: number for number, name in enumerate(step.outvars, len(numbers))}
-    digest, opaque = describe([items, read(jaxpr.outvars)])
-    return _described.setdefault(jaxpr, Description(digest, opaque + callbacks))
-
-
-def _describe(item: Any, words: list[Any], opaque: list[Any]) -> None:
-    if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-        code = describe_code(item)
-        words.append(code.digest)
-        opaque += code.opaque
-        _describe(list(getattr(item, "consts", ())), words, opaque)
-    elif isinstance(item, tuple | list):
-        words.append(len(item))
-        for each in item:
-            _describe(each, words, opaque)
-    elif isinstance(item, jax.core.Tracer) or (
-        isinstance(item, jax.Array) and not item.is_fully_addressable
-    ):
-        opaque.append(item)
-    elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
-        with jax.ensure_compile_time_eval():
-            _describe(jax.random.key_data(item), words, opaque)
-    elif hasattr(item, "__array__"):
-        array = np.ascontiguousarray(item)
-        words += [array.dtype, array.shape, hashlib.sha256(array.view(np.uint8).data).digest()]
-    elif " at 0x" not in (text := repr(item)):  # the others are rules for derivatives, made anew
-        words.append(text)

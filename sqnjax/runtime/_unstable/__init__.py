@@ -1,0 +1,32 @@
+"""Every part of JAX that is not stable: jaxprs, names of primitives, trace state, memory analysis.
+
+Nothing outside this module looks inside those. tests/runtime/test_unstable.py fails when JAX
+changes them.
+"""
+
+from sqnjax.runtime._unstable.digests import (
+    Description,
+    describe,
+    describe_code,
+    describe_with_derivatives,
+)
+from sqnjax.runtime._unstable.integers import Span, inputs_that_may_wrap
+from sqnjax.runtime._unstable.traces import (
+    Trace,
+    can_compile,
+    evaluate,
+    has_forward_mode,
+    is_plain_arithmetic,
+    is_tracing,
+    known_values,
+    largest_array,
+    may_lack_forward_mode,
+    may_lack_reverse_mode,
+    operations,
+    outside_transformations,
+    reads_last_inputs,
+    split_constants,
+    trace,
+    work,
+    working_bytes,
+)

@@ -1,0 +1,207 @@
+"""Follows the ranges of integers through a trace, to find the inputs whose arithmetic may wrap.
+
+An operation that is not known here counts as one that wraps, so a new release of JAX is safe.
+"""
+
+import itertools
+import math
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.extend import core
+
+from sqnjax.runtime._unstable.traces import Trace, bare_of
+
+Span = tuple[int, int]  # the least and the greatest
+
+# Their results are among the entries of their first input, or among those of all their inputs.
+_PICKING = {
+    *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "copy", "split"),
+    *("gather", "dynamic_slice", "reduce_max", "reduce_min", "convert_element_type", "unstack"),
+    *("cummax", "cummin", "stop_gradient", "tile", "reshard", "sharding_constraint", "top_k"),
+}
+_MERGING = {"concatenate", "stack", "select_n", "max", "min", "clamp", "pad"}
+_POSITIONS = {"argmax", "argmin"}
+_CALLS = {
+    "jit",
+    "closed_call",
+    "custom_jvp_call",
+    "custom_vjp_call",
+    "remat2",
+    "checkpoint",
+    "cond",
+}
+
+
+class _Range(NamedTuple):
+    low: int
+    high: int
+    sources: frozenset[int] = frozenset()  # the inputs that it is computed from
+
+
+def inputs_that_may_wrap(traced: Trace, spans: list[Span | None]) -> set[int]:
+    """`spans` has the range of each input to follow."""
+    wrapping: set[int] = set()
+    _follow(traced, [x and _Range(*x, frozenset([i])) for i, x in enumerate(spans)], wrapping)
+    return wrapping
+
+
+def _follow(traced: Trace, inputs: list[Any], wrapping: set[int]) -> list[_Range | None]:
+    """The range of each output, or `None` for a float. Inputs that may wrap join `wrapping`."""
+    jaxpr = bare_of(traced)
+    known = dict(zip(jaxpr.constvars, map(_of_values, getattr(traced, "consts", ())), strict=False))
+    known |= zip(jaxpr.invars, inputs, strict=True)
+
+    def read(name: Any) -> _Range | None:
+        found = _of_values(name.val) if isinstance(name, core.Literal) else known.get(name)
+        return found or _of_dtype(name.aval)
+
+    for step in jaxpr.eqns:
+        given = list(map(read, step.invars))
+        is_nested = any(True for _ in core.jaxprs_in_params(step.params))
+        found = (_of_nested if is_nested and "scatter" not in step.primitive.name else _of_plain)(
+            step, given, wrapping
+        )
+        known |= zip(step.outvars, found, strict=True)
+    return list(map(read, jaxpr.outvars))
+
+
+def _of_nested(step: core.JaxprEqn, given: list[Any], wrapping: set[int]) -> list[Any]:
+    """Of a call, a branch or a loop. Each of their bodies takes the last of the inputs."""
+    values = [x for each in step.params.values() for x in (each if type(each) is tuple else [each])]
+    bodies = [each for each in values if isinstance(each, core.ClosedJaxpr | core.Jaxpr)]
+    is_call, sources = step.primitive.name in _CALLS, _sources(given)
+    if not is_call:  # a loop may change any value; those from the data are checked below
+        given = [each if each and each.sources else None for each in given]
+    outputs = []
+    for body in bodies:
+        inputs = given[len(given) - len(bare_of(body).invars) :]
+        if body is step.params.get("cond_jaxpr"):
+            own, theirs = step.params["cond_nconsts"], step.params["body_nconsts"]
+            inputs = given[:own] + given[own + theirs :]
+        elif not (is_call or step.primitive.name in ("scan", "while")):
+            wrapping |= sources
+            break
+        outputs.append(_follow(body, inputs, wrapping))
+    if is_call:
+        return [_hull(each) for each in zip(*outputs, strict=True)]
+    for each in outputs:  # integers from the data may grow from trip to trip
+        wrapping |= _sources(each)
+    return [None] * len(step.outvars)
+
+
+def _of_plain(step: core.JaxprEqn, given: list[Any], wrapping: set[int]) -> list[Any]:
+    name = step.primitive.name
+    if name == "sort":  # each operand keeps its own entries
+        return given
+
+    def of_output(index: int, aval: Any) -> _Range | None:
+        if (limits := _of_dtype(aval)) is None or aval.dtype == bool:
+            return limits
+        if name == "iota":
+            return _Range(0, aval.shape[step.params["dimension"]])
+        if name in _POSITIONS or (name == "top_k" and index == 1):
+            return _Range(0, _size(step.invars[0]))
+        used = _values_among(name, given)
+        ends, sources = _ends(step, used) if all(used) else [], _sources(used)
+        if ends and limits.low <= min(ends) and max(ends) <= limits.high:
+            return _Range(min(ends), max(ends), sources)
+        wrapping.update(sources)
+        return limits._replace(sources=sources)
+
+    return [of_output(index, each.aval) for index, each in enumerate(step.outvars)]
+
+
+def _values_among(name: str, given: list[Any]) -> list[Any]:
+    """The inputs whose values reach the result, unlike an index or a condition."""
+    if name in _PICKING:
+        return given[:1]
+    if name == "dynamic_update_slice":
+        return given[:2]
+    return given[::2] if name.startswith("scatter") else given[name == "select_n" :]
+
+
+def _ends(step: core.JaxprEqn, given: list[_Range]) -> list[int]:
+    """Numbers between which the result lies. There are none if that is not known."""
+    name, spans = step.primitive.name, [each[:2] for each in given]
+    if name in {*_PICKING, *_MERGING, "dynamic_update_slice", "scatter"}:
+        return [end for each in spans for end in each]
+    if len(spans) == 1:
+        return _of_one(step, *spans[0])
+    return _of_two(step, *spans) if len(spans) == 2 else []
+
+
+def _of_one(step: core.JaxprEqn, low: int, high: int) -> list[int]:
+    name, nearest_zero = step.primitive.name, min(max(low, 0), high)
+    if name in ("integer_pow", "square"):
+        return [end ** step.params.get("y", 2) for end in (low, high, nearest_zero)]
+    if name in ("reduce_sum", "cumsum"):
+        shape: Any = getattr(step.invars[0].aval, "shape", ())
+        terms = math.prod(
+            shape[axis] for axis in step.params.get("axes", [step.params.get("axis")])
+        )
+        return [low, high, low * terms, high * terms]
+    ends = {
+        "neg": [-low, -high],
+        "abs": [abs(low), abs(high), abs(nearest_zero)],
+        "sign": [-(low < 0), 1],
+    }
+    return ends.get(name, [])
+
+
+def _of_two(step: core.JaxprEqn, first: Span, second: Span) -> list[int]:
+    name, pairs = step.primitive.name, list(itertools.product(first, second))
+    if name in ("add", "sub"):
+        return [a + b if name == "add" else a - b for a, b in pairs]
+    if name == "scatter-add":
+        return [a + b * count for a, b in pairs for count in (0, _size(step.invars[2]))]
+    if name in ("mul", "dot_general"):
+        shape: Any = getattr(step.invars[0].aval, "shape", ())
+        summed = step.params["dimension_numbers"][0][0] if name == "dot_general" else ()
+        return [a * b * math.prod(shape[axis] for axis in summed) for a, b in pairs]
+    if name in ("div", "rem") and second[0] <= 0 <= second[1]:
+        return []  # integers have no infinity, and give a finite number in its place
+    if name == "div":  # which rounds toward zero
+        return [abs(a) // abs(b) * (1 if a * b > 0 else -1) for a, b in pairs]
+    if name == "rem":
+        largest = max(map(abs, second)) - 1
+        return [max(min(first[0], 0), -largest), min(max(first[1], 0), largest)]
+    if min(*first, *second) < 0:
+        return []
+    if name == "shift_left":
+        return [a << min(b, 64) for a, b in pairs]
+    is_bitwise = name in ("and", "or", "xor", "shift_right_logical", "shift_right_arithmetic")
+    return [0, 2 ** max(*first, *second).bit_length() - 1] if is_bitwise else []
+
+
+def _of_values(array: Any) -> _Range | None:
+    is_known = not isinstance(array, jax.core.Tracer) and getattr(
+        array, "is_fully_addressable", True
+    )
+    if not (is_known and jnp.issubdtype(getattr(array, "dtype", type(array)), np.integer)):
+        return None
+    values = np.asarray(array)
+    return _Range(int(values.min()), int(values.max())) if values.size else _Range(0, 0)
+
+
+def _of_dtype(aval: Any) -> _Range | None:
+    dtype = getattr(aval, "dtype", np.dtype(float))
+    if jnp.issubdtype(dtype, np.integer):
+        return _Range(int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max))
+    return _Range(0, 1) if jnp.issubdtype(dtype, np.bool_) else None
+
+
+def _hull(ranges: Any) -> _Range | None:
+    if not all(ranges):
+        return None
+    return _Range(min(x.low for x in ranges), max(x.high for x in ranges), _sources(ranges))
+
+
+def _sources(ranges: Any) -> frozenset[int]:
+    return frozenset().union(*(each.sources for each in ranges if each))
+
+
+def _size(name: Any) -> int:
+    return math.prod(name.aval.shape)
