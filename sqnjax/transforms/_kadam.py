@@ -24,7 +24,7 @@ class KadamState(NamedTuple):
         count: The steps done.
         mu: Like the parameters: the momentum. A matrix's is in the bases of its factors.
         nu: Likewise, the mean squares.
-        idle: Like the parameters: the steps since each entry had a gradient, up to 127.
+        idle: Like the parameters: the steps since an entry of a matrix had a gradient, up to 127.
         factors: By stack of matrices. On a mesh, each device holds its share.
     """
 
@@ -214,10 +214,14 @@ def _update(
         varying_like(state, updates),
     )
 
+    if stacking.groups and stacking.groups.keys() != state.factors.keys():
+        raise ValueError("The state is of other axes or another max_factor_size. Call init again.")
+
     def step(numbers: Any, updates: PyTree, state: KadamState) -> tuple[PyTree, KadamState]:
         with_numbers = kadam.Settings(*numbers, nesterov=settings.nesterov)  # type: ignore[misc]
-        directions, *parts = kadam.step(stacking, with_numbers, updates, *state)
-        return directions, KadamState(optax.safe_increment(state.count), *parts)
+        trees = updates, state.mu, state.nu, state.idle
+        (directions, *parts), factors = kadam.step(stacking, with_numbers, state.count, trees, state.factors)
+        return directions, KadamState(optax.safe_increment(state.count), *parts, factors=factors)  # type: ignore[misc]
 
     with jax.default_matmul_precision("highest"):
         return _sharding.placed_by_compiler(

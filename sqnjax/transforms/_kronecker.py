@@ -142,7 +142,11 @@ def _update(
 ) -> tuple[PyTree, KroneckerState]:
     stacking = Stacking(updates, axes)
     shapes = {name: each.mean.shape for name, each in state.moments.items()}
-    stacking.require_shapes(shapes)
+    if shapes != stacking.shapes:
+        raise ValueError(
+            f"The gradient holds the stacks of matrices {stacking.shapes}, but the state {shapes}. "
+            "Call init on the parameters that have gradients, with the same axes."
+        )
     if not shapes:
         return updates, state._replace(count=optax.safe_increment(state.count))
     state = varying_like(state, updates)

@@ -1,6 +1,7 @@
 """The rule of `kadamw`, on moments that have the shapes of the parameters."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -8,6 +9,7 @@ import jax.numpy as jnp
 import optax
 
 from sqnjax.core import _sharding, _trees
+from sqnjax.core._control import when
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker import moments
 from sqnjax.curvature._kronecker.factors import Factors
@@ -16,6 +18,7 @@ from sqnjax.curvature._kronecker.moments import Moments, Rule
 from sqnjax.curvature._kronecker.stacks import Stacking
 
 LONGEST_IDLE = 127  # steps with no gradient, after which an entry stays put; the most an int8 holds
+_LARGE_STACK = 2**21  # numbers, beside which one more loop takes no time
 
 # The numbers below did best on the six networks that docs/networks.md calls "chosen on".
 _STEP_SIZE = 0.4  # a root mean square at which AdamW's learning rate is a good one
@@ -55,57 +58,74 @@ def fresh_factors(stacks: Stacking, dtype: Any, max_size: int | None) -> dict[st
     return {name: fresh(name, shape) for name, shape in stacks.shapes.items()}
 
 
+class _Leaves(NamedTuple):
+    """Those of one stack, or of all the parameters."""
+
+    updates: list[jax.Array]  # the gradient before a step, and the direction after it
+    mu: list[jax.Array]
+    nu: list[jax.Array]
+    idle: list[jax.Array]
+
+
 def step(
-    stacks: Stacking,
-    settings: Settings,
-    gradient: PyTree,
-    count: jax.Array,
-    mu: PyTree,
-    nu: PyTree,
-    idle: PyTree,
-    factors: Any,
-) -> tuple[PyTree, ...]:
-    """The direction, and then the new `mu`, `nu`, `idle` and `factors`."""
-    dtype, given = _trees.real_dtype(nu), (gradient, mu, nu)
+    stacks: Stacking, settings: Settings, count: jax.Array, trees: tuple[PyTree, ...], factors: Any
+) -> tuple[list[PyTree], Any]:
+    """`trees` are the gradient, `mu`, `nu` and `idle`. The direction takes the gradient's place."""
+    old, dtype = _Leaves(*map(jax.tree.leaves, trees)), _trees.real_dtype(trees[2])
     settings = Settings(*(jnp.asarray(x, dtype) for x in settings[:4]), settings.nesterov)  # type: ignore[call-arg]
-    found = _adam(settings, count, dtype, *given)
-    if not stacks.groups:
-        return *found, idle, factors
-    stacks.require_shapes(
-        {name: (len(x.recent), *stacks.shapes.get(name, ())[1:]) for name, x in factors.items()}
-    )
-    rule, stacked = (
-        _rule(settings, count.astype(dtype) + 1),
-        [stacks.stack(x, dtype) for x in given],
-    )
-    results, factors = {}, dict(factors)
-    for name in stacks.groups:
-        g, mean, squares = _sharding.shared_out([each[name] for each in stacked])
-        seen = moments.read(g, factors[name].factors, stacks.extent(name))
-        recent = _RECENT_DECAY * factors[name].recent + (1 - _RECENT_DECAY) * seen.mean_square
-        own_rule = rule._replace(step_size=_step_size(recent, squares, seen))
-        direction, new = moments.step(
-            own_rule, count, seen, Moments(mean, squares, factors[name].factors)
-        )
-        results[name] = direction, new.mean, new.squares
-        factors[name] = _sharding.shared_out(StackState(new.factors, recent))
-    direction, mu, nu = (
-        _sharding.split_like(stacks.unstack({x: results[x][index] for x in results}, adams), old)
-        for index, (adams, old) in enumerate(zip(found, given, strict=True))
-    )
-    idle = jax.tree.map(
-        lambda g, n: jnp.where(g == 0, n + (n < LONGEST_IDLE).astype(n.dtype), 0), gradient, idle
-    )
-    return _without_idle_entries(stacks, direction, idle), mu, nu, idle, factors
+    stacked = {index for group in stacks.groups.values() for index in group.members}
+    new = _Leaves(*map(list, old))
+
+    def of(members: Any) -> _Leaves:
+        return _Leaves(*([leaves[index] for index in members] for leaves in old))
+
+    def keep(members: Any, found: _Leaves) -> None:
+        for leaves, own in zip(new, found, strict=True):
+            for index, leaf in zip(members, own, strict=True):
+                leaves[index] = leaf
+
+    others = [index for index in range(len(old.mu)) if index not in stacked]
+    keep(others, _adam(settings, count, dtype, of(others)))
+    rule, factors = _rule(settings, count.astype(dtype) + 1), dict(factors) if stacked else factors
+    for name, group in stacks.groups.items():
+        stepped = functools.partial(_step_stack, stacks, name, rule, count)
+        # The compiler frees a loop's temporary arrays when it ends, and would keep all the others.
+        always = count >= 0 if math.prod(stacks.shapes[name]) > _LARGE_STACK else True
+        found, factors[name] = when(always, stepped, (of(group.members), factors[name]))
+        keep(group.members, found)
+    return [jax.tree.unflatten(jax.tree.structure(x), y) for x, y in zip(trees, new, strict=True)], factors
 
 
-def _adam(settings: Settings, count: jax.Array, dtype: Any, *given: PyTree) -> list[PyTree]:
-    """The direction and the moments for every leaf. The compiler drops those of the matrices."""
-    gradient, mu, nu = (_trees.to_real(each, dtype) for each in given)
+def _step_stack(
+    stacks: Stacking, name: str, rule: Rule, count: jax.Array, given: tuple[_Leaves, StackState]
+) -> tuple[_Leaves, StackState]:
+    old, state = given
+    g, mean, squares = _sharding.shared_out([stacks.stacked(name, x, state.recent.dtype) for x in old[:3]])
+    seen = moments.read(g, state.factors, stacks.extent(name))
+    recent = _RECENT_DECAY * state.recent + (1 - _RECENT_DECAY) * seen.mean_square
+    rule = rule._replace(step_size=_step_size(recent, squares, seen))
+    direction, new = moments.step(rule, count, seen, Moments(mean, squares, state.factors))
+    directions, mu, nu = (
+        _sharding.split_like(stacks.unstacked(name, stack, like), like)
+        for stack, like in zip((direction, new.mean, new.squares), old, strict=False)
+    )
+    idle = list(map(_counted, old.idle, old.updates))
+    # A rotation spreads a step over the whole matrix, pruned weights and unused rows included.
+    directions = [jnp.where(n < LONGEST_IDLE, x, 0) for x, n in zip(directions, idle, strict=True)]
+    return _Leaves(directions, mu, nu, idle), _sharding.shared_out(StackState(new.factors, recent))
+
+
+def _counted(idle: jax.Array, gradient: jax.Array) -> jax.Array:
+    return jnp.where(gradient == 0, jnp.minimum(idle, LONGEST_IDLE - 1) + 1, 0)
+
+
+def _adam(settings: Settings, count: jax.Array, dtype: Any, old: _Leaves) -> _Leaves:
+    gradient, mu, nu = (_trees.to_real(each, dtype) for each in old[:3])
     adam = optax.scale_by_adam(*settings[:4], nesterov=settings.nesterov)
     with jax.numpy_dtype_promotion("standard"):
         direction, state = adam.update(gradient, optax.ScaleByAdamState(count, mu, nu))
-    return list(map(_trees.from_real, (direction, state.mu, state.nu), given))
+    updates, mu, nu = map(_trees.from_real, (direction, state.mu, state.nu), old)
+    return _Leaves(updates, mu, nu, old.idle)
 
 
 def _rule(settings: Settings, steps: jax.Array) -> Rule:
@@ -131,12 +151,3 @@ def _step_size(recent: jax.Array, squares: jax.Array, seen: moments.Gradient) ->
     )
     threshold = jnp.maximum(_FAR_SMALLER**2 * usual, jnp.finfo(recent.dtype).tiny)
     return _STEP_SIZE * jnp.sqrt(jnp.minimum(recent, threshold) / threshold)
-
-
-def _without_idle_entries(stacks: Stacking, direction: PyTree, idle: PyTree) -> PyTree:
-    """A rotation spreads a step over the whole matrix, pruned weights and unused rows included."""
-    leaves, structure = jax.tree.flatten(direction)
-    counts = jax.tree.leaves(idle)
-    for index in (each for group in stacks.groups.values() for each in group.members):
-        leaves[index] = jnp.where(counts[index] < LONGEST_IDLE, leaves[index], 0)
-    return structure.unflatten(leaves)

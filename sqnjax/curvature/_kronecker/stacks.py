@@ -79,14 +79,6 @@ class Stacking:
             for name, (members, rows, columns) in self.groups.items()
         }
 
-    def require_shapes(self, of_the_state: dict[str, Shape]) -> None:
-        if of_the_state != self.shapes:
-            raise ValueError(
-                f"The gradient holds the stacks of matrices {self.shapes}, but the state "
-                f"{of_the_state}. Call init on the parameters that have gradients, with the same "
-                "axes."
-            )
-
     def extent(self, name: str) -> Extent:
         members, *shape = self.groups[name]
         counts, *sides = np.array([self.sizes[index] for index in members], np.int32).T
@@ -95,30 +87,41 @@ class Stacking:
         return Extent(*(np.repeat(each, counts)[:, None, None] for each in sides))
 
     def stack(self, tree: PyTree, dtype: Any) -> Stacks:
-        leaves = jax.tree.leaves(_trees.to_real(tree, dtype))
-
-        def part(index: int, group: Group) -> jax.Array:
-            place, (_, rows, columns) = self._places[index], self.sizes[index]
-            matrices = leaves[index].transpose(place.order).reshape(place.sizes)
-            if (rows, columns) == group[1:]:
-                return matrices
-            return jnp.pad(matrices, ((0, 0), (0, group.rows - rows), (0, group.columns - columns)))
-
+        leaves = jax.tree.leaves(tree)
         return {
-            name: jnp.concatenate([part(index, group) for index in group.members])
+            name: self.stacked(name, [leaves[index] for index in group.members], dtype)
             for name, group in self.groups.items()
         }
 
     def unstack(self, stacks: Stacks, like: PyTree) -> PyTree:
-        """A leaf that is in no stack is taken from `like`."""
-        leaves, structure = jax.tree.flatten(_trees.to_real(like))
-        for name, group in self.groups.items():
-            parts = jax.lax.split(stacks[name], [self.sizes[i][0] for i in group.members])
-            for index, part in zip(group.members, parts, strict=True):
-                place, (_, rows, columns) = self._places[index], self.sizes[index]
-                ordered = part[:, :rows, :columns].reshape([place.shape[i] for i in place.order])
-                leaves[index] = ordered.transpose(np.argsort(place.order))
-        return _trees.from_real(jax.tree.unflatten(structure, leaves), like)
+        leaves, structure = jax.tree.flatten(like)
+        found = dict(enumerate(leaves))
+        for name, (members, _, _) in self.groups.items():
+            own = self.unstacked(name, stacks[name], [leaves[index] for index in members])
+            found |= zip(members, own, strict=True)
+        return structure.unflatten(map(jnp.asarray, found.values()))
+
+    def stacked(self, name: str, leaves: list[Any], dtype: Any) -> jax.Array:
+        """From the leaves of one group."""
+        members, *padded = self.groups[name]
+
+        def part(index: int, leaf: jax.Array) -> jax.Array:
+            place = self._places[index]
+            matrices = leaf.transpose(place.order).reshape(place.sizes)
+            widths = [(0, full - own, 0) for full, own in zip(padded, place.sizes[1:], strict=True)]
+            is_padded = list(place.sizes[1:]) != padded
+            return jax.lax.pad(matrices, np.zeros((), dtype), [(0, 0, 0), *widths]) if is_padded else matrices
+
+        return jnp.concatenate(list(map(part, members, _trees.to_real(leaves, dtype))))
+
+    def unstacked(self, name: str, stack: jax.Array, like: list[Any]) -> list[jax.Array]:
+        leaves, first = [], 0
+        for index in self.groups[name].members:
+            place, (count, rows, columns) = self._places[index], self.sizes[index]
+            part = jax.lax.slice(stack, (first, 0, 0), (first := first + count, rows, columns))
+            ordered = part.reshape([place.shape[axis] for axis in place.order])
+            leaves.append(ordered.transpose(np.argsort(place.order)))
+        return _trees.from_real(leaves, like)
 
     def shardings(self, params: PyTree) -> dict[str, NamedSharding]:
         """Each stack is split as the first of its leaves that is split at all."""
