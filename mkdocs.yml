@@ -10,16 +10,17 @@ nav:
   - index.md
   - choosing.md
   - networks.md
+  - recipes.md
+  - studies.md
+  - runs.md
+  - theory.md
+  - paper.md
   - fitting.md
   - least_squares.md
   - errors.md
   - derivatives.md
   - data.md
   - expectations.md
-  - recipes.md
-  - runs.md
-  - theory.md
-  - paper.md
   - Benchmarks:
       - Overview: benchmarks.md
       - benchmarks/accuracy.md

@@ -1,4 +1,5 @@
 import ast
+import graphlib
 import subprocess
 import sys
 from pathlib import Path
@@ -49,3 +50,25 @@ def test_imports_point_one_way():
             if isinstance(node, ast.ImportFrom):
                 for name in node.names:
                     assert (rank(f"{node.module}.{name.name}") or 0) <= own, (file, name.name)
+
+
+def test_no_modules_import_each_other_even_for_types():
+    files = {
+        ".".join(x.relative_to(ROOT.parent).with_suffix("").parts): x for x in ROOT.rglob("*.py")
+    }
+
+    def imported(file):
+        """Its own package's `__init__` runs first in any case, so only modules count."""
+        nodes = [
+            x for x in ast.walk(ast.parse(file.read_text("utf-8"))) if isinstance(x, ast.ImportFrom)
+        ]
+        names = {
+            name
+            for x in nodes
+            for each in x.names
+            for name in (x.module, f"{x.module}.{each.name}")
+        }
+        return names & files.keys()
+
+    order = graphlib.TopologicalSorter({name: imported(file) for name, file in files.items()})
+    assert len(list(order.static_order())) == len(files)

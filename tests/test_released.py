@@ -4,6 +4,7 @@ import functools
 import inspect
 import pickle
 import re
+import shutil
 from collections.abc import Mapping
 from pathlib import Path
 
@@ -14,6 +15,8 @@ import optax
 import pytest
 
 import sqnjax
+from tests.runs import test_train
+from tests.studies.support import sgd, small_study
 from tests.support import EVERY_OPTIMIZER, KRONECKER_LBFGS, STRUCTURED, WITHOUT_PAIRS, bowl, descend
 
 RELEASED = Path(__file__).parent / "released"
@@ -89,6 +92,26 @@ def test_released_pickles_open_whole():
     assert isinstance(found["state"][0], sqnjax.SvrgState)
     assert found["runs"].summary(jnp.sum).mean == pytest.approx(found["summary"].mean)
     assert "Out of budget" in repr(found["fit"])
+
+
+def test_a_released_training_resumes():
+    paused, expected = pickle.loads((RELEASED / "training-1.pickle").read_bytes())
+    found = sqnjax.train(test_train.TASK, test_train.SCBB, resume=paused)
+    np.testing.assert_allclose(found.params, expected, atol=1e-10)
+
+
+def test_a_released_study_opens_whole_and_runs_nothing(tmp_path, monkeypatch):
+    monkeypatch.setattr(sqnjax, "__version__", "a later one")
+    folder, ran = shutil.copytree(RELEASED / "studies-1", tmp_path / "study"), []
+    pickled = pickle.loads((RELEASED / "studies-1.pickle").read_bytes())
+    assert sqnjax.Study.load(folder).trials == pickled.trials
+    assert released_study(folder, callback=ran.append).table == pickled.table
+    assert (ran, len(pickled.trials), len(pickled.against("adam"))) == ([], 16, 1)
+
+
+def released_study(folder, **options):
+    optimizers = {"sgd": (sgd, {"rate": [0.1, 0.3]}), "adam": optax.adam(0.3)}
+    return small_study(None, optimizers, lengths=[10], seeds=2, folder=folder, **options)
 
 
 def describe(name, value):

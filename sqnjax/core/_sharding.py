@@ -81,7 +81,7 @@ def on_each_share(function: Callable[[jax.Array], jax.Array], stack: jax.Array) 
         return function(stack)
     axes = _free_axes(mesh)
     padded = jnp.pad(stack, ((0, -len(stack) % _devices_along(mesh, axes)), (0, 0), (0, 0)))
-    specs = {"in_specs": PartitionSpec(axes), "out_specs": PartitionSpec(axes)}
+    specs: Any = {"in_specs": PartitionSpec(axes), "out_specs": PartitionSpec(axes)}
     return jax.shard_map(function, mesh=mesh, axis_names=set(axes), **specs)(padded)[: len(stack)]
 
 

@@ -58,7 +58,7 @@ def advance(trainer: Trainer, end: jax.Array, lanes: tuple[Training, list[Any]])
     leaves = [x[leader] if is_shared else x for x, is_shared in zip(leaves, shared, strict=True)]
 
     def advanced(leaves: list[Any], numbers: list[Any]) -> Training:
-        return trainer.advance(structure.unflatten(leaves), numbers, end)
+        return trainer.advance(jax.tree.unflatten(structure, leaves), numbers, end)
 
     return jax.vmap(advanced, ([None if each else 0 for each in shared], 0))(leaves, numbers)
 

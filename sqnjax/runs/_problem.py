@@ -70,7 +70,7 @@ def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
     def call(prepare: Callable[[Any], Any]) -> Any:
         current = prepared(problem, prepare)
         require_repeatable(current.sample, 2)
-        return _versions.call_as_it_is(function, current, *arguments)
+        return _versions.call_up_to_date(function, current, *arguments)
 
     return _programs.with_numbers_traced(call)
 
@@ -81,7 +81,7 @@ def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
     )
 
 
-def as_it_is(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:
+def with_version(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:
     """The problem and any other functions of its parameters, marked with their present version."""
     key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
     version = _versions.Version.of(_use_once, problem, key, size, of_params)

@@ -53,7 +53,7 @@ class Runs(NamedTuple):
 
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
         """The mean and variance of `metric(params)` over the runs that did not diverge."""
-        kept, values = self.status != Status.DIVERGED, _versions.map_as_it_is(metric, self.params)
+        kept, values = self.status != Status.DIVERGED, _versions.map_up_to_date(metric, self.params)
         if not is_traced(kept, values):
             _warn_of_wild_values(jax.tree.leaves(values), np.asarray(kept))
         both = jax.tree.map(lambda leaf: moments(leaf, kept), values)

@@ -21,7 +21,7 @@ from sqnjax.runs._batches import plan_batches
 from sqnjax.runs._extras import require_optimizer, update_with_extras
 from sqnjax.runs._loop import Loop
 from sqnjax.runs._one_step import Stepper
-from sqnjax.runs._problem import as_it_is, as_problem, prepared
+from sqnjax.runs._problem import as_problem, prepared, with_version
 from sqnjax.runs._program import Draws, Job, launch
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate
@@ -108,7 +108,7 @@ def run(
 
     def start(bar_id: Any, prepare: Callable[[Any], Any]) -> Runs:
         given = prepared(problem, prepare), sizes.largest, prepare(stop), prepare(metrics)
-        current, *watchers = as_it_is(*given)
+        current, *watchers = with_version(*given)
         loop = Loop(
             Stepper(current, prepare(init), prepare(update), sizes, steps),
             budget=None if math.isinf(budget) else np.asarray(budget, jnp.result_type(int)),

@@ -116,7 +116,7 @@ class Task:
             init=functools.partial(_without_state, problem.init),
             loss=_LossOf(problem),
             sample=problem.sample,
-            evaluate=functools.partial(_of_params, evaluate) if callable(evaluate) else evaluate,  # type: ignore[arg-type]
+            evaluate=None if evaluate is None else functools.partial(_of_params, evaluate),
             batch_size=batch_size,
             steps=steps,
             record_every=record_every,
@@ -210,12 +210,11 @@ def _pair(call: str, output: Any, first: str) -> tuple[Any, PyTree]:
 def _like_state(new: PyTree, old: PyTree) -> PyTree:
     """A loop's state must keep its structure, shapes and dtypes."""
 
-    def kinds(tree: PyTree) -> Any:
-        return jax.tree.map(lambda x: (jnp.shape(x), _is_float(x)), tree)
+    def kinds(tree: PyTree) -> tuple[Any, ...]:
+        leaves, structure = jax.tree.flatten(tree)
+        return structure, [(jnp.shape(leaf), _is_float(leaf)) for leaf in leaves]
 
-    if jax.tree.structure(new) != jax.tree.structure(old) or (
-        jax.tree.leaves(kinds(new)) != jax.tree.leaves(kinds(old))
-    ):
+    if kinds(new) != kinds(old):
         then, now = (jax.tree.map(lambda x: str(jax.typeof(x)), each) for each in (old, new))
         raise TypeError(f"loss must return a model_state like init's, {then}, but gave {now}.")
     return jax.tree.map(lambda x, like: jnp.asarray(x, like.dtype), new, old)

@@ -71,6 +71,7 @@ def train(
     if until > task.steps:
         raise ValueError(f"until is {until}, past the task's {task.steps} steps. Raise task.steps.")
     trainer = Trainer.of(task, staged, Family(optimizer))
+    origin: Any
     if resume is None:
         origin = jax.random.key_data(_checks.key_for_lanes(key))
         count = _checks.whole("num_runs", 1 if num_runs is None else num_runs)

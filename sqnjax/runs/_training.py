@@ -55,7 +55,7 @@ def to_host(tree: PyTree) -> list[np.ndarray]:
 
 
 def from_host(arrays: list[np.ndarray], like: PyTree) -> PyTree:
-    def restored(array: np.ndarray, leaf: Any) -> Any:
+    def restored(array: Any, leaf: Any) -> Any:
         return jax.random.wrap_key_data(array, dtype=leaf.dtype) if is_key(leaf) else array
 
     return jax.tree.unflatten(

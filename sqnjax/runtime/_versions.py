@@ -57,15 +57,15 @@ def marked(function: Any, version: Version | None) -> Any:
     return None if function is None else Partial(_call, version, function)
 
 
-def call_as_it_is(function: Callable[..., Any], *arguments: Any) -> Any:
+def call_up_to_date(function: Callable[..., Any], *arguments: Any) -> Any:
     """`_programs.call`, for arguments that hold a user's functions."""
     return _programs.call(_call, Version.of(function, *arguments), function, *arguments)
 
 
-def map_as_it_is(function: Callable[[Any], Any], stacked: Any) -> Any:
+def map_up_to_date(function: Callable[[Any], Any], stacked: Any) -> Any:
     """`lax.map` of a user's function. Outside `jit`, JAX would keep its program for ever."""
     return _programs.with_numbers_traced(
-        lambda prepare: call_as_it_is(_mapped, prepare(function), stacked)
+        lambda prepare: call_up_to_date(_mapped, prepare(function), stacked)
     )
 
 

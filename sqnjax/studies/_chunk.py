@@ -70,9 +70,11 @@ def run_chunk(
         _save(chunk.save_file, stride.runs, seconds)
         return None
     runs = stride.runs
-    ends = jax.device_get((runs.status, runs.history))
+    status, history = jax.device_get((runs.status, runs.history))
     records = -(-length // every) + 1
-    return [_measured(*ends, seconds, lane, records, x) for lane, x in enumerate(chunk.trials)]
+    return [
+        _measured(status, history, seconds, lane, records, x) for lane, x in enumerate(chunk.trials)
+    ]
 
 
 def _measured(

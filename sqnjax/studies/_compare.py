@@ -79,7 +79,7 @@ def compare(
         runs, seconds, compile_seconds = timed(
             functools.partial(run, problem, optimizer, key=key, num_runs=num_runs, **run_options)
         )
-        values = np.asarray(_versions.map_as_it_is(metric, runs.params), float)
+        values = np.asarray(_versions.map_up_to_date(metric, runs.params), float)
         start = _metric_at_the_start(problem, metric, key, num_runs) if start is None else start
         labels = {"optimizer": name} | hyperparameters | setting
         times = {"seconds": seconds, "compile_seconds": compile_seconds}
@@ -103,7 +103,7 @@ def _grid(optimizer: Optimizer) -> list[tuple[str, dict[str, Any], Any]]:
 
 def _metric_at_the_start(problem: Any, metric: Any, key: jax.Array, num_runs: int) -> np.ndarray:
     starts = _problem.call_on(_starts, problem, key, _checks.whole("num_runs", num_runs))
-    return np.asarray(_versions.map_as_it_is(metric, starts), float)
+    return np.asarray(_versions.map_up_to_date(metric, starts), float)
 
 
 def _starts(problem: _problem.Problem, key: jax.Array, count: int) -> PyTree:

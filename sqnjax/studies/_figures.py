@@ -187,7 +187,7 @@ def _panels(
 
 
 def _with_legend(figure: Figure) -> Figure:
-    lines = {line.get_label(): line for ax in figure.axes for line in ax.lines}
+    lines: Any = {line.get_label(): line for ax in figure.axes for line in ax.lines}
     columns = min(len(lines), 2 * len(figure.axes) + 1, 6)
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=columns, frameon=False)
     return figure

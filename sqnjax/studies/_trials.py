@@ -29,7 +29,7 @@ class TrialId(NamedTuple):
     @classmethod
     def of(cls, record: Record) -> "TrialId":
         setting = json.dumps(record["setting"], sort_keys=True)
-        return cls(*(setting if name == "setting" else record[name] for name in cls._fields))
+        return cls._make(setting if name == "setting" else record[name] for name in cls._fields)
 
 
 class Aim(NamedTuple):
@@ -65,5 +65,5 @@ class Aim(NamedTuple):
 
 def for_json(values: Any) -> Any:
     """A number or a list of them, with `None` for each that is not finite."""
-    values = np.asarray(values, float)
-    return np.where(np.isfinite(values), values, None).tolist()  # type: ignore[call-overload]
+    floats = np.asarray(values, float)
+    return np.where(np.isfinite(floats), floats, np.array(None)).tolist()

@@ -74,10 +74,12 @@ def kadamw(
         >>> bool(jnp.abs(w - 1).max() < 0.01)
         True
     """
-    limits = {"max_factor_size": max_factor_size, "state_limit_gib": state_limit_gib}
-    scaling = scale_by_kadam(
-        b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov, axes=axes, **limits
-    )  # type: ignore[arg-type]
+    options: Any = {
+        "axes": axes,
+        "max_factor_size": max_factor_size,
+        "state_limit_gib": state_limit_gib,
+    }
+    scaling = scale_by_kadam(b1, b2, eps, eps_root, mu_dtype, nesterov=nesterov, **options)
     decay = _checks.rate("weight_decay", weight_decay), _checks.mask(mask)
     rate = _checks.rate("learning_rate", learning_rate)
     return chain(scaling, (optax.add_decayed_weights, *decay), (optax.scale_by_learning_rate, rate))
@@ -217,13 +219,14 @@ def _update(
     if stacking.groups and stacking.groups.keys() != state.factors.keys():
         raise ValueError("The state is of other axes or another max_factor_size. Call init again.")
 
-    def step(numbers: Any, updates: PyTree, state: KadamState) -> tuple[PyTree, KadamState]:
-        with_numbers = kadam.Settings(*numbers, nesterov=settings.nesterov)  # type: ignore[misc]
-        trees = updates, state.mu, state.nu, state.idle
-        (directions, *parts), factors = kadam.step(stacking, with_numbers, state.count, trees, state.factors)
-        return directions, KadamState(optax.safe_increment(state.count), *parts, factors=factors)  # type: ignore[misc]
+    def step(
+        settings: kadam.Settings, updates: PyTree, old: KadamState
+    ) -> tuple[PyTree, KadamState]:
+        trees = updates, old.mu, old.nu, old.idle
+        (directions, mu, nu, idle), factors = kadam.step(
+            stacking, settings, old.count, trees, old.factors
+        )
+        return directions, KadamState(optax.safe_increment(old.count), mu, nu, idle, factors)
 
     with jax.default_matmul_precision("highest"):
-        return _sharding.placed_by_compiler(
-            step, settings[:4], updates, state, like=(updates, state)
-        )
+        return _sharding.placed_by_compiler(step, settings, updates, state, like=(updates, state))

@@ -1,6 +1,6 @@
-"""Seconds that a first call takes beyond a second one, against another checkout of sqnjax.
+"""Seconds that a first call takes beyond a second one.
 
-Its argument is the folder of that checkout, such as one of release 0.2.0.
+Given the folder of another checkout, it takes turns with that, and only prints the two.
 """
 
 import json
@@ -73,31 +73,24 @@ def in_checkout(folder: str, case: str) -> list[float]:
     return json.loads(done.stdout)
 
 
-def main(other: str) -> None:
-    from experiments.harness.publishing import publish
+def main(other: str | None = None) -> None:
+    from experiments.harness.publishing import markdown, publish
     from experiments.harness.records import ROOT
 
-    rows = []
+    rows, folders = [], {"": str(ROOT)} | ({" there": other} if other else {})
     for case in CASES:
-        turns = [[in_checkout(each, case) for each in (str(ROOT), other)] for _ in range(TURNS)]
-        (own, own_later), (theirs, their_later) = np.median(turns, axis=0)
-        rows.append(
-            {
-                "Call": case,
-                "Compiling, s": f"{own:.1f}",
-                "In 0.2.0": f"{theirs:.1f}",
-                "Share": f"**{own / theirs:.2f}**",
-                "Compiled, s": f"{own_later:.2g}",
-                "In 0.2.0, s": f"{their_later:.2g}",
+        turns = [[in_checkout(each, case) for each in folders.values()] for _ in range(TURNS)]
+        rows.append({"Call": case})
+        for where, (compiling, later) in zip(folders, np.median(turns, axis=0), strict=True):
+            rows[-1] |= {
+                f"Compiling{where}, s": f"{compiling:.1f}",
+                f"Compiled{where}, s": f"{later:.2g}",
             }
-        )
-    publish("compiling", rows)
+    print(markdown(rows)) if other else publish("compiling", rows)
 
 
 if __name__ == "__main__":
     if len(sys.argv) == 3:
         print(json.dumps(measure(sys.argv[2])))
-    elif len(sys.argv) == 2:
-        main(sys.argv[1])
     else:
-        sys.exit("Pass the folder of another checkout, as from: git worktree add ../old bfd887c")
+        main(*sys.argv[1:])

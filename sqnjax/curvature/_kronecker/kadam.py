@@ -1,5 +1,6 @@
 """The rule of `kadamw`, on moments that have the shapes of the parameters."""
 
+import dataclasses
 import functools
 import math
 from typing import Any, NamedTuple
@@ -32,12 +33,14 @@ _LOOK_AHEAD = 1.5  # steps of that momentum
 _RECENT_DECAY, _FAR_SMALLER = 0.5, 0.5
 
 
-class Settings(NamedTuple):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Settings:
     b1: Any
     b2: Any
     eps: Any
     eps_root: Any
-    nesterov: bool
+    nesterov: bool = dataclasses.field(metadata={"static": True})
 
 
 class StackState(NamedTuple):
@@ -72,7 +75,7 @@ def step(
 ) -> tuple[list[PyTree], Any]:
     """`trees` are the gradient, `mu`, `nu` and `idle`. The direction takes the gradient's place."""
     old, dtype = _Leaves(*map(jax.tree.leaves, trees)), _trees.real_dtype(trees[2])
-    settings = Settings(*(jnp.asarray(x, dtype) for x in settings[:4]), settings.nesterov)  # type: ignore[call-arg]
+    settings = jax.tree.map(lambda number: jnp.asarray(number, dtype), settings)
     stacked = {index for group in stacks.groups.values() for index in group.members}
     new = _Leaves(*map(list, old))
 
@@ -93,14 +96,18 @@ def step(
         always = count >= 0 if math.prod(stacks.shapes[name]) > _LARGE_STACK else True
         found, factors[name] = when(always, stepped, (of(group.members), factors[name]))
         keep(group.members, found)
-    return [jax.tree.unflatten(jax.tree.structure(x), y) for x, y in zip(trees, new, strict=True)], factors
+    return [
+        jax.tree.unflatten(jax.tree.structure(x), y) for x, y in zip(trees, new, strict=True)
+    ], factors
 
 
 def _step_stack(
     stacks: Stacking, name: str, rule: Rule, count: jax.Array, given: tuple[_Leaves, StackState]
 ) -> tuple[_Leaves, StackState]:
     old, state = given
-    g, mean, squares = _sharding.shared_out([stacks.stacked(name, x, state.recent.dtype) for x in old[:3]])
+    g, mean, squares = _sharding.shared_out(
+        [stacks.stacked(name, x, state.recent.dtype) for x in old[:3]]
+    )
     seen = moments.read(g, state.factors, stacks.extent(name))
     recent = _RECENT_DECAY * state.recent + (1 - _RECENT_DECAY) * seen.mean_square
     rule = rule._replace(step_size=_step_size(recent, squares, seen))
@@ -121,7 +128,7 @@ def _counted(idle: jax.Array, gradient: jax.Array) -> jax.Array:
 
 def _adam(settings: Settings, count: jax.Array, dtype: Any, old: _Leaves) -> _Leaves:
     gradient, mu, nu = (_trees.to_real(each, dtype) for each in old[:3])
-    adam = optax.scale_by_adam(*settings[:4], nesterov=settings.nesterov)
+    adam = optax.scale_by_adam(**vars(settings))
     with jax.numpy_dtype_promotion("standard"):
         direction, state = adam.update(gradient, optax.ScaleByAdamState(count, mu, nu))
     updates, mu, nu = map(_trees.from_real, (direction, state.mu, state.nu), old)

@@ -99,7 +99,7 @@ class Stacking:
         for name, (members, _, _) in self.groups.items():
             own = self.unstacked(name, stacks[name], [leaves[index] for index in members])
             found |= zip(members, own, strict=True)
-        return structure.unflatten(map(jnp.asarray, found.values()))
+        return jax.tree.unflatten(structure, map(jnp.asarray, found.values()))
 
     def stacked(self, name: str, leaves: list[Any], dtype: Any) -> jax.Array:
         """From the leaves of one group."""
@@ -110,7 +110,11 @@ class Stacking:
             matrices = leaf.transpose(place.order).reshape(place.sizes)
             widths = [(0, full - own, 0) for full, own in zip(padded, place.sizes[1:], strict=True)]
             is_padded = list(place.sizes[1:]) != padded
-            return jax.lax.pad(matrices, np.zeros((), dtype), [(0, 0, 0), *widths]) if is_padded else matrices
+            return (
+                jax.lax.pad(matrices, np.zeros((), dtype), [(0, 0, 0), *widths])
+                if is_padded
+                else matrices
+            )
 
         return jnp.concatenate(list(map(part, members, _trees.to_real(leaves, dtype))))
 

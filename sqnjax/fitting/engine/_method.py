@@ -12,7 +12,7 @@ from sqnjax.fitting.engine._attempt import Attempt, Limits
 from sqnjax.fitting.engine._starts import Start
 from sqnjax.fitting.objective import Objective
 
-Both = tuple[Attempt, Any]  # and a method's own state
+AttemptAndState = tuple[Attempt, Any]  # the state is the method's own
 
 
 @dataclasses.dataclass(frozen=True)
@@ -22,10 +22,10 @@ class Method:
     objective: Objective
     limits: Limits
 
-    def start(self, start: Start) -> Both:
+    def start(self, start: Start) -> AttemptAndState:
         raise NotImplementedError
 
-    def step(self, attempt: Attempt, state: Any) -> Both:
+    def step(self, attempt: Attempt, state: Any) -> AttemptAndState:
         raise NotImplementedError
 
     def apply_limits(self, attempt: Attempt, state: Any) -> Attempt:
@@ -40,7 +40,7 @@ class Method:
         """A fresh state, for a method that is to follow another. It evaluates nothing."""
         raise NotImplementedError
 
-    def take_over(self, attempt: Attempt, state: Any) -> Both:
+    def take_over(self, attempt: Attempt, state: Any) -> AttemptAndState:
         """From the point that another method has reached."""
         raise NotImplementedError
 
@@ -56,7 +56,9 @@ class Method:
         """Whatever is left to do once the attempt has ended."""
         return attempt
 
-    def only_if(self, condition: Array, stage: Callable[..., Both], *now: Any) -> Both:
+    def only_if(
+        self, condition: Array, stage: Callable[..., AttemptAndState], *now: Any
+    ) -> AttemptAndState:
         """`stage(self, attempt, state)` if the condition holds, else the attempt and the state."""
         return update_if(condition, lambda now: stage(self, *now), now)
 

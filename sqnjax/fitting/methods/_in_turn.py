@@ -8,7 +8,7 @@ import jax
 from sqnjax.core._arrays import Array, namespace, update_if
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
-from sqnjax.fitting.engine import Attempt, Both, Ending, Method, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Method, Start
 
 
 class InTurnState(NamedTuple):
@@ -25,12 +25,12 @@ class InTurn(Method):
     first: Method
     then: Method
 
-    def start(self, start: Start) -> Both:
+    def start(self, start: Start) -> AttemptAndState:
         attempt, first = self.first.start(start)
         then = self.then.state_at(attempt, start)
         return attempt, InTurnState(start.xp.bool_(True), first, then)
 
-    def step(self, attempt: Attempt, state: InTurnState) -> Both:
+    def step(self, attempt: Attempt, state: InTurnState) -> AttemptAndState:
         both = self.only_if(~state.is_first, _step_second, attempt, state)
         attempt, state = self.only_if(state.is_first, _step_first, *both)
         return self.only_if(attempt.ending == Ending.UNCONFIRMED, _hand_over, attempt, state)
@@ -54,17 +54,17 @@ class InTurn(Method):
         return self.then.conclude(attempt, state.then)
 
 
-def _step_first(method: InTurn, attempt: Attempt, state: InTurnState) -> Both:
+def _step_first(method: InTurn, attempt: Attempt, state: InTurnState) -> AttemptAndState:
     attempt, first = method.first.step(attempt, state.first)
     return attempt, state._replace(first=first)
 
 
-def _step_second(method: InTurn, attempt: Attempt, state: InTurnState) -> Both:
+def _step_second(method: InTurn, attempt: Attempt, state: InTurnState) -> AttemptAndState:
     attempt, then = method.then.step(attempt, state.then)
     return attempt, state._replace(then=then)
 
 
-def _hand_over(method: InTurn, attempt: Attempt, state: InTurnState) -> Both:
+def _hand_over(method: InTurn, attempt: Attempt, state: InTurnState) -> AttemptAndState:
     xp = namespace(attempt.point.x)
     attempt = method.apply_limits(attempt._replace(ending=xp.int32(Ending.NOT_YET)), state)
     attempt, then = update_if(

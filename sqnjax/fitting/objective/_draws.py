@@ -65,7 +65,7 @@ class OnDraws(Objective):
                 return _programs.trace(_draw, draw, key, size).out_info
 
             loss = blank._replace(function=value, given_gradient=gradient)
-            loss = loss.as_it_is(shapes(_LARGEST_CHUNK))
+            loss = loss.with_version(shapes(_LARGEST_CHUNK))
             dtype, largest = _inspection.inspect_value(loss, shapes(_LARGEST_CHUNK))
             per_draw = max(largest, _trees.nbytes(shapes(_LARGEST_CHUNK))) // _LARGEST_CHUNK + 1
             if loss.has_aux:

@@ -120,7 +120,7 @@ class FlatLoss(NamedTuple):
             return lax.map(product, directions)
         return lax.map(jax.linearize(gradient, x)[1], directions, batch_size=at_once)
 
-    def as_it_is(self, batch: PyTree) -> "FlatLoss":
+    def with_version(self, batch: PyTree) -> "FlatLoss":
         """Marked with what it computes right now on such a batch."""
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         version = Version.of(_use_once, self, x, batch)

@@ -49,7 +49,7 @@ def on_all_rows(
         function = _squares.wrapped(given.function, prepare)
         if isinstance(rows.own, Labelled):
             function = weighted(function, given.has_aux)
-        loss = given._replace(function=function).as_it_is(shapes)
+        loss = given._replace(function=function).with_version(shapes)
         dtype = _inspection.inspect_value(loss, shapes)[0]
         if loss.has_aux:
             _inspection.check_aux(loss, rows.own, rows.total, averaged=kind is OnDisk)

@@ -66,8 +66,8 @@ def test_in_float32_the_fit_is_right_or_says_that_it_is_not(name, method):
     if fit.status == Status.CONVERGED:
         assert true_loss(fit, x, y) == pytest.approx(least_loss(x, y), rel=1e-3)
     else:
-        assert method == "batched" or "float32 is too coarse" in fit.message
-        assert method == "batched" or name not in ("years", "a year of Unix time")
+        assert name not in ("years", "a year of Unix time")  # which float32 can resolve
+        assert "float32 is too coarse" in fit.message or method == "batched"
 
 
 @pytest.mark.parametrize("method", METHODS)

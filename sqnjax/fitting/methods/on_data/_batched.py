@@ -9,7 +9,7 @@ from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel, scaled_lbfgs
 from sqnjax.curvature._on_device import on_device
-from sqnjax.fitting.engine import Attempt, Both, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Start
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data import _newton_check
 from sqnjax.fitting.methods.on_data._final_check import Check
@@ -44,16 +44,16 @@ class BatchedMethod(CheckedByNewton):
         curvature = self.first_curvature(attempt.point)
         return BatchedState(curvature, start.key(), start.xp.int32(0), *unchecked(attempt.point))
 
-    def take_over(self, attempt: Attempt, state: BatchedState) -> Both:
+    def take_over(self, attempt: Attempt, state: BatchedState) -> AttemptAndState:
         rate = 0 * attempt.learning_rate + self.rounds.learning_rate
         return attempt._replace(learning_rate=rate), state
 
-    def step(self, attempt: Attempt, state: BatchedState) -> Both:
+    def step(self, attempt: Attempt, state: BatchedState) -> AttemptAndState:
         stuck = state.failures >= _FAILURES_AT_ROUND_OFF
         return self.check_or_go_on(attempt, state, stuck, _check, _round)
 
 
-def _round(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both:
+def _round(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> AttemptAndState:
     objective, model, first = method.objective, method.model(), attempt.first.value
     resolution, rate = Resolution.at(objective, attempt, attempt.point), attempt.learning_rate
     batches, budget = (
@@ -80,7 +80,7 @@ def _round(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both
     return attempt, state._replace(curvature=curvature, failures=failures, due=due)
 
 
-def _check(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> Both:
+def _check(method: BatchedMethod, attempt: Attempt, state: BatchedState) -> AttemptAndState:
     attempt, state = _newton_check.step(method, attempt, state)
     rate = namespace(attempt.point.x).maximum(attempt.learning_rate, method.rounds.learning_rate)
     return attempt._replace(learning_rate=rate), state._replace(failures=0 * state.failures)

@@ -4,37 +4,61 @@ There, derivatives cannot tell a valley of equal minima from a ridge with a way 
 components of a mixture coincide. Fitting again from a disturbed point can.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
 
 import numpy as np
 
 from sqnjax.core._arrays import Array, choose, namespace
-from sqnjax.core._point import Point
+from sqnjax.core._point import Move
 from sqnjax.curvature._hessian import natural_lengths
-from sqnjax.fitting.engine import Attempt, Both, Ending
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending
 from sqnjax.fitting.methods.on_data._base import OnData
+from sqnjax.fitting.methods.on_data._dense_state import DenseState, Descended
 from sqnjax.fitting.methods.on_data._final_check import Check
 from sqnjax.steps._region import Region
 
-if TYPE_CHECKING:
-    from sqnjax.fitting.methods.on_data._dense_steps import DenseState
-
 _TRIES = 2  # from one point, on opposite sides of it
+_LOWER_BY = 10.0  # times the round-off, for a detour to count as lower
 _DISTURBANCE = 0.5  # of a coordinate's length: past the flat part, yet as near as a first trial
 
 
-class Detours(NamedTuple):
-    is_convex: Array  # as far as any Hessian has shown
-    tries: Array  # from the answer so far; while there are any, steps are not answers
-    ending: Array  # which that answer was about to get
-
-    @classmethod
-    def none(cls, point: Point) -> "Detours":
-        xp = namespace(point.x)
-        return cls(xp.bool_(True), xp.int32(0), xp.int32(Ending.NOT_YET))
+def after_hessian(state: DenseState) -> DenseState:
+    is_convex = state.detours.is_convex & ~state.hessians.findings.concave.any()
+    return state._replace(detours=state.detours._replace(is_convex=is_convex))
 
 
-def take_if_due(method: OnData, attempt: Attempt, state: "DenseState") -> Both:
+def around_step(
+    descend: Callable[..., Descended],
+    method: OnData,
+    old: Attempt,
+    state: DenseState,
+    measured: Array,
+) -> Descended:
+    """On a detour, the answer stays where it was until a step ends clearly lower."""
+    step = descend(method, old, state, measured)
+    is_lower = step.move.end.value < old.point.value - _LOWER_BY * step.round_off
+    detours = state.detours._replace(tries=state.detours.tries * ~is_lower)
+    unmoved = step.attempt._replace(point=old.point, answers=old.answers)
+    attempt = choose(detours.tries > 0, unmoved, step.attempt)
+    return step._replace(attempt=attempt, state=step.state._replace(detours=detours))
+
+
+def around_check(
+    check: Callable[..., AttemptAndState],
+    move: Move,
+    method: OnData,
+    attempt: Attempt,
+    state: DenseState,
+) -> AttemptAndState:
+    """On a detour, it is the detour's own point that is checked."""
+    answer, is_away = attempt.point, state.detours.tries > 0
+    attempt, state = check(
+        move, method, choose(is_away, attempt._replace(point=move.end), attempt), state
+    )
+    return choose(is_away, attempt._replace(point=answer), attempt), state
+
+
+def take_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     """It follows a final check. A detour that has found nothing lower leaves the old verdict."""
     xp, detours, ending = namespace(attempt.point.x), state.detours, attempt.ending
     if method.limits.tolerance is not None:
@@ -49,7 +73,7 @@ def take_if_due(method: OnData, attempt: Attempt, state: "DenseState") -> Both:
     return method.only_if(due & (method.passes_left(attempt) > 0), _set_out, attempt, state)
 
 
-def _set_out(method: OnData, attempt: Attempt, state: "DenseState") -> Both:
+def _set_out(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     xp, home, objective = namespace(attempt.point.x), attempt.point, method.objective
     lengths = natural_lengths(home, attempt.diagonal, objective.eps)
     lengths = xp.minimum(lengths, xp.maximum(abs(home.x), 1))

@@ -21,7 +21,7 @@ from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.steps._region import Region
 
 _MOST_IDLE_CHECKS = 3  # since one Newton step can fail by chance
-_CLEARLY = 1e3  # a ratio that neither round-off nor a rough model explains
+_BEYOND_ROUND_OFF = 1e3  # a ratio that neither round-off nor a rough model explains
 _CONCAVE_STEPS = np.outer(
     [0.9, 0.3, 0.03, 1e-3, 1e-5], [1, -1]
 ).ravel()  # the way down may be short
@@ -78,7 +78,7 @@ def review(
     attempt = update_if(settled, settle, attempt)
     stalled = ~settled & (idle >= _MOST_IDLE_CHECKS)
     unbounded = start.value < -xp.maximum(abs(attempt.first.value), 1) / objective.eps
-    is_blurred = findings.blur > 1 / _CLEARLY
+    is_blurred = findings.blur > 1 / _BEYOND_ROUND_OFF
     cause = first_true(
         [
             (unbounded, Ending.NO_MINIMUM),
@@ -92,7 +92,7 @@ def review(
 
 def _insensitive(x: Array, findings: Findings, resolution: Resolution) -> Array:
     """The coordinates that, by their curvature, could be doubled unnoticed."""
-    unnoticed = abs(findings.diagonal) * x**2 <= _CLEARLY * resolution.round_off
+    unnoticed = abs(findings.diagonal) * x**2 <= _BEYOND_ROUND_OFF * resolution.round_off
     return unnoticed & ~findings.held & ((x != 0) | (findings.diagonal == 0))
 
 
@@ -129,7 +129,7 @@ def _probe(
             resolution.round_off
             + abs(findings.diagonal) @ xp.where(index < far, across, offset) ** 2
         )
-        reacted |= (index >= middle) & (abs(change) > _CLEARLY * expected)
+        reacted |= (index >= middle) & (abs(change) > _BEYOND_ROUND_OFF * expected)
         round_off = resolution.round_off + Resolution.at(objective, attempt, trial).round_off
         # A lower point that far away would lie in an arbitrary valley.
         lower = (change < -round_off) & trial.is_finite & (index < far)
@@ -163,24 +163,29 @@ def _verdict(
     tail &= findings.gain > _TAIL_GAIN * resolution.grid
     insensitive = _insensitive(start.x, findings, resolution)
     # Along a curved valley of equal minima, too, the curvature can be negative, but only just.
-    concave = findings.concave.any() & (abs(findings.diagonal) @ findings.concave**2 < _CLEARLY)
+    concave = findings.concave.any() & (
+        abs(findings.diagonal) @ findings.concave**2 < _BEYOND_ROUND_OFF
+    )
     level = ((insensitive | findings.held).all() & insensitive.any()) | reacted
     plateau = level & (concave | (insensitive & (findings.diagonal <= 0)).any())
     saddle = concave & ~insensitive.any()  # whose way down the probes missed
     # Only negative curvature can make one coordinate's gain exceed that of them all.
     alone = divide(start.gradient**2, abs(findings.diagonal)).max() / 2
-    saddle |= findings.concave.any() & (alone > _CLEARLY * resolution.negligible)
+    saddle |= findings.concave.any() & (alone > _BEYOND_ROUND_OFF * resolution.negligible)
     costly = resolution.grid > _COSTLY_ROUNDING * resolution.least_error
-    coarse, blurred = resolution.grid > size / _CLEARLY, findings.blur > 1 / _CLEARLY
+    coarse, blurred = (
+        resolution.grid > size / _BEYOND_ROUND_OFF,
+        findings.blur > 1 / _BEYOND_ROUND_OFF,
+    )
     # A direction that is flat, or was never looked along, may hide what round-off has blurred.
     unseen = findings.flat | ~findings.exact
     blurred = (blurred & (costly | ~findings.exact)) | (unseen & costly & coarse)
     # At a kink, the curvature can be so large that any gain would pass for round-off.
-    blurred |= (size > 0) & (resolution.grid > _CLEARLY**2 * xp.maximum(size, abs(first)))
+    blurred |= (size > 0) & (resolution.grid > _BEYOND_ROUND_OFF**2 * xp.maximum(size, abs(first)))
     return first_true(
         [
             (plateau | saddle, Ending.PLATEAU),
-            ((tail | reacted) & (findings.gain > size / _CLEARLY), Ending.NO_MINIMUM),
+            ((tail | reacted) & (findings.gain > size / _BEYOND_ROUND_OFF), Ending.NO_MINIMUM),
             (blurred, Ending.PRECISION),
             (tail | reacted, Ending.ASYMPTOTE),
             (findings.flat | findings.concave.any(), Ending.COLLINEAR),

@@ -11,7 +11,7 @@ from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel
 from sqnjax.curvature._on_device import on_device
 from sqnjax.curvature._running_lbfgs import forgotten, running_lbfgs
-from sqnjax.fitting.engine import Attempt, Both, Ending, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Start
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data import _newton_check
 from sqnjax.fitting.methods.on_data._final_check import Check
@@ -46,10 +46,10 @@ class FullBatchMethod(CheckedByNewton):
         curvature = self.first_curvature(attempt.point)
         return FullBatchState(curvature, start.xp.int32(0), *unchecked(attempt.point))
 
-    def take_over(self, attempt: Attempt, state: FullBatchState) -> Both:
+    def take_over(self, attempt: Attempt, state: FullBatchState) -> AttemptAndState:
         return attempt, state
 
-    def step(self, attempt: Attempt, state: FullBatchState) -> Both:
+    def step(self, attempt: Attempt, state: FullBatchState) -> AttemptAndState:
         if self.hand_over_at is not None:
             is_done = state.due | (attempt.sfo_calls >= self.hand_over_at)
             attempt = attempt.end_if(is_done, Ending.UNCONFIRMED)
@@ -58,7 +58,7 @@ class FullBatchMethod(CheckedByNewton):
         return self.check_or_go_on(attempt, state, stuck, _check, _round)
 
 
-def _round(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+def _round(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> AttemptAndState:
     """One step, or several in one program where Python has no part in a pass."""
     objective = method.objective
     if objective.chunk or objective.rows.mesh or namespace(attempt.point.x) is not np:
@@ -69,10 +69,10 @@ def _round(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> 
     return moved, state._replace(curvature=curvature, idle=idle, due=due)
 
 
-def _steps(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+def _steps(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> AttemptAndState:
     end = attempt.steps + (attempt.steps // _GROWTH).clip(_LEAST_STEPS, _MOST_STEPS)
 
-    def going(now: Both) -> Array:
+    def going(now: AttemptAndState) -> Array:
         goes_on = method.apply_limits(*now).going & (now[0].steps < end)
         return goes_on & (~now[1].due | (now[0].steps == attempt.steps))
 
@@ -80,7 +80,7 @@ def _steps(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> 
     return moved, state[:3]
 
 
-def _step(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+def _step(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> AttemptAndState:
     xp, objective, here = namespace(attempt.point.x), method.objective, attempt.point
     resolution = Resolution.at(objective, attempt, here)
     descent, move = descent_with(here, objective.constraints, state.curvature).step(
@@ -100,7 +100,7 @@ def _step(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> B
     return attempt, state._replace(curvature=descent.curvature, idle=xp.int32(idle), due=due)
 
 
-def _check(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> Both:
+def _check(method: FullBatchMethod, attempt: Attempt, state: FullBatchState) -> AttemptAndState:
     attempt, state = _newton_check.step(method, attempt, state)
     # If a Newton step gains visibly where the model was stuck, the model has gone wrong.
     misled = (state.idle >= _MOST_IDLE_STEPS) & ~state.due

@@ -7,7 +7,7 @@ import jax
 
 from sqnjax.core._arrays import Array, choose, namespace
 from sqnjax.core._point import Point
-from sqnjax.fitting.engine import Attempt, Both, Ending, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Start
 from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.objective import OnRows
 from sqnjax.runtime import _programs
@@ -42,12 +42,12 @@ class GaussNewtonOnData(OnData):
             _passes, objective, jax.ShapeDtypeStruct((layout.size,), layout.dtype)
         )
 
-    def start(self, start: Start) -> Both:
+    def start(self, start: Start) -> AttemptAndState:
         attempt = self.first_attempt(start)
         x = attempt.point.x
         return attempt, GaussNewtonState(x, Damping.first(start.xp, x.dtype), start.xp.int32(0))
 
-    def step(self, attempt: Attempt, state: GaussNewtonState) -> Both:
+    def step(self, attempt: Attempt, state: GaussNewtonState) -> AttemptAndState:
         cost = choose(state.damping.coupled, *self.passes[::-1])
         goes_on = (self.passes_left(attempt) >= cost) & (state.slow_steps < _PATIENCE)
         return self.only_if(goes_on, _step, attempt.end_if(~goes_on, Ending.UNCONFIRMED), state)
@@ -56,7 +56,7 @@ class GaussNewtonOnData(OnData):
         return state
 
 
-def _step(method: GaussNewtonOnData, attempt: Attempt, state: GaussNewtonState) -> Both:
+def _step(method: GaussNewtonOnData, attempt: Attempt, state: GaussNewtonState) -> AttemptAndState:
     xp, objective = namespace(state.x), method.objective
     step = jax.tree.map(xp.asarray, _programs.call(_on_all_rows, objective, state.x, state.damping))
     attempt = attempt.spend(step.passes * objective.total)._replace(steps=attempt.steps + 1)

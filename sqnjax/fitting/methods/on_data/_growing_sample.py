@@ -1,9 +1,9 @@
 """A sample of the rows that grows, each time that steps have taken what it has to give."""
 
 from sqnjax.core._arrays import choose, namespace, update_if
-from sqnjax.fitting.engine import Attempt, Both
+from sqnjax.fitting.engine import Attempt, AttemptAndState
 from sqnjax.fitting.methods.on_data._base import OnData
-from sqnjax.fitting.methods.on_data._dense_steps import DenseState
+from sqnjax.fitting.methods.on_data._dense_state import DenseState
 from sqnjax.fitting.objective import OnRows
 
 _GROWTH = 8  # so that all the samples together cost little beside the last
@@ -12,13 +12,13 @@ _SOLVED = 20  # a gain this many times below the sampling error is not worth a s
 _MOST_STEPS = 30  # on one sample, which may have no minimum
 
 
-def start(method: OnData, attempt: Attempt, state: DenseState) -> Both:
+def start(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     first, *others = _sizes(method.objective)
     on_a_sample = bool(others) and method.apply_limits(attempt, state).going
     return method.only_if(on_a_sample, _enter, attempt, state._replace(size=0 * state.size + first))
 
 
-def grow_if_due(method: OnData, attempt: Attempt, state: DenseState) -> Both:
+def grow_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     """Once what is left to gain on the sample is small beside its sampling error."""
     value, hessians = state.descent.point.value, state.hessians
     scale = namespace(value).minimum(abs(value), abs(attempt.first.value - value))
@@ -56,7 +56,7 @@ def _can_grow(method: OnData) -> bool:
     return len(_sizes(method.objective)) > 1
 
 
-def _grow(method: OnData, attempt: Attempt, state: DenseState) -> Both:
+def _grow(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     sizes = namespace(attempt.point.x).asarray(_sizes(method.objective))
     size = sizes[(sizes <= state.size).sum()]
     # A pass for the Hessian of all the rows is dear, and the last sample's usually serves.
@@ -64,7 +64,7 @@ def _grow(method: OnData, attempt: Attempt, state: DenseState) -> Both:
     return _enter(method, attempt, state._replace(size=size, hessians=hessians))
 
 
-def _enter(method: OnData, attempt: Attempt, state: DenseState) -> Both:
+def _enter(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     """Judges the point on rows that it was not fitted to, and goes back if it is no good."""
     xp, size, total = namespace(attempt.point.x), state.size, method.objective.total
     point, attempt = method.objective.point(state.descent.point.x, size), attempt.spend(size)

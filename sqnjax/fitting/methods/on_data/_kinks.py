@@ -5,48 +5,60 @@ them, and so learn a curvature that leads to the minimum.
 """
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
+from collections.abc import Callable
 
 from sqnjax.core._arrays import Array, choose, namespace
-from sqnjax.core._point import Move, Point
 from sqnjax.curvature._hessian import guessed
-from sqnjax.fitting.engine import Attempt, Both, Ending
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending
 from sqnjax.fitting.methods.on_data._base import OnData
+from sqnjax.fitting.methods.on_data._dense_state import DenseState, Descended, Kinks
 from sqnjax.fitting.methods.on_data._final_check import Check
 from sqnjax.steps._region import Region
-
-if TYPE_CHECKING:
-    from sqnjax.fitting.methods.on_data._dense_steps import DenseState
 
 _MISLED = 1e-3  # of what a Hessian promised: a smooth loss gives more, even in a curved valley
 _MOST_MISLED = 4  # Hessians in a row, by when a trust region would have adapted
 _IDLE_STEPS = 10  # and two for each parameter, since a pair learns one kink at a time
 
 
-class Kinks(NamedTuple):
-    plain: Array  # whether the steps are now plain BFGS
-    misled: Array  # Hessians in a row
-    last_start: Array  # the loss when plain steps last began
-    in_vain: Array  # fresh starts in a row that gained nothing to speak of
-
-    @classmethod
-    def none(cls, point: Point) -> "Kinks":
-        xp = namespace(point.x)
-        return cls(xp.bool_(False), xp.int32(0), xp.full_like(point.value, xp.inf), xp.int32(0))
-
-    def measured(self) -> "Kinks":
-        return self._replace(plain=self.plain & False)
-
-    def after_check(self, fall: Array, promised: Array) -> "Kinks":
-        return self._replace(
-            misled=choose(fall < _MISLED * promised, self.misled + 1, 0 * self.misled)
-        )
-
-    def are_done(self, idle: Array, move: Move) -> Array:
-        return idle >= _IDLE_STEPS + 2 * len(move.end.x)
+def after_hessian(state: DenseState) -> DenseState:
+    return state._replace(kinks=state.kinks._replace(plain=state.kinks.plain & False))
 
 
-def go_plain_if_due(method: OnData, attempt: Attempt, state: "DenseState") -> Both:
+def around_step(
+    descend: Callable[..., Descended],
+    method: OnData,
+    attempt: Attempt,
+    old: DenseState,
+    measured: Array,
+) -> Descended:
+    """While steps are plain, they have no region and no scaling, and go on until they are idle."""
+    plain, findings = old.kinks.plain, old.hessians.findings
+    convex = old.hessians._replace(findings=findings._replace(concave=0 * findings.concave))
+    hessians, region = choose(plain, (convex, old.region.unlimited()), (old.hessians, old.region))
+    step = descend(
+        method, attempt, old._replace(hessians=hessians, region=region), measured, weak=plain
+    )
+    new = step.state
+    are_done = step.is_spent | (new.hessians.idle >= _IDLE_STEPS + 2 * len(attempt.point.x))
+    due, region = choose(plain, (are_done, old.region), (new.hessians.due, new.region))
+    hessians = new.hessians._replace(findings=findings, due=due)
+    return step._replace(state=new._replace(hessians=hessians, region=region))
+
+
+def after_check(
+    last: Check, method: OnData, attempt: Attempt, state: DenseState
+) -> AttemptAndState:
+    """Counts the Hessians in a row that promised far more than the loss then gave."""
+    fall, promised, kinks = (
+        last.value - state.check.value,
+        state.hessians.findings.gain,
+        state.kinks,
+    )
+    misled = choose(fall < _MISLED * promised, kinks.misled + 1, 0 * kinks.misled)
+    return _go_plain_if_due(method, attempt, state._replace(kinks=kinks._replace(misled=misled)))
+
+
+def _go_plain_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     """In place of stalling, unless both kinds of fresh start have been in vain."""
     xp, point, kinks = namespace(attempt.point.x), state.descent.point, state.kinks
     stalled = (attempt.ending == Ending.NO_PROGRESS) | (attempt.ending == Ending.PRECISION)
@@ -59,7 +71,9 @@ def go_plain_if_due(method: OnData, attempt: Attempt, state: "DenseState") -> Bo
     return method.only_if(due, functools.partial(_go_plain, in_vain), attempt, state)
 
 
-def _go_plain(in_vain: Array, method: OnData, attempt: Attempt, state: "DenseState") -> Both:
+def _go_plain(
+    in_vain: Array, method: OnData, attempt: Attempt, state: DenseState
+) -> AttemptAndState:
     xp, point, old = namespace(attempt.point.x), state.descent.point, state.hessians
     slopes = xp.maximum(abs(point.loss_gradient), abs(attempt.first.loss_gradient))
     # A slope can vanish by chance, so the second kind of start takes them to be equal.

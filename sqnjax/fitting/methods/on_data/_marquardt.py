@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from sqnjax.core._arrays import Array, choose, first_true, namespace, repeat_while, solve_positive
 from sqnjax.core._point import ULPS, Point
 from sqnjax.core._types import PyTree
-from sqnjax.fitting.engine import Attempt, Both, Ending, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Start
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.objective import FlatLoss
@@ -23,7 +23,7 @@ _EASING, _TIGHTENING = 0.2, 3.0  # of the damping after such steps
 _MOST_STEPS = 25  # one that needs more is in a curved valley, where the next method is quicker
 _MOST_STEPS_ALONE = 1000  # under vmap every lane waits for the last
 _MOST_NEWTON_STEPS = 6  # they square the error, so one that needs more is not near a minimum
-_CLEARLY = 1e3  # a ratio that round-off does not explain
+_BEYOND_ROUND_OFF = 1e3  # a ratio that round-off does not explain
 
 
 class MarquardtState(NamedTuple):
@@ -37,13 +37,13 @@ class MarquardtState(NamedTuple):
 class Marquardt(OnData):
     is_alone: bool  # with no method to follow it, its check waits for every lane under `vmap`
 
-    def start(self, start: Start) -> Both:
+    def start(self, start: Start) -> AttemptAndState:
         point, matrix = self.evaluate(start.x(self.objective.loss.layout))
         attempt = self.first_attempt(start, point).spend((len(matrix) - 1) * self.objective.total)
         damping = start.xp.full_like(point.value, _FIRST_DAMPING)
         return attempt, MarquardtState(matrix, matrix.diagonal(), damping)
 
-    def step(self, attempt: Attempt, state: MarquardtState) -> Both:
+    def step(self, attempt: Attempt, state: MarquardtState) -> AttemptAndState:
         xp, here, n = namespace(state.matrix), attempt.point, len(state.matrix)
         attempt = attempt._replace(diagonal=state.matrix.diagonal())
         resolution = Resolution.at(self.objective, attempt, here)
@@ -91,7 +91,7 @@ class Marquardt(OnData):
         return 2 * self.objective.loss.layout.size * self.objective.eps
 
 
-def _check(method: Marquardt, attempt: Attempt, state: MarquardtState) -> Both:
+def _check(method: Marquardt, attempt: Attempt, state: MarquardtState) -> AttemptAndState:
     """Newton steps, until one would gain nothing. Without that the attempt stays `UNCONFIRMED`."""
     xp, objective, n = namespace(state.matrix), method.objective, len(state.matrix)
     Carry = tuple[Attempt, Array, Array]
@@ -110,9 +110,12 @@ def _check(method: Marquardt, attempt: Attempt, state: MarquardtState) -> Both:
                 ending=xp.int32(Ending.NOT_YET)
             )
         )
-        is_ignored = diagonal * xp.maximum(x**2, 1) <= _CLEARLY * resolution.round_off
+        is_ignored = diagonal * xp.maximum(x**2, 1) <= _BEYOND_ROUND_OFF * resolution.round_off
         is_flat = pivot < ULPS * method.ridge
-        is_coarse = resolution.grid > _CLEARLY * resolution.least_error + point.value / _CLEARLY
+        is_coarse = (
+            resolution.grid
+            > _BEYOND_ROUND_OFF * resolution.least_error + point.value / _BEYOND_ROUND_OFF
+        )
         is_doubtful = is_ignored.any() | (is_flat & (is_coarse | (not method.is_alone)))
         claims = is_least & ~is_doubtful & (method.limits.tolerance is None)
         attempt = attempt.end_if(claims, choose(is_flat, Ending.COLLINEAR, Ending.MINIMUM))

@@ -9,7 +9,7 @@ from sqnjax.core._arrays import Array, choose, namespace, norm, update_if
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
 from sqnjax.curvature import CurvatureModel
-from sqnjax.fitting.engine import Attempt, Both, Ending, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Start
 from sqnjax.fitting.methods import _krylov
 from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data._base import OnData
@@ -21,7 +21,7 @@ _FINISHED = 100  # times below the target, a limited memory's gain is likely to 
 _VISIBLY = 1e3  # times the round-off: a loss that falls by more is still far from its minimum
 _LEAST_RESIDUAL = 1e-22  # of the loss; solving on to ε² would double the cost in float64
 
-Stage = Callable[..., Both]
+Stage = Callable[..., AttemptAndState]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -35,7 +35,7 @@ class CheckedByNewton(OnData):
     def model(self, initial_curvature: Any = 1.0) -> CurvatureModel:
         raise NotImplementedError
 
-    def start(self, start: Start) -> Both:
+    def start(self, start: Start) -> AttemptAndState:
         attempt = self.first_attempt(start)
         return self.take_over(attempt, self.state_at(attempt, start))
 
@@ -56,7 +56,7 @@ class CheckedByNewton(OnData):
 
     def check_or_go_on(
         self, attempt: Attempt, state: Any, stuck: Array, check: Stage, go_on: Stage
-    ) -> Both:
+    ) -> AttemptAndState:
         """The first stage if it is due and the budget pays for it, else the second."""
         checks = state.due & (_products_left(self, attempt) >= _krylov.LEAST_PRODUCTS)
         # With no way to check the answer, steps that gain nothing would only use up the budget.
@@ -70,7 +70,7 @@ def unchecked(point: Point) -> tuple[Array, Check, Array]:
     return ~point.gradient.any(), Check.none(point), namespace(point.x).zeros_like(point.x, bool)
 
 
-def step(method: CheckedByNewton, attempt: Attempt, state: Any) -> Both:
+def step(method: CheckedByNewton, attempt: Attempt, state: Any) -> AttemptAndState:
     """Takes one Newton step and reviews it. It sets the state's `due`, `check` and `blocked`."""
     xp, here, objective = namespace(attempt.point.x), attempt.point, method.objective
     learned = functools.partial(method.model().precondition, state.curvature)

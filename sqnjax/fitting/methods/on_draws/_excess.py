@@ -1,33 +1,14 @@
-"""An expectation's excess loss: its estimate from fresh samples, and the check before a stop."""
+"""An expectation's excess loss: its estimate from fresh samples."""
 
-import functools
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
-from sqnjax.core._arrays import Array, choose, first_true, namespace, update_if
-from sqnjax.core._point import Point
-from sqnjax.fitting.engine import Attempt, Both, Ending, Limits
-from sqnjax.fitting.methods import _krylov
-from sqnjax.fitting.methods._measuring import Resolution
-from sqnjax.fitting.objective import Sample
-from sqnjax.steps._line_search import LONGEST_STEP
-
-if TYPE_CHECKING:
-    from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, SampledState
+from sqnjax.core._arrays import Array, namespace
+from sqnjax.fitting.engine import Limits
 
 _ROUNDS = 3  # that must agree, since one gain can be small by chance
 _DEFAULT_DRAWS = 10_000  # the default tolerance is the excess at the optimum of this many
 _LARGEST_NOISE_SAMPLE = 1024  # noise that went on growing with the sample would have no variance
 _NOISE_DECAY = 0.7  # of its geometric mean, which one wild round cannot take over
-_LEAST_CHECK, _MOST_CHECK = 256, 4096  # draws: two for each parameter give a Hessian of full rank
-_CHECK_SHARE = 16  # times smaller than the sample, so that a check costs about as much as a round
-_SOLVED = 1e-6  # of the tolerance: a residual this small hides no gain, up to that condition number
-_MOST_FAILURES = 12  # rounds in a row, which bad luck does not explain
-_MOST_CORRECTION = 16  # from one check, which has its own noise
-_AUDIT_DRAWS = 4096  # which 98 times in 100 hold an event that has one chance in 1,000
-_AUDIT_SHARE = 8  # times smaller than the rest of the budget, at least
-_MISSED = 10  # times the rounds' estimates; with less noise, an audit's should be below them
-
-_Audited = tuple[Attempt, "SampledState", Point]  # with the point on the largest sample
 
 
 class Excess(NamedTuple):
@@ -62,98 +43,3 @@ class Excess(NamedTuple):
 
     def is_within(self, limits: Limits, size: Array) -> Array:
         return self.gains.max() <= self.tolerance(limits, size)
-
-
-def audit_size(limits: Limits, attempt: Attempt) -> Array:
-    """Of the sample that must agree to a stop, since small ones can all miss a rare draw."""
-    xp = namespace(attempt.point.x)
-    most = xp.clip(limits.left(attempt) // _AUDIT_SHARE, 1, _AUDIT_DRAWS)
-    return xp.asarray(2 ** (xp.frexp(1.0 * most)[1] - 1), int)  # as every sample, a power of two
-
-
-def end_if_due(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
-    """Once the excess is within the tolerance, or the rounds go nowhere."""
-    xp, (bounded, checks) = namespace(attempt.point.x), _ways_to_stop(method, attempt, state)
-    audits = (bounded | checks) & (audit_size(method.limits, attempt) > state.sample.size)
-    audit = functools.partial(_audit, method)
-    attempt, state, point = update_if(audits, audit, (attempt, state, state.descent.point))
-    bounded, checks = _ways_to_stop(method, attempt, state)
-    attempt, state = method.only_if(
-        checks, functools.partial(_confirm, point=point), attempt, state
-    )
-
-    overflowing = attempt.point.value < -(xp.finfo(attempt.point.x.dtype).max ** 0.5)
-    unbounded = overflowing | (attempt.learning_rate >= LONGEST_STEP)
-    causes = [(unbounded, Ending.NO_MINIMUM), (state.ever_left_out, Ending.NAN_DRAWS)]
-    attempt, stuck = attempt.end_if(bounded, _success(state)), state.failures >= _MOST_FAILURES
-    return attempt.end_if(stuck | overflowing, first_true(causes, Ending.NO_PROGRESS)), state
-
-
-def _ways_to_stop(
-    method: "SampledMethod", attempt: Attempt, state: "SampledState"
-) -> tuple[Array, Array]:
-    """Whether the loss itself is within the tolerance, and whether to measure the curvature."""
-    limits, vanishes = method.limits, state.vanishing.holds
-    # Where the noise vanishes, so does the default tolerance. Only a spike could raise it.
-    within = state.excess.is_within(limits, state.sample.size)
-    within &= ~vanishes | (limits.tolerance is not None)
-    # A loss that vanishes bounds its own excess, whatever its curvature.
-    bounded, stuck = within & vanishes, state.failures >= _MOST_FAILURES
-    cost = method.objective.cost(_check_sample(method, state), 1)
-    affordable = limits.left(attempt) >= _krylov.LEAST_PRODUCTS * cost
-    return bounded, (within | stuck) & ~bounded & affordable
-
-
-def _audit(method: "SampledMethod", now: _Audited) -> _Audited:
-    """One more estimate, from a large sample. If it shows what the rounds missed, theirs grow."""
-    attempt, state, small = now
-    draws, size, old = method.objective, audit_size(method.limits, attempt), state.excess
-    point, _ = draws.point(small.x, state.sample._replace(size=size))
-    gain = state.descent.gain(method.model, point.gradient)
-    new = old.after(gain, 0, size, choose(state.vanishing.holds, point.value, 0 * gain))
-    typical = namespace(gain).median(old.gains)
-    missed = new.estimate > _MISSED * typical + Resolution.at(draws, attempt, small).finest
-    state = state._replace(
-        excess=choose(missed, Excess.unknown(gain), choose(new.estimate > old.estimate, new, old)),
-        next_size=choose(missed, size, state.next_size),
-        failures=state.failures * ~missed,
-    )
-    return attempt.spend(size), state, point
-
-
-def _success(state: "SampledState") -> Array:
-    return choose(state.ever_left_out, Ending.ESTIMATE_OF_FINITE, Ending.ESTIMATE)
-
-
-def _check_sample(method: "SampledMethod", state: "SampledState") -> Sample:
-    least = min(max(2 * len(state.descent.point.x), _LEAST_CHECK), _MOST_CHECK)
-    size = namespace(state.sample.size).maximum(state.sample.size // _CHECK_SHARE, least)
-    return state.sample._replace(size=size - size % method.objective.unit)
-
-
-def _confirm(
-    method: "SampledMethod", attempt: Attempt, state: "SampledState", point: Point
-) -> Both:
-    """Ends the attempt if the excess is within the tolerance on measured curvature too."""
-    xp, draws, limits = namespace(attempt.point.x), method.objective, method.limits
-    excess, sample = state.excess, _check_sample(method, state)
-
-    def aims(attempt: Attempt) -> tuple[Array, Array]:
-        finest = Resolution.at(draws, attempt, point).finest
-        allowed = xp.maximum(excess.tolerance(limits, state.sample.size), finest)
-        return allowed, _SOLVED * allowed
-
-    learned = functools.partial(state.descent.precondition, method.model)
-    most, held = limits.affordable(attempt, draws.cost(sample, 1)), draws.constraints.held(point)
-    attempt = attempt._replace(point=point)
-    attempt, _, findings = _krylov.newton_step(draws, sample, learned, attempt, aims, most, held)
-    within = findings.complete & (findings.gain <= aims(attempt)[0])
-    level = findings.concave.any() | (~findings.diagonal.any() & ~findings.held.all())
-    passed = excess._replace(estimate=xp.maximum(findings.gain, excess.estimate))
-    # The next check waits for new rounds, and for the gain to fall by what this one missed.
-    ratio = xp.clip(xp.nan_to_num(findings.gain / excess.estimate), 1, _MOST_CORRECTION)
-    correction = excess.correction * (1 if limits.tolerance is None else ratio)
-    failed = passed._replace(gains=xp.full_like(excess.gains, xp.inf), correction=correction)
-    attempt = attempt._replace(point=state.descent.point)
-    attempt = attempt.end_if(within, choose(level, Ending.PLATEAU, _success(state)))
-    return attempt, state._replace(excess=choose(within, passed, failed))

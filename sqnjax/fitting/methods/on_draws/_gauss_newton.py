@@ -9,11 +9,11 @@ import jax.numpy as jnp
 from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.core._point import Point
 from sqnjax.core._types import PyTree
-from sqnjax.fitting.engine import Attempt, Both, Ending, Limits, Method, Start
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Limits, Method, Start
 from sqnjax.fitting.methods.on_draws import _by_residual
 from sqnjax.fitting.methods.on_draws._by_residual import POOL
-from sqnjax.fitting.methods.on_draws._excess import audit_size
 from sqnjax.fitting.methods.on_draws._sampled import first_sample, record_number
+from sqnjax.fitting.methods.on_draws._stopping import audit_size
 from sqnjax.fitting.objective import OnDraws, Sample
 from sqnjax.runtime import _programs
 from sqnjax.steps import _gauss_newton
@@ -71,7 +71,7 @@ class GaussNewtonOnDraws(Method):
             size //= 2
         return None
 
-    def start(self, start: Start) -> Both:
+    def start(self, start: Start) -> AttemptAndState:
         sample, point = first_sample(self.objective, self.limits, self.objective.unit, start)
         xp, zero = start.xp, start.xp.int32(0)
         damping, level = Damping.first(xp, point.x.dtype), xp.full_like(point.value, xp.inf)
@@ -79,7 +79,7 @@ class GaussNewtonOnDraws(Method):
         state = GaussNewtonState(sample.key, point.x, damping, level, level, zero, zero, *unpooled)
         return self.reported(Attempt.at(point, (sample.number + 1) * sample.size)), state
 
-    def step(self, attempt: Attempt, state: GaussNewtonState) -> Both:
+    def step(self, attempt: Attempt, state: GaussNewtonState) -> AttemptAndState:
         passes = choose(state.damping.coupled, *self.passes[::-1]) + POOL * self.pools(state)
         affordable = self.limits.left(attempt) >= self.size * passes
         attempt = attempt.end_if(~affordable, Ending.BUDGET)
@@ -117,7 +117,7 @@ class GaussNewtonOnDraws(Method):
         return attempt._replace(metrics={"excess_loss": attempt.point.value, "sample_size": size})
 
 
-def _step(method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonState) -> Both:
+def _step(method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonState) -> AttemptAndState:
     xp, state = namespace(state.x), state._replace(pooled=method.pools(state))
     step, point, share = method.on_sample(state.x, state, old.steps)
     calls = (step.passes + POOL * state.pooled) * method.size
@@ -143,7 +143,9 @@ def _step(method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonState) -> 
     return attempt.end_if(stalled | ~point.is_finite, Ending.UNCONFIRMED), state
 
 
-def _audit(method: GaussNewtonOnDraws, attempt: Attempt, state: GaussNewtonState) -> Both:
+def _audit(
+    method: GaussNewtonOnDraws, attempt: Attempt, state: GaussNewtonState
+) -> AttemptAndState:
     """Ends the attempt if a large sample's loss is within the tolerance too."""
     draws, size = method.objective, audit_size(method.limits, attempt)
     size = choose(size > method.size, size, 0 * size)

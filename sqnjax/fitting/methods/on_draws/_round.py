@@ -1,20 +1,16 @@
 """A round: a few steps on one sample, which the next sample then judges."""
 
 import functools
-from typing import TYPE_CHECKING, NamedTuple
 
 from sqnjax.core._arrays import Array, choose, namespace, norm, repeat_while, update_if
 from sqnjax.core._point import Point
-from sqnjax.fitting.engine import Attempt, Both
-from sqnjax.fitting.methods.on_draws._excess import Excess
-from sqnjax.fitting.methods.on_draws._lasting_noise import LastingNoise, best_between
-from sqnjax.fitting.methods.on_draws._vanishing_noise import VanishingNoise, is_early, is_trusted
+from sqnjax.fitting.engine import Attempt, AttemptAndState
+from sqnjax.fitting.methods.on_draws._base import OnSamples, SampledState, is_trusted
+from sqnjax.fitting.methods.on_draws._lasting_noise import best_between
+from sqnjax.fitting.methods.on_draws._vanishing_noise import is_early
 from sqnjax.fitting.objective import Sample
 from sqnjax.steps._choice import AnyDescent
 from sqnjax.steps._line_search import LONGEST_STEP, first_step
-
-if TYPE_CHECKING:
-    from sqnjax.fitting.methods.on_draws._sampled import SampledMethod
 
 JUDGING = 3  # gradients of the next sample, at most: both ends of a move, and a point between
 _MOST_STEPS = 5  # on one sample; more would fit its noise
@@ -27,32 +23,20 @@ _STEPS_PER_ROUND = 8  # about; the model needs a step for each parameter before 
 _SETTLING_COST = 100  # that wait is cut to one round for each so many gradients left
 
 
-class SampledState(NamedTuple):
-    descent: AnyDescent
-    sample: Sample
-    next_size: Array
-    lasting: LastingNoise
-    vanishing: VanishingNoise
-    excess: Excess
-    left_out: Array  # the draws of the sample that were not finite where it was judged
-    ever_left_out: Array
-    failures: Array  # rounds in a row that went nowhere, or as far as a step may
-
-
-def take(method: "SampledMethod", attempt: Attempt, state: SampledState) -> Both:
+def take(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:
     start = state.descent.point
     attempt, descent, drop = _fit(method, attempt, state)
     return _judge(method, attempt, state._replace(descent=descent), start, drop)
 
 
-def _saves_gradients(method: "SampledMethod", attempt: Attempt, state: SampledState) -> Array:
+def _saves_gradients(method: OnSamples, attempt: Attempt, state: SampledState) -> Array:
     """Whether it takes all of its steps, and only its end meets the next sample."""
     is_costly = state.sample.size >= _COSTLY
     return is_trusted(method, attempt, state) & is_costly & ~state.ever_left_out
 
 
 def _fit(
-    method: "SampledMethod", attempt: Attempt, state: SampledState
+    method: OnSamples, attempt: Attempt, state: SampledState
 ) -> tuple[Attempt, AnyDescent, Array]:
     """Steps on the sample until one adds little. Also gives the drop in its loss."""
     xp, draws, sample = namespace(attempt.point.x), method.objective, state.sample
@@ -88,8 +72,8 @@ def _fit(
 
 
 def _judge(
-    method: "SampledMethod", attempt: Attempt, state: SampledState, start: Point, drop: Array
-) -> Both:
+    method: OnSamples, attempt: Attempt, state: SampledState, start: Point, drop: Array
+) -> AttemptAndState:
     """Draws afresh, and keeps as much of the move as the new sample supports."""
     xp, draws, end = namespace(start.x), method.objective, state.descent.point
     sample = Sample(state.sample.key, state.sample.number + 1, state.next_size)
@@ -128,7 +112,7 @@ def _judge(
 
 
 def _resized(
-    method: "SampledMethod", attempt: Attempt, state: SampledState, *losses: Array
+    method: OnSamples, attempt: Attempt, state: SampledState, *losses: Array
 ) -> SampledState:
     """Both regimes learn from the round, and the one that holds sets the next sample's size."""
     fitted, fresh, fitted_drop, fresh_drop = losses

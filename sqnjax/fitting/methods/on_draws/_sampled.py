@@ -6,15 +6,14 @@ import jax
 
 from sqnjax.core._arrays import Array, finite_or_zero, namespace, norm, repeat_while
 from sqnjax.core._point import Point
-from sqnjax.curvature import CurvatureModel
-from sqnjax.fitting.engine import Attempt, Both, Ending, Limits, Method, Start
-from sqnjax.fitting.methods.on_draws import _excess, _lasting_noise, _round, _vanishing_noise
+from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Limits, Start
+from sqnjax.fitting.methods.on_draws import _falling_back, _restart, _round, _stopping
+from sqnjax.fitting.methods.on_draws._base import OnSamples, SampledState
 from sqnjax.fitting.methods.on_draws._excess import Excess
 from sqnjax.fitting.methods.on_draws._lasting_noise import LastingNoise
-from sqnjax.fitting.methods.on_draws._round import JUDGING, SampledState
+from sqnjax.fitting.methods.on_draws._round import JUDGING
 from sqnjax.fitting.methods.on_draws._vanishing_noise import VanishingNoise, ample_size
 from sqnjax.fitting.objective import SMALLEST, OnDraws, Sample
-from sqnjax.steps._choice import AnyDescent, can_restart, descent_from, layered_for, self_scaled_for
 
 _FIRST_GRADIENTS = 8000  # that the budget must pay for, if the first sample is to be larger
 _MOST_FIRST_SAMPLES = 8  # if all of these are NaN, the start is at fault
@@ -31,22 +30,8 @@ def first_size(parameters: int, budget: int) -> int:
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class SampledMethod(Method):
-    objective: OnDraws
-    first_size: int
-    is_layered: bool
-
-    @property
-    def model(self) -> CurvatureModel:
-        if self.is_layered:
-            return layered_for(self.objective.loss.layout)
-        return self_scaled_for(self.objective.constraints, self.objective.loss.layout.size)
-
-    @property
-    def restarts(self) -> bool:
-        return can_restart(self.objective.constraints, self.objective.loss.layout.size)
-
-    def start(self, start: Start) -> Both:
+class SampledMethod(OnSamples):
+    def start(self, start: Start) -> AttemptAndState:
         sample, point = first_sample(self.objective, self.limits, self.first_size, start)
         attempt = Attempt.at(point, (sample.number + 1) * sample.size)
         state = self.state_at(attempt, start)._replace(
@@ -68,17 +53,17 @@ class SampledMethod(Method):
             failures=xp.int32(0),
         )
 
-    def take_over(self, attempt: Attempt, state: SampledState) -> Both:
+    def take_over(self, attempt: Attempt, state: SampledState) -> AttemptAndState:
         point, left_out = self.objective.point(attempt.point.x, state.sample)
         vanishing = VanishingNoise.first(point, state.sample.size)
         state = self.reopened(point, state._replace(vanishing=vanishing, left_out=left_out))
         return attempt.spend(state.sample.size)._replace(learning_rate=0 * point.value), state
 
-    def step(self, attempt: Attempt, state: SampledState) -> Both:
+    def step(self, attempt: Attempt, state: SampledState) -> AttemptAndState:
         last_record = record_number(attempt)
         if self.restarts:
-            attempt, state = _lasting_noise.restart_if_due(self, attempt, state)
-        for stage in _round.take, _vanishing_noise.fall_back_if_due, _excess.end_if_due:
+            attempt, state = _restart.restart_if_due(self, attempt, state)
+        for stage in _round.take, _falling_back.fall_back_if_due, _stopping.end_if_due:
             attempt, state = stage(self, attempt, state)
         answers = attempt.answers + (record_number(attempt) > last_record)
         return _reported(attempt._replace(answers=answers), state), state
@@ -99,9 +84,6 @@ class SampledMethod(Method):
     def reopened(self, point: Point, state: SampledState) -> SampledState:
         descent = state.descent._replace(point=point)
         return state._replace(descent=descent, excess=Excess.unknown(point.value))
-
-    def descent_from(self, point: Point) -> AnyDescent:
-        return descent_from(point, self.objective.constraints, self.model, restarts=self.restarts)
 
 
 def first_sample(draws: OnDraws, limits: Limits, size: int, start: Start) -> tuple[Sample, Point]:

@@ -4,17 +4,12 @@ Fresh draws always disagree with the steps, and yet many small samples do best. 
 whole, and the sample grows only if the loss has stopped falling, or the budget is about to end.
 """
 
-from typing import TYPE_CHECKING, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from sqnjax.core._arrays import Array, choose, namespace
 from sqnjax.core._point import Point
-from sqnjax.fitting.engine import Attempt, Both
-from sqnjax.fitting.methods.on_draws._excess import Excess
-
-if TYPE_CHECKING:
-    from sqnjax.fitting.methods.on_draws._sampled import SampledMethod, SampledState
 
 _OVERFIT = 0.03  # of the loss: more than this, round after round, is noise that vanishes with it
 _WEIGHT = 0.2  # of the newest round in a running mean, since single ones are too noisy to go by
@@ -25,7 +20,6 @@ _LARGEST_AMPLE = 1024  # draws, past which a larger model gains more from more s
 _FINAL_SHARE = 0.15  # of the budget, in which even vanishing noise is averaged out
 _FINAL_GROWTH = 16  # of the sample in that time, at most
 _LEAST_GRADIENTS = 1000  # that the budget must pay for, however many the parameters
-_GRADIENTS_AFTER_FALLBACK = 100  # likewise, if the sample is then to double
 
 
 def ample_size(parameters: int) -> int:
@@ -48,14 +42,14 @@ class Fallback(NamedTuple):
     @classmethod
     def first(cls, point: Point, size: Array) -> "Fallback":
         xp = namespace(point.x)
-        return cls(point.x, _log(point.value), xp.full_like(point.value, xp.inf), size)
+        return cls(point.x, log_of(point.value), xp.full_like(point.value, xp.inf), size)
 
     @property
     def due(self) -> Array:
         return self.level > self.least + _ALARM
 
     def after(self, point: Point, trusted: Array) -> "Fallback":
-        xp, log = namespace(point.x), _log(point.value)
+        xp, log = namespace(point.x), log_of(point.value)
         level = self.level + _WEIGHT * (log - self.level)
         lowest = trusted & (level < self.least) & (log <= level)
         x, least = xp.where(lowest, point.x, self.x), xp.where(lowest, level, self.least)
@@ -78,7 +72,7 @@ class _Trend(NamedTuple):
     def after(self, loss: Array, window: Array) -> tuple["_Trend", Array]:
         """Also gives the change from the last window if one has just ended."""
         xp, rounds, length = namespace(loss), self.rounds + 1, self.length + 1
-        total = self.total + _log(loss)
+        total = self.total + log_of(loss)
         ended, mean = length >= xp.maximum(window, rounds // 3), total / length.astype(loss.dtype)
         change = xp.where(ended & xp.isfinite(self.previous), mean - self.previous, _UNDECIDED)
         going_on = _Trend(rounds, length, total, self.previous)
@@ -123,36 +117,6 @@ class VanishingNoise(NamedTuple):
         return self._replace(trend=_Trend.none(self.overfitting))
 
 
-def is_trusted(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Array:
-    """Whether a round is kept whole."""
-    early = is_early(method.limits.left(attempt), method.limits.max_sfo_calls)
-    return state.vanishing.holds & early & (state.sample.size >= ample_size(len(attempt.point.x)))
-
-
-def fall_back_if_due(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
-    fallback = state.vanishing.fallback.after(attempt.point, is_trusted(method, attempt, state))
-    state = state._replace(vanishing=state.vanishing._replace(fallback=fallback))
-    due = fallback.due & (method.limits.left(attempt) >= state.sample.size)
-    return method.only_if(due, _fall_back, attempt, state)
-
-
-def _fall_back(method: "SampledMethod", attempt: Attempt, state: "SampledState") -> Both:
-    """If the earlier point is still better, starts afresh from it with a larger sample."""
-    xp, size, old = namespace(attempt.point.x), state.next_size, state.vanishing.fallback
-    earlier = method.objective.point_in_domain(old.x, state.sample, state.left_out)
-    attempt, better = attempt.spend(state.sample.size), earlier.value < attempt.point.value
-    doubles = better & (method.limits.affordable(attempt, size) > _GRADIENTS_AFTER_FALLBACK)
-    size, point = xp.where(doubles, 2 * size, size), choose(better, earlier, attempt.point)
-    level = _log(point.value)
-    new = Fallback(point.x, level, level, xp.where(better, size, old.least_size))
-    return attempt._replace(point=point), state._replace(
-        descent=choose(better, method.descent_from(earlier), state.descent),
-        next_size=size,
-        vanishing=state.vanishing._replace(fallback=new),
-        excess=Excess.unknown(point.value),
-    )
-
-
-def _log(loss: Array) -> Array:
+def log_of(loss: Array) -> Array:
     xp = namespace(loss)
     return xp.log(xp.where(loss > 0, loss, 1))

@@ -1,0 +1,38 @@
+"""Where the noise lasts, the model now and then starts again from a measured Hessian."""
+
+from typing import Any
+
+from sqnjax.core._arrays import choose, namespace
+from sqnjax.fitting.engine import Attempt, AttemptAndState
+from sqnjax.fitting.methods._measuring import measure_hessian
+from sqnjax.fitting.methods.on_draws._base import OnSamples, SampledState
+
+_HESSIAN_SHARE = 0.15  # of the budget, at most
+_LARGEST_HESSIAN_SAMPLE = 1024  # BFGS mends what is left of its error more cheaply
+_MOST_CONCAVE, _MOST_BLUR = 0.2, 0.01  # in a sample's Hessian, or it would mislead the model
+
+
+def restart_if_due(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:
+    """From the Hessian of a sample, which may cost as much as the steps since the last one."""
+    xp, draws, limits = namespace(attempt.point.x), method.objective, method.limits
+    calls = attempt.sfo_calls - state.lasting.hessian_calls
+    calls = xp.minimum(calls, _HESSIAN_SHARE * limits.max_sfo_calls)
+    calls = xp.minimum(calls, limits.left(attempt) / 3 - 4 * state.next_size)  # 2 passes, a round
+    size = calls / draws.cost(1, len(attempt.point.x))
+    size = xp.minimum(size, xp.minimum(4 * state.sample.size, _LARGEST_HESSIAN_SAMPLE))
+    size = (size // draws.unit * draws.unit).astype(state.sample.size.dtype)
+
+    def restart(_: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:
+        point, sample = state.descent.point, state.sample._replace(size=size)
+        attempt, measured = measure_hessian(draws, attempt, point, sample, max_passes=2)
+        found = measured.findings
+        usable = found.complete & ~found.flat
+        usable &= (found.concave_fraction < _MOST_CONCAVE) & (found.blur < _MOST_BLUR)
+        later = {"hessian_size": xp.where(usable, 2, 4) * size, "hessian_calls": attempt.sfo_calls}
+        descent: Any = state.descent  # of a kind that restarts
+        descent = choose(usable, descent.restarted(measured), descent)
+        return attempt, state._replace(descent=descent, lasting=state.lasting._replace(**later))
+
+    # A network's Hessian would not help, and its sample does not grow for noise that stays.
+    lasts = (state.sample.size > method.first_size) & ~state.vanishing.holds
+    return method.only_if(lasts & (size >= state.lasting.hessian_size), restart, attempt, state)
