@@ -19,7 +19,7 @@ def positive(name: str, value: Any, *, or_zero: bool = False) -> Any:
     """Returns `value` as a float, or as it is if traced."""
     if is_traced(value):
         return value
-    if isinstance(value, bool | np.bool_) or np.ma.is_masked(value):
+    if value is True or value is np.True_ or np.ma.is_masked(value):
         raise TypeError(f"{name} must be a single number, got {value!r}.")
     try:
         number = float(value)

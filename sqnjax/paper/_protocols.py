@@ -68,9 +68,7 @@ def run_cell(cell: Cell, settings: Settings, mesh: Mesh | None) -> Result:
 
 
 def _optimizer(cell: Cell, rate: Any) -> optax.GradientTransformation:
-    """With its rate traced, so that the cells of one size share a program."""
-    factory, other_rate = OPTIMIZERS[cell.method], jax.tree.map(lambda x: 2 * x, rate)
-    return sharing_programs([factory(rate), factory(other_rate)])[0]
+    return sharing_programs(OPTIMIZERS[cell.method], [{"learning_rate": rate}])[0]
 
 
 def _keys(seed: int, *instance: int) -> jax.Array:

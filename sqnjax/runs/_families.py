@@ -5,7 +5,7 @@ do. The numbers that then differ between its results are traced.
 """
 
 import dataclasses
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import jax
@@ -74,18 +74,30 @@ class Family:
         return hash(self.places)
 
 
-def sharing_programs(optimizers: Sequence[Any]) -> list[optax.GradientTransformation]:
-    """The same optimizers, as pytrees that `run` compiles as few times as it can."""
+def sharing_programs(
+    factory: Callable[..., Any], settings: Sequence[dict[str, Any]]
+) -> list[optax.GradientTransformation]:
+    """The optimizer at each setting, as pytrees that `run` compiles as few times as it can."""
+    built = [factory(**each) for each in settings]
     families: list[Family] = []
 
-    def shared(optimizer: Any) -> optax.GradientTransformation:
+    def shared(setting: dict[str, Any], optimizer: Any) -> optax.GradientTransformation:
         for family in families:
             if (numbers := family.numbers_of(optimizer)) is not None:
                 return family.as_pytree(numbers)
-        families.append(Family.around(optimizer, optimizers, integers=False))
-        return shared(optimizer)
+        others = [*built, *_nearby(factory, setting)]
+        families.append(Family.around(optimizer, others, integers=False))
+        return shared(setting, optimizer)
 
-    return [shared(each) for each in optimizers]
+    return list(map(shared, settings, built))
+
+
+def _nearby(factory: Callable[..., Any], setting: dict[str, Any]) -> list[Any]:
+    """It shows where the floats go, so that a later call with other values compiles nothing."""
+    try:
+        return [factory(**jax.tree.map(lambda x: 0.999 * x if type(x) is float else x, setting))]
+    except Exception:  # the factory may take only the values of its grid
+        return []
 
 
 def _is_python(template: Any, place: Place) -> bool:

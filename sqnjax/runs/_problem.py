@@ -12,7 +12,8 @@ from jax import lax
 
 from sqnjax.core import _squares, _trees
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.runtime import _programs, _unstable, _versions
+from sqnjax.runtime import _programs, _versions
+from sqnjax.runtime._staging import Staged
 
 _LARGEST_DRAW = 256
 
@@ -69,7 +70,7 @@ def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
 
     def call(prepare: Callable[[Any], Any]) -> Any:
         current = prepared(problem, prepare)
-        require_repeatable(current.sample, 2)
+        _programs.analyse(require_repeatable, current.sample, 2)
         return _versions.call_up_to_date(function, current, *arguments)
 
     return _programs.with_numbers_traced(call)
@@ -87,27 +88,23 @@ def with_version(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...
     version = _versions.Version.of(_use_once, problem, key, size, of_params)
     mark = functools.partial(_versions.marked, version=version)
     current = prepared(problem, mark)
-    require_repeatable(current.sample, size)
+    if not _programs.is_jit_disabled():  # or every step does call it
+        _programs.analyse(require_repeatable, current.sample, size)
     return current, *map(mark, of_params)
 
 
 def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) -> None:
     """A sampler is traced once, so whatever it reads from an iterator would be every step's batch.
 
-    Pass it marked with its version, and it is checked only when it is about to be compiled.
+    Through `_programs.analyse`, one that is marked with its version is checked only once.
     """
-    if not _programs.is_jit_disabled():
-        _programs.analyse(_require_repeatable, sample, size)
 
-
-def _require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) -> None:
-    def described() -> bytes:
+    def staged() -> Staged:
         key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
-        traced, _ = _unstable.trace(lambda key: _arrays_in(sample(key, size)), key)
-        return _unstable.describe(traced).digest
+        return Staged.of(lambda key: _arrays_in(sample(key, size)), key)
 
     try:
-        is_repeatable = described() == described()
+        is_repeatable = staged().computes_the_same_as(staged())
     except StopIteration:
         is_repeatable = False
     if not is_repeatable:

@@ -45,7 +45,7 @@ class StagedTask:
         problem, every = problem_of(task), steps_between_records(task)
         if task.sample is not None:
             size = task.batch_size if isinstance(task.batch_size, int) else 1
-            require_repeatable(functools.partial(task.sample), size)  # a new object, checked anew
+            require_repeatable(task.sample, size)
 
         def start(key_data: jax.Array, seed: jax.Array) -> Training:
             key = jax.random.fold_in(_as_key(key_data), seed)

@@ -44,6 +44,25 @@ class Training:
         """By name, the last value for each run."""
         return {name: values[..., -1] for name, values in self.history.metrics.items()}
 
+    def __getstate__(self) -> dict[str, Any]:
+        """JAX pickles a key by the names of its private modules, which its releases change."""
+        return jax.tree.map(lambda x: _PickledKey(x) if is_key(x) else x, vars(self))
+
+
+@dataclasses.dataclass(frozen=True)
+class _PickledKey:
+    key: jax.Array
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _key_from, (
+            np.asarray(jax.random.key_data(self.key)),
+            str(jax.random.key_impl(self.key)),
+        )
+
+
+def _key_from(data: Any, kind: str) -> jax.Array:
+    return jax.random.wrap_key_data(data, impl=kind)
+
 
 def is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)

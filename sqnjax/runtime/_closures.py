@@ -31,6 +31,9 @@ def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] 
         return {} if _are_equal(first, second) else {place: second}
     if type(first) is not type(second) or len(place) > _DEEPEST:
         return None
+    if isinstance(first, np.ndarray | jax.Array):  # a mask, a key or a tracer
+        is_known = not isinstance(first, jax.core.Tracer) and first.dtype == second.dtype
+        return {} if is_known and first.shape == second.shape and (first == second).all() else None
     ours, theirs = _parts(first), _parts(second)
     if ours is None or theirs is None:
         return {} if (first == second) is True else None

@@ -51,6 +51,13 @@ class Staged:
         """Of its code and its constants."""
         return _unstable.describe([self.code.version.digest, self.constants]).digest.hex()
 
+    def computes_the_same_as(self, other: "Staged") -> bool:
+        """It reads only the constants that are not the very same arrays."""
+        if self.code.version.digest != other.code.version.digest:
+            return False
+        pairs = [(a, b) for a, b in zip(self.constants, other.constants, strict=True) if a is not b]
+        return all(_unstable.describe(a).digest == _unstable.describe(b).digest for a, b in pairs)
+
     def __call__(self, *arguments: Any) -> PyTree:
         inputs = list(map(cast_like, jax.tree.leaves(arguments), self.code.inputs))
         outputs = _unstable.evaluate(self.code.trace, self.constants, inputs)

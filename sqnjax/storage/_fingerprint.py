@@ -10,7 +10,8 @@ import numpy as np
 
 from sqnjax.core._types import PyTree
 
-_ENTRIES_PER_BLOCK = 2**16  # in a larger one, round-off would hide a change of one entry
+# The larger a block, the larger the change of one entry that its round-off hides.
+_BLOCKS, _LEAST_ENTRIES, _MOST_ENTRIES = 256, 2**6, 2**16
 _ULPS = 16  # by which each entry may differ, when another processor computes it
 
 
@@ -22,7 +23,8 @@ def fingerprint(tree: PyTree, *, whole: bool = False) -> np.ndarray:
     found = []
     for array in (np.atleast_1d(leaf) for leaf in jax.tree.leaves(tree) if _is_readable(leaf)):
         table = array.reshape(len(array), array[:1].size)
-        rows = max(len(table) if whole else _ENTRIES_PER_BLOCK // max(table.shape[1], 1), 1)
+        entries = min(max(table.size // _BLOCKS, _LEAST_ENTRIES), _MOST_ENTRIES)
+        rows = max(len(table) if whole else entries // max(table.shape[1], 1), 1)
         found += [_of_block(table[first : first + rows]) for first in range(0, len(table), rows)]
     return np.array(found).reshape(-1, 3)
 
@@ -54,4 +56,5 @@ def _weights(count: int) -> np.ndarray:
     """Of both signs, and different at each place, so that a change of order shows too."""
     places = np.arange(1, count + 1, dtype=np.uint64)
     mixed = places**2 * np.array([[0x9E3779B97F4A7C15], [0xBF58476D1CE4E5B9]], np.uint64)
-    return (mixed >> np.uint64(40)).astype(float) / 2**23 - 1
+    shares = (mixed >> np.uint64(40)).astype(float) / 2**24
+    return np.where(shares < 0.5, shares - 1, shares)  # none is near zero

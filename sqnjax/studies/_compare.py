@@ -97,7 +97,7 @@ def _grid(optimizer: Optimizer) -> list[tuple[str, dict[str, Any], Any]]:
             f"In {optimizer}, give each setting a list of values. Ranges are for study."
         )
     settings = optimizer.space.grid()
-    built = sharing_programs([optimizer.factory(**each) for each in settings])
+    built = sharing_programs(optimizer.factory, settings)
     return [(optimizer.name, *pair) for pair in zip(settings, built, strict=True)]
 
 

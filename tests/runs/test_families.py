@@ -21,6 +21,7 @@ FACTORIES = {
     "a default": lambda x: optax.sgd(lambda _, rate=x: rate),
     "an array": lambda x: optax.sgd(jnp.asarray(x, "float32")),
     "an integer": lambda x: optax.sgd(optax.linear_schedule(0.1, 0, int(100 * x))),
+    "a key": lambda x: optax.noisy_sgd(x, key=jax.random.key(0)),
     "ours": lambda x: sqnjax.scbb(sqnjax.harmonic_schedule(x, 1)),
 }
 
@@ -42,9 +43,9 @@ def test_an_optimizer_that_differs_in_anything_else_is_no_member():
 
 
 def test_compare_compiles_the_usual_schedule_once(key, compilations):
-    optimizers = {"adamw": (FACTORIES["usual schedule"], {"x": [0.01, 0.03, 0.1]})}
     problem, options = noisy_mean(), {"metric": bowl, "key": key, "num_runs": 2, "max_steps": 9}
-    for _ in range(2):
+    for rates in [0.5], [0.01, 0.03, 0.1]:
+        optimizers = {"adamw": (FACTORIES["usual schedule"], {"x": rates})}
         means = [row["mean"] for row in sqnjax.compare(problem, optimizers, **options).table]
     assert means[0] > means[1] > means[2]
     assert sum(name.startswith("jit(_run_") for name in compilations) == 1

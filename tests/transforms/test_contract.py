@@ -21,6 +21,25 @@ every_state = pytest.mark.parametrize(
 )
 
 
+# The others differ from one of these in a setting, or are the same model as a link of a chain.
+FAMILIES = (
+    "sdbfgs",
+    "scbb",
+    "sdlbfgs",
+    "scale_by_sdlbfgs",
+    "byrd_sqn",
+    "ssbroyden",
+    "ssbroyden_limited",
+    "kronecker_pairs",
+    "kronecker",
+    "kadamw",
+)
+each_family = pytest.mark.parametrize("name", FAMILIES)
+each_kind_of_state = pytest.mark.parametrize(
+    ("name", "n"), [*((name, 3) for name in FAMILIES), ("sdbfgs", STRUCTURED)]
+)
+
+
 def awkward_params(n=3):
     return {
         "w": jnp.zeros((n, 1)),
@@ -99,7 +118,7 @@ def test_init_takes_abstract_values_and_empty_trees(name):
     assert tx.update({}, tx.init({}), {}, value_fn=bowl)[0] == {}
 
 
-@every_optimizer
+@each_family
 def test_complex_leaves_equal_their_real_split(name):
     def split_loss(parts):
         return bowl(parts) + 0.3 * jnp.sum(parts[0] * parts[1][::-1])
@@ -114,7 +133,7 @@ def test_complex_leaves_equal_their_real_split(name):
     np.testing.assert_allclose(path, real + 1j * imaginary, atol=1e-10)
 
 
-@every_optimizer
+@each_family
 def test_sharded_params_keep_their_sharding(name):
     sharding = NamedSharding(Mesh(jax.devices(), ("rows",)), PartitionSpec("rows"))
     tx, params = EVERY_OPTIMIZER[name](0.3), jax.device_put(jnp.zeros((6, 2)), sharding)
@@ -127,7 +146,7 @@ def test_sharded_params_keep_their_sharding(name):
         assert [leaf.addressable_shards[0].data.shape for leaf in stacks] == [(3, 2, 2)] * 4
 
 
-@every_state
+@each_kind_of_state
 def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
     tx, params = EVERY_OPTIMIZER[name](0.1), {"w": jnp.zeros(n)}
     jitted, carry = jax.jit(lambda *carry: step(tx, bowl, *carry)), (params, tx.init(params))

@@ -52,8 +52,9 @@ def folder_of(group: str) -> Any:
 
 
 def tuned(group: str, task: str, optimizer: str) -> sqnjax.Study:
-    """AdamW is only ever the baseline, so it needs no shorter runs."""
+    """A baseline needs no shorter runs. AdamW is only ever one, and on slow tasks all peers are."""
     plan = GROUPS[group][task]
+    is_baseline = optimizer == "AdamW" or (optimizer != "kadamw" and plan.seeds == _SLOW["seeds"])
     return sqnjax.study(
         {task: task_of(plan)},
         {optimizer: with_spaces(*plan.rates)[optimizer]},
@@ -62,6 +63,6 @@ def tuned(group: str, task: str, optimizer: str) -> sqnjax.Study:
         trials=plan.trials,
         tuning_seeds=1,
         seeds=plan.seeds,
-        lengths=() if optimizer == "AdamW" else plan.lengths,
+        lengths=() if is_baseline else plan.lengths,
         folder=folder_of(group),
     )

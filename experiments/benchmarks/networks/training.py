@@ -58,8 +58,13 @@ def _step_rows(group: str, study: sqnjax.Study, rivals: list[str]) -> list[Row]:
     def row(task: str | None) -> Row:
         cells = {f"{name} to AdamW's": _find(to_adamw, task, name) for name in rivals}
         cells["kadamw to Muon's"] = _find(to_muon, task, "kadamw")
+        is_timed = {name: x["method"] == "shorter runs" for name, x in cells.items()}
+        is_timed["kadamw to Muon's"] = True
         title = task or f"**{len(GROUPS[group])} {group}**"
-        return {"Task": title} | {name: _views.speedup(x, "speedup") for name, x in cells.items()}
+        return {"Task": title} | {
+            name: _views.speedup(x, "speedup") if is_timed[name] else ""
+            for name, x in cells.items()
+        }
 
     return [row(task) for task in (*GROUPS[group], None)]
 

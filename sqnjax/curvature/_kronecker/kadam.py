@@ -30,7 +30,8 @@ _FEED_EVERY, _TURN_EVERY = 2, 10
 _LEAST_FORGETTING = 0.35  # of Adam's, so that the memory stops growing after some 800 steps
 _LOOK_AHEAD = 1.5  # steps of that momentum
 # A step shrinks once the last few gradients are far smaller than usual, as when a layer goes idle.
-_RECENT_DECAY, _FAR_SMALLER = 0.5, 0.5
+# With a threshold nearer 1, it would hold back a fit that is converging fast.
+_RECENT_DECAY, _FAR_SMALLER = 0.5, 0.15
 
 
 @jax.tree_util.register_dataclass

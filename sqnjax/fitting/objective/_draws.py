@@ -59,7 +59,8 @@ class OnDraws(Objective):
             value = _squares.wrapped(_squares.with_aux(problem.loss, blank.has_aux), prepare)
             gradient, draw = prepare(problem.gradient), prepare(problem.sample)
             draw = marked(draw, Version.of(_draw, draw, key, _LARGEST_CHUNK))
-            require_repeatable(draw, _LARGEST_CHUNK)
+            if not _programs.is_jit_disabled():
+                _programs.analyse(require_repeatable, draw, _LARGEST_CHUNK)
 
             def shapes(size: int) -> PyTree:
                 return _programs.trace(_draw, draw, key, size).out_info

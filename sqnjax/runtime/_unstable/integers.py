@@ -32,6 +32,8 @@ _CALLS = {
     "remat2",
     "checkpoint",
     "cond",
+    "custom_vmap_call",
+    "shard_map",
 }
 
 

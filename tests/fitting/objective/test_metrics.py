@@ -27,7 +27,7 @@ def test_metrics_without_the_flag_name_the_fix(key):
         minimize(with_metrics, w, (X, Y))
     with pytest.raises(TypeError, match=r"must return \(value, metrics\)"):
         minimize(squares, w, (X, Y), has_aux=True)
-    with pytest.raises(TypeError, match=r"loss\(\*arguments\)\[0\]"):
+    with pytest.raises(TypeError, match="return the loss alone"):
         sqnjax.run(sqnjax.problems.finite_sum(with_metrics, w, (X, Y)), tx, key=key, max_steps=1)
-    with pytest.raises(TypeError, match=r"loss\(\*arguments\)\[0\]"):
+    with pytest.raises(TypeError, match="return the loss alone"):
         tx.update(w, tx.init(w), w, value_fn=with_metrics, batch=(X, Y))
