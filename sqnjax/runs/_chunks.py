@@ -73,7 +73,7 @@ class ChunkPrograms:
         self, runs: Training, numbers: list[Any], until: int, stop: threading.Event
     ) -> Iterator[Stride]:
         """Goes on to step `until`, unless `stop` is set first. It records on the way."""
-        steps, every = int(np.max(runs.steps)), self.trainer.task.record_every
+        steps, every = int(np.asarray(runs.steps).max()), self.trainer.task.record_every
         numbers = self._placed(numbers, _devices.SPLIT)
         while steps < until and not stop.is_set():
             target = min((steps // every + 1) * every, until)

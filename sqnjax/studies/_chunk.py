@@ -59,7 +59,7 @@ def run_chunk(
         runs,
         np.zeros(runs.history.steps.shape[1]),
     )
-    stride = Stride(runs, int(np.max(runs.steps)), 0.0)
+    stride = Stride(runs, int(np.asarray(runs.steps).max()), 0.0)
     for stride in programs.strides(runs, numbers, length, stop):
         seconds[-(-stride.steps // every) :] += stride.seconds / chunk.width
         steps_done[0] = stride.steps

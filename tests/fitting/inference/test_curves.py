@@ -78,6 +78,8 @@ def test_a_model_with_only_reverse_mode(solve):
     loss = mean_squares(lambda p, zero: solve(p) + zero.sum() - DECAY)
     np.testing.assert_allclose(standard_errors(loss, best, no_rows, False), errors, rtol=1e-4)
 
+
+def test_gauss_newton_on_such_a_model():
     def step(model):
         tx, start = sqnjax.gauss_newton(), jnp.array([3.0, 0.8])
         return jax.jit(
@@ -86,7 +88,7 @@ def test_a_model_with_only_reverse_mode(solve):
             ]
         )()
 
-    np.testing.assert_allclose(step(solve), step(lambda p: decay(p, TIMES)), rtol=1e-3)
+    np.testing.assert_allclose(step(by_odeint), step(lambda p: decay(p, TIMES)), rtol=1e-3)
 
 
 def test_derivatives_through_such_a_fit():
