@@ -9,7 +9,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.experimental.shard_alike import shard_alike
 from jax.sharding import NamedSharding, PartitionSpec
 
 from sqnjax.core._types import PyTree
@@ -70,8 +69,8 @@ def shared_out(tree: PyTree) -> PyTree:
 
 
 def split_like(tree: PyTree, like: PyTree) -> PyTree:
-    """On Auto axes, where an array does not show how it is split."""
-    return jax.tree.map(lambda x, y: shard_alike(x, y)[0], tree, like) if mesh_of(like) else tree
+    """On Auto axes an array does not show its split, but the compiler follows a sum's terms."""
+    return jax.tree.map(lambda x, y: 0 * y + x, tree, like) if mesh_of(like) else tree
 
 
 def on_each_share(function: Callable[[jax.Array], jax.Array], stack: jax.Array) -> jax.Array:

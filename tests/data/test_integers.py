@@ -113,7 +113,7 @@ def test_the_usual_uses_of_labels_leave_them_alone():
         counted = (
             jnp.bincount(labels, length=7) @ embedded + table[labels % 2, labels // 2 - 1].sum()
         )
-        counted += table[jnp.searchsorted(jnp.sort(labels), labels), jnp.roll(labels, 1)]
+        counted += table[jnp.argsort(labels), jnp.roll(labels, 1)]
         return counted + optax.softmax_cross_entropy_with_integer_labels(table, labels)
 
     assert without_overflow(loss, np.arange(7)).dtype.kind == "i"

@@ -139,3 +139,12 @@ def test_a_callback_compiles_once_and_never_writes_to_an_earlier_list(key, compi
         jax.effects_barrier()
         assert len(log) == 2
     assert compilations == []
+
+
+def test_a_rule_may_close_over_the_batch():
+    def loss(w, y):
+        same = jax.custom_jvp(lambda x: x)
+        same.defjvp(lambda x, dx: (x[0], (1 + 0 * y) * dx[0]))
+        return jnp.mean((same(w + 0 * y) - y) ** 2)
+
+    assert minimize(loss, 0.0, np.array([1.0, 3.0])).params == pytest.approx(2)

@@ -21,7 +21,7 @@ from sqnjax.curvature._kronecker.stacks import Stacking
 LONGEST_IDLE = 127  # steps with no gradient, after which an entry stays put; the most an int8 holds
 _LARGE_STACK = 2**21  # numbers, beside which one more loop takes no time
 
-# The numbers below did best on the six networks that docs/networks.md calls "chosen on".
+# The numbers below were chosen on the six networks of docs/networks.md that are not held out.
 _STEP_SIZE = 0.4  # a root mean square at which AdamW's learning rate is a good one
 _LARGEST_GAIN = 10.0
 _SQUARES_DECAY = 0.95  # times b2

@@ -15,7 +15,13 @@ _PRODUCT_BYTES = 2**26  # for the Hessian's products that are computed together
 
 def shapes(data: PyTree, rows: int) -> PyTree:
     """Stands in for a batch of this many rows."""
-    return _slicing.map_rows(lambda x: jax.ShapeDtypeStruct((rows, *x.shape[1:]), x.dtype), data)
+
+    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(
+            (rows, *leaf.shape[1:]), jax.dtypes.canonicalize_dtype(leaf.dtype)
+        )
+
+    return _slicing.map_rows(shape, data)
 
 
 def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:

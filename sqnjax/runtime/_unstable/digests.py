@@ -49,7 +49,9 @@ def describe_with_derivatives(item: Any, orders: int = _ORDERS) -> Description:
         rules = describe_with_derivatives(list(map(_derivative, calls)), orders - 1)
     except Exception:  # a rule that cannot be read here equals no other
         return Description(digest, [*opaque, object()], [])
-    return Description(hashlib.sha256(digest + rules.digest).digest(), opaque + rules.opaque, [])
+    # Nor does one that closes over a value of the trace, which has ended by now.
+    more = [object() if isinstance(each, jax.core.Tracer) else each for each in rules.opaque]
+    return Description(hashlib.sha256(digest + rules.digest).digest(), opaque + more, [])
 
 
 def describe_code(traced: Trace) -> Description:
