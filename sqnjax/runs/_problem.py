@@ -84,7 +84,7 @@ def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
 
 def with_version(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:
     """The problem and any other functions of its parameters, marked with their present version."""
-    key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+    key = _any_key()
     version = _versions.Version.of(_use_once, problem, key, size, of_params)
     mark = functools.partial(_versions.marked, version=version)
     current = prepared(problem, mark)
@@ -100,7 +100,7 @@ def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) ->
     """
 
     def staged() -> Staged:
-        key = jax.ShapeDtypeStruct((), jax.random.key_dtype("threefry2x32"))
+        key = _any_key()
         return Staged.of(lambda key: _arrays_in(sample(key, size)), key)
 
     try:
@@ -113,6 +113,13 @@ def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) ->
             "NumPy's generators do. It is compiled, so every step would get the same batch. Draw "
             "from the key with jax.random, or pass arrays to sqnjax.Task or problems.finite_sum."
         )
+
+
+@functools.cache
+def _any_key() -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(
+        (), jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
+    )
 
 
 def _arrays_in(batch: PyTree) -> list[Any]:

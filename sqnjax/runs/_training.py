@@ -60,7 +60,7 @@ class _PickledKey:
         )
 
 
-def _key_from(data: Any, kind: str) -> jax.Array:
+def _key_from(data: Any, kind: Any) -> jax.Array:
     return jax.random.wrap_key_data(data, impl=kind)
 
 
@@ -75,7 +75,13 @@ def to_host(tree: PyTree) -> list[np.ndarray]:
 
 def from_host(arrays: list[np.ndarray], like: PyTree) -> PyTree:
     def restored(array: Any, leaf: Any) -> Any:
-        return jax.random.wrap_key_data(array, dtype=leaf.dtype) if is_key(leaf) else array
+        if not is_key(leaf):
+            return array
+        kinds = []  # only a key tells its kind, and `leaf` may be a shape
+        jax.eval_shape(
+            lambda key: kinds.append(jax.random.key_impl(key)), jax.ShapeDtypeStruct((), leaf.dtype)
+        )
+        return _key_from(array, kinds[0])
 
     return jax.tree.unflatten(
         jax.tree.structure(like), map(restored, arrays, jax.tree.leaves(like))
