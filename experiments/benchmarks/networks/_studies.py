@@ -20,9 +20,10 @@ class Plan(NamedTuple):
     trials: int = 12
     seeds: int = 10
     lengths: tuple[float, ...] = (0.2, 0.4, 0.7)
+    is_slow: bool = False
 
 
-_SLOW: dict[str, Any] = {"trials": 4, "seeds": 3, "lengths": (0.6,)}
+_SLOW: dict[str, Any] = {"trials": 4, "seeds": 3, "lengths": (0.6,), "is_slow": True}
 GROUPS = {
     "chosen on": {
         "transformer": Plan(networks.transformer),
@@ -54,7 +55,7 @@ def folder_of(group: str) -> Any:
 def tuned(group: str, task: str, optimizer: str) -> sqnjax.Study:
     """A baseline needs no shorter runs. AdamW is only ever one, and on slow tasks all peers are."""
     plan = GROUPS[group][task]
-    is_baseline = optimizer == "AdamW" or (optimizer != "kadamw" and plan.seeds == _SLOW["seeds"])
+    is_baseline = optimizer == "AdamW" or (optimizer != "kadamw" and plan.is_slow)
     return sqnjax.study(
         {task: task_of(plan)},
         {optimizer: with_spaces(*plan.rates)[optimizer]},

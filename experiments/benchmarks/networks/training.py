@@ -26,12 +26,21 @@ def _at(factory: Any, setting: Row) -> Any:
     return factory, {name: [value] for name, value in setting.items()}
 
 
-def _at_adamws_setting(group: str, name: str, adamw: Row) -> Row:
-    """On the seeds that confirmed the others."""
-    plan, setting = GROUPS[group][name], {x: adamw["setting"][x] for x in ("rate", "decay")}
+def _at_adamws_setting(group: str, name: str, study: sqnjax.Study) -> str:
+    """On the seeds that confirmed the others. A slow task has that setting among its few trials."""
+    plan, adamw = GROUPS[group][name], _find(study.table, name, "AdamW")["setting"]
+    setting = {each: adamw[each] for each in ("rate", "decay")}
+    if plan.is_slow:
+        ends = {
+            run["optimizer"]: run[METRIC]
+            for run in study.trials
+            if (run["task"], run["phase"], run["length"]) == (name, "tune", task_of(plan).steps)
+            and setting.items() <= run["setting"].items()
+        }
+        return f"{ends['kadamw']:.3f} to {ends['AdamW']:.3f}"
     options = {"key": jax.random.key(1), "seeds": plan.seeds, "folder": folder_of("drop-in")}
     optimizers = {"kadamw": _at(kadamw, setting)}
-    return sqnjax.study({name: task_of(plan)}, optimizers, metric=METRIC, **options).table[0]
+    return _loss(sqnjax.study({name: task_of(plan)}, optimizers, metric=METRIC, **options).table[0])
 
 
 def _loss(row: Row) -> str:
@@ -42,11 +51,11 @@ def _loss(row: Row) -> str:
 def _loss_rows(group: str, study: sqnjax.Study, names: list[str]) -> list[Row]:
     def row(task: str) -> Row:
         found = {name: _find(study.table, task, name) for name in names}
-        found["kadamw at AdamW's setting"] = _at_adamws_setting(group, task, found["AdamW"])
         best = min(each["mean"] for each in found.values())
         cells = {
             name: f"**{_loss(x)}**" if x["mean"] == best else _loss(x) for name, x in found.items()
         }
+        cells["kadamw at AdamW's setting"] = _at_adamws_setting(group, task, study)
         return {"Task": task + " (held out)" * (group == "held out")} | cells
 
     return [row(task) for task in GROUPS[group]]
@@ -110,6 +119,10 @@ def main(more_peers: list[str]) -> None:
             for name in names:
                 tuned(group, task, name)
         studies[group] = sqnjax.Study.load(folder_of(group))
+    report(studies, names)
+
+
+def report(studies: dict[str, sqnjax.Study], names: list[str]) -> None:
     for table, rows, given in ("losses", _loss_rows, names), ("steps", _step_rows, names[1:]):
         lines = [row for group, study in studies.items() for row in rows(group, study, given)]
         publish(f"network_{table}", lines, with_machine=False)
