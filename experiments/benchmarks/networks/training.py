@@ -61,19 +61,18 @@ def _loss_rows(group: str, study: sqnjax.Study, names: list[str]) -> list[Row]:
     return [row(task) for task in GROUPS[group]]
 
 
+def _speedup(row: Row) -> str:
+    return _views.speedup(row, "speedup") + " ‡" * (row["method"] != "shorter runs")
+
+
 def _step_rows(group: str, study: sqnjax.Study, rivals: list[str]) -> list[Row]:
     to_adamw, to_muon = study.against("AdamW"), study.against("Muon")
 
     def row(task: str | None) -> Row:
         cells = {f"{name} to AdamW's": _find(to_adamw, task, name) for name in rivals}
         cells["kadamw to Muon's"] = _find(to_muon, task, "kadamw")
-        is_timed = {name: x["method"] == "shorter runs" for name, x in cells.items()}
-        is_timed["kadamw to Muon's"] = True
         title = task or f"**{len(GROUPS[group])} {group}**"
-        return {"Task": title} | {
-            name: _views.speedup(x, "speedup") if is_timed[name] else ""
-            for name, x in cells.items()
-        }
+        return {"Task": title} | {name: _speedup(x) for name, x in cells.items()}
 
     return [row(task) for task in (*GROUPS[group], None)]
 
