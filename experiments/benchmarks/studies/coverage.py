@@ -1,4 +1,4 @@
-"""How often a study's 95% intervals hold the known answer, in simulations. About two minutes."""
+"""How often a study's 95% intervals hold the known answer, in simulations. Eight minutes."""
 
 import functools
 from collections.abc import Callable
