@@ -56,7 +56,7 @@ def kadamw(
     decoupled weight decay, then the learning rate. It needs no `value_fn`, and ignores extras.
 
     Args:
-        learning_rate: A number or a schedule. Take the one that you tuned for AdamW.
+        learning_rate: A number or a schedule. Start from the one that you tuned for AdamW.
         weight_decay: As in AdamW, it is multiplied by the learning rate.
         mask: Which leaves decay: a tree of booleans, or a function that makes one from `params`.
 
