@@ -4,6 +4,7 @@ NumPy and pandas hold them in 64 bits and JAX by default in 32, where an income 
 The range of each column is followed through the traced loss, so indices and labels are left alone.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import Any
 
@@ -52,24 +53,26 @@ def without_overflow(
         return _unstable.trace(loss_on, batch)[0]
 
     try:
-        as_given = traced(leaves)
+        latest = traced(leaves)
     except Exception:  # the fit itself explains what is wrong with the loss
         return data
-    for index in sorted(_unstable.inputs_that_may_wrap(as_given, spans)):
+    suspects = sorted(_unstable.inputs_that_may_wrap(latest, spans))
+    given = leaves
+    for index in suspects:
         widened = [*leaves[:index], leaves[index].astype(float), *leaves[index + 1 :]]
-        try:
-            traced(widened)
-            leaves = widened
-        except (TypeError, ValueError, IndexError, AssertionError):
-            _warn(leaves[index], spans[index])
+        with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
+            latest, leaves = traced(widened), widened
+    # A column may have to stay an integer, or may choose among integers even as a float.
+    for index in sorted(_unstable.inputs_that_may_wrap(latest, spans)) if suspects else ():
+        _warn(given[index], spans[index])
     return jax.tree.unflatten(structure, leaves)
 
 
 def _warn(leaf: Any, span: Any) -> None:
     warn(
-        f"The loss uses a column of integers from {span[0]:,} to {span[1]:,} as an index or "
-        f"a label, and in arithmetic that may overflow {canonicalize_dtype(leaf.dtype)}. "
-        "Cast it in the loss for that arithmetic: column.astype(float)."
+        f"The loss uses a column of integers from {span[0]:,} to {span[1]:,} in arithmetic "
+        f"that may overflow {canonicalize_dtype(leaf.dtype)}, and also as an index, a label or a "
+        "condition. Do that arithmetic in floats, as with column.astype(float)."
     )
 
 

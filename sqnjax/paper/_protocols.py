@@ -15,12 +15,12 @@ from sqnjax.display._plotting import Curve
 from sqnjax.paper._tables import SPECTRA, Cell
 from sqnjax.problems import NoisyQuadratic, SigmoidSvm, SvmConstants, noisy_quadratic, sigmoid_svm
 from sqnjax.problems._svm import SparseBatch
-from sqnjax.runs._families import sharing_programs
 from sqnjax.runs._selection import RandomIterate
 from sqnjax.studies._compare import compare
 from sqnjax.transforms._aliases import res, scbb, sdbfgs
 from sqnjax.transforms._schedules import harmonic_schedule
 
+_LABELS = "optimizer", "learning_rate"  # the columns of a comparison that are no figures
 # The defaults of our optimizers are the paper's δ, ζ, q and bounds on λ.
 OPTIMIZERS: dict[str, Any] = {
     "sgd": optax.sgd,
@@ -63,12 +63,13 @@ class SvmInstance(NamedTuple):
 def run_cell(cell: Cell, settings: Settings, mesh: Mesh | None) -> Result:
     figures, curve = (_run_quadratic if cell.spectrum else _run_svm)(cell, settings, mesh)
     figures["seconds"] /= settings.runs
-    numbers = {name: value for name, value in figures.items() if name != "optimizer"}
+    numbers = {name: value for name, value in figures.items() if name not in _LABELS}
     return Result({name: x if math.isfinite(x) else None for name, x in numbers.items()}, curve)
 
 
-def _optimizer(cell: Cell, rate: Any) -> optax.GradientTransformation:
-    return sharing_programs(OPTIMIZERS[cell.method], [{"learning_rate": rate}])[0]
+def _optimizer(cell: Cell, rate: Any) -> tuple[Any, dict[str, list[Any]]]:
+    """Returns a grid of one rate, so that cells that differ only in their rate compile once."""
+    return OPTIMIZERS[cell.method], {"learning_rate": [rate]}
 
 
 def _keys(seed: int, *instance: int) -> jax.Array:

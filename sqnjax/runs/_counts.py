@@ -7,6 +7,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from sqnjax.core._checks import is_traced
+
 _LARGEST = 2**31 - 1
 
 
@@ -21,7 +23,8 @@ def multiply(count: jax.Array, factor: Any) -> jax.Array:
 
 
 def warn_if_capped(counts: jax.Array) -> None:
-    if counts.dtype == jnp.int32 and (np.asarray(counts) == _LARGEST).any():
+    is_known = counts.dtype == jnp.int32 and not is_traced(counts)
+    if is_known and (np.asarray(counts) == _LARGEST).any():
         warnings.warn(
             f"Every step was taken, but sfo_calls stopped counting at {_LARGEST:,}. For the full "
             "count, set jax.config.update('jax_enable_x64', True).",

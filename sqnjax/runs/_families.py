@@ -1,118 +1,87 @@
-"""Optimizers that differ only in numbers, and so can share a compiled program.
+"""Optimizers whose traces differ only in numbers, and so can share a compiled program.
 
-A factory is always called with plain values, so it may test them in Python, as optax's schedules
-do. The numbers that then differ between its results are traced.
+Each is built with plain values and traced at once, so its trace is what it computes alone,
+whatever its factory does. It joins a family only if every other number equals the family's.
 """
 
 import dataclasses
-from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
-from jax.tree_util import Partial
 
-from sqnjax.core._types import PyTree
-from sqnjax.runs._extras import update_with_extras
-from sqnjax.runtime._closures import Place, differences, replaced, value_at
+from sqnjax.runs._plan import Plan
+from sqnjax.runs._trainer import TracedOptimizer, TracedTask
+from sqnjax.runtime import _programs, _unstable
+from sqnjax.runtime._traced import Places, Traced
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Family:
-    """The optimizers that equal `template` but for the numbers at `places` inside it."""
+    """The optimizers that equal `template` but for its varying numbers."""
 
-    template: Any
-    places: tuple[Place, ...] = ()
-    dtypes: tuple[np.dtype, ...] = ()
+    template: TracedOptimizer
+    groups: list[list[Places]]  # for each trace, the places of each varying number
 
     @classmethod
-    def around(cls, template: Any, others: Iterable[Any], *, integers: bool = True) -> "Family":
-        """The one that holds as many of `others` as it can. Integers may be sizes of arrays."""
-        values: dict[Place, list[Any]] = {}
-        for other in others:
-            for place, value in (differences(template, other) or {}).items():
-                values.setdefault(place, [value_at(template, place)]).append(value)
-        if not integers:
-            values = {at: x for at, x in values.items() if any(type(v) is not int for v in x)}
-        return cls(template, tuple(values), tuple(jnp.result_type(*x) for x in values.values()))
+    def around(cls, first: TracedOptimizer, others: Iterable[TracedOptimizer]) -> "Family":
+        """Returns the family of `first` that holds as many of `others` as it can."""
+        alike = [first, *(each for each in others if _operations(each) == _operations(first))]
+        return cls.of(first, [_varying_places(traces) for traces in zip(*alike, strict=True)])
 
-    def numbers_of(self, optimizer: Any) -> list[np.ndarray] | None:
-        """`None` if it is not in the family."""
-        found = differences(self.template, optimizer)
-        if found is None or not found.keys() <= set(self.places):
+    @classmethod
+    def of(cls, optimizer: TracedOptimizer, groups: list[list[Places]]) -> "Family":
+        return cls(TracedOptimizer(*map(Traced.with_varying, optimizer, groups)), groups)
+
+    def member(self, optimizer: TracedOptimizer) -> TracedOptimizer | None:
+        """Returns the optimizer in the form of the template, or `None` if it is no member."""
+        if _operations(optimizer) != _operations(self.template):
             return None
-        values = [found[x] if x in found else value_at(self.template, x) for x in self.places]
-        if any(
-            type(x) is float and d.kind == "i" for x, d in zip(values, self.dtypes, strict=True)
-        ):
-            return None
-        return list(map(np.asarray, values, self.dtypes))
-
-    def member(self, numbers: Sequence[Any]) -> optax.GradientTransformation:
-        values = {
-            place: _as_python_number(number) if _is_python(self.template, place) else number
-            for place, number in zip(self.places, numbers, strict=True)
-        }
-        return replaced(self.template, values)
-
-    def as_pytree(self, numbers: Sequence[Any]) -> optax.GradientTransformationExtraArgs:
-        """A member whose leaves are its numbers, so that `run` compiles once for the family."""
-        if not self.places:
-            return self.template
-        parts = (Partial(function, self, list(numbers)) for function in (_init, _update))
-        return optax.GradientTransformationExtraArgs(*parts)
-
-    def __eq__(self, other: object) -> bool:
-        if not isinstance(other, Family):
-            return NotImplemented
-        same_places = (self.places, self.dtypes) == (other.places, other.dtypes)
-        return same_places and self.numbers_of(other.template) is not None
-
-    def __hash__(self) -> int:
-        return hash(self.places)
+        member = Family.of(optimizer, self.groups).template
+        for given, own, ours in zip(optimizer, member, self.template, strict=True):
+            numbers = (given.numbers + own.captured, own.numbers + ours.captured)
+            if own.code != ours.code or not all(map(_are_equal, *numbers)):
+                return None
+        return member
 
 
-def sharing_programs(
-    factory: Callable[..., Any], settings: Sequence[dict[str, Any]]
-) -> list[optax.GradientTransformation]:
-    """The optimizer at each setting, as pytrees that `run` compiles as few times as it can."""
-    built = [factory(**each) for each in settings]
-    families: list[Family] = []
+class OneOfAFamily(NamedTuple):
+    """Stands for an optimizer in `run`, so that its relatives need no compilation of their own."""
 
-    def shared(setting: dict[str, Any], optimizer: Any) -> optax.GradientTransformation:
-        for family in families:
-            if (numbers := family.numbers_of(optimizer)) is not None:
-                return family.as_pytree(numbers)
-        others = [*built, *_nearby(factory, setting)]
-        families.append(Family.around(optimizer, others, integers=False))
-        return shared(setting, optimizer)
+    build: Callable[[], Any]
+    relatives: Callable[[], Iterable[Any]]  # builds each only when it is asked for
+    families: list[Family]  # those found so far, which the relatives share
 
-    return list(map(shared, settings, built))
-
-
-def _nearby(factory: Callable[..., Any], setting: dict[str, Any]) -> list[Any]:
-    """It shows where the floats go, so that a later call with other values compiles nothing."""
-    try:
-        return [factory(**jax.tree.map(lambda x: 0.999 * x if type(x) is float else x, setting))]
-    except Exception:  # the factory may take only the values of its grid
-        return []
+    def traced(self, plan: Plan, task: TracedTask) -> TracedOptimizer:
+        own = TracedOptimizer.of(plan, task, self.build())
+        if _programs.is_jit_disabled():
+            return own
+        for family in self.families:
+            if (member := family.member(own)) is not None:
+                return member
+        others = (TracedOptimizer.of(plan, task, each) for each in self.relatives())
+        self.families.append(Family.around(own, others))
+        return self.families[-1].template
 
 
-def _is_python(template: Any, place: Place) -> bool:
-    return type(value_at(template, place)) in (int, float)
+def _operations(optimizer: TracedOptimizer) -> list[Any]:
+    return [(each.code.operations, each.code.structure) for each in optimizer]
 
 
-def _as_python_number(number: Any) -> jax.Array:
-    """Weakly typed, so that it widens no half-precision state. A write keeps an array's type."""
-    zero = 0.0 if jnp.issubdtype(number.dtype, jnp.floating) else 0
-    return jnp.asarray(zero).at[()].set(number)
+def _varying_places(traces: tuple[Traced, ...]) -> list[Places]:
+    """Returns the places whose numbers differ, in groups that always hold equal ones."""
+    groups: dict[tuple[bytes, ...], list[int]] = {}
+    for place, values in enumerate(zip(*(each.numbers for each in traces), strict=True)):
+        is_key = jax.dtypes.issubdtype(
+            values[0].dtype, jax.dtypes.prng_key
+        )  # NumPy cannot stack it
+        if not (is_key or all(_are_equal(values[0], each) for each in values[1:])):
+            groups.setdefault(tuple(map(_unstable.digest_of, values)), []).append(place)
+    return list(map(tuple, groups.values()))
 
 
-def _init(family: Family, numbers: Sequence[Any], params: PyTree) -> PyTree:
-    return family.member(numbers).init(params)
-
-
-def _update(family: Family, numbers: Sequence[Any], *arguments: Any, **extras: Any) -> Any:
-    return update_with_extras(family.member(numbers), *arguments, **extras)
+def _are_equal(first: Any, second: Any) -> bool:
+    if isinstance(first, np.ndarray) and isinstance(second, np.ndarray):
+        return first is second or first.tobytes() == second.tobytes()
+    return first is second or _unstable.digest_of(first) == _unstable.digest_of(second)

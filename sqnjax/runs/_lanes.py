@@ -1,9 +1,9 @@
-"""A trainer's functions for a chunk of runs, each in a lane. Every array has a leading axis."""
+"""The loop's functions for a chunk of runs, each in a lane. Every array has a leading axis."""
 
 import dataclasses
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -12,85 +12,124 @@ from jax import lax
 from sqnjax.core._control import differs_by_lane
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
-from sqnjax.runs._trainer import StagedTask, Trainer
-from sqnjax.runs._training import Training
+from sqnjax.runs import _counts, _loop
+from sqnjax.runs._loop import Run
+from sqnjax.runs._plan import Keys, key_of_run
+from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
+from sqnjax.runtime import _unstable
+from sqnjax.runtime._traced import traces_in
+
+Numbers = list[list[Any]] | None  # for each trace of an optimizer, those that differ by setting
 
 
-def start_models(task: StagedTask, key_data: jax.Array, seeds: jax.Array) -> Training:
-    """With no optimizer's state, and nothing recorded yet."""
+class Seeds(NamedTuple):
+    """What tells runs apart."""
 
-    def start(seed: jax.Array) -> Training:
-        run = task.start(key_data, seed)
-        blank = {name: jnp.zeros_like(run.history.steps, float) for name in task.record.result[2]}
-        return dataclasses.replace(run, history=run.history._replace(metrics=blank))
+    run: Any
+    attempt: Any
+    candidate_steps: Any
+
+
+def start_models(task: TracedTask, key_data: jax.Array, seeds: Seeds, _: None = None) -> Run:
+    def start(seed: Seeds) -> Run:
+        return _loop.start_model(task, key_of_run(key_data, seed.run), *seed[1:])
 
     return lax.map(start, seeds)
 
 
-def start_optimizers(trainer: Trainer, _: None, lanes: tuple[PyTree, list[Any]]) -> PyTree:
-    """For each lane's parameters and numbers."""
-    return _side_by_side(trainer.fresh_optimizer_state, *lanes)
+def start_optimizers(trainer: Trainer, numbers: Numbers, runs: Run) -> Run:
+    return _side_by_side(lambda x, run: _loop.start_optimizer(_at(trainer, x), run), numbers, runs)
 
 
-def record(task: StagedTask, _: None, runs: Training) -> History:
-    """Evaluates one lane after another, since a held-out set is far larger than a batch."""
-
-    def recorded(run: Training) -> History:
-        blank = run.history._replace(metrics=None)
-        now = task.record(dataclasses.replace(run, history=blank))
-        is_to_come = jnp.arange(len(blank.steps), dtype=jnp.int32) >= -(
-            -run.steps // task.record_every
-        )
-        return jax.tree.map(lambda new, old: jnp.where(is_to_come, new, old), now, run.history)
-
-    return lax.map(recorded, runs)
+def record(task: TracedTask, runs: Run, history: History) -> tuple[History, jax.Array]:
+    """Returns the history with one more record, and that record's index."""
+    recorded = _side_by_side(functools.partial(_loop.record, task), runs._replace(history=history))
+    assert recorded.history is not None
+    return recorded.history, recorded.last_record
 
 
-def advance(trainer: Trainer, end: jax.Array, lanes: tuple[Training, list[Any]]) -> Training:
-    """The runs come with their numbers, and without their history."""
-    runs, numbers = lanes
-    if len(runs.steps) == 1:
-        return _side_by_side(functools.partial(_advance_one, trainer, end), runs, numbers)
+def advance(
+    trainer: Trainer, platform: str | None, end: jax.Array, numbers: Numbers, runs: Run
+) -> tuple[Run, jax.Array]:
+    """Returns the runs, and a copy of their steps and status. `platform` may be unknown."""
     # An optimizer's counters must be one value for all lanes, or a branch on them runs both ways.
     leaves, structure = jax.tree.flatten(runs)
-    shared = _shared_counters(trainer, end, runs, numbers)
-    leader = jnp.argmax(jnp.where(runs.status == Status.DIVERGED, -1, runs.steps))
-    leaves = [x[leader] if is_shared else x for x, is_shared in zip(leaves, shared, strict=True)]
+    is_shared = _shared_counters(trainer, numbers, runs)
+    leader = jnp.argmax(jnp.where(runs.point.status == Status.DIVERGED, -1, runs.point.steps))
+    shared = [x[leader] if each else None for x, each in zip(leaves, is_shared, strict=True)]
 
-    def advanced(leaves: list[Any], numbers: list[Any]) -> Training:
-        return trainer.advance(jax.tree.unflatten(structure, leaves), numbers, end)
+    def advanced(in_blocks: bool) -> Run:
+        def one(numbers: Numbers, own: list[Any]) -> Run:
+            run = structure.unflatten(
+                x if y is None else y for x, y in zip(own, shared, strict=True)
+            )
+            return _loop.advance(_at(trainer, numbers), run, end, in_blocks=in_blocks)
 
-    return jax.vmap(advanced, ([None if each else 0 for each in shared], 0))(leaves, numbers)
+        return _side_by_side(one, numbers, leaves)
+
+    # A block takes steps that it then drops, and a callback would see those.
+    if platform == "cpu" or any(_unstable.calls_the_host(x.code.trace) for x in traces_in(trainer)):
+        runs = advanced(False)
+    elif platform is None:
+        runs = lax.platform_dependent(cpu=lambda: advanced(False), default=lambda: advanced(True))
+    else:
+        runs = advanced(True)
+    return runs, jnp.stack([runs.point.steps, runs.point.status], axis=1)
 
 
-def without_history(runs: Training) -> Training:
-    return dataclasses.replace(runs, history=None)  # type: ignore[arg-type]
+def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Point, jax.Array]:
+    """Returns each run at the candidate with the least score, and that score."""
+
+    def best(run: Run) -> tuple[_loop.Point, jax.Array]:
+        point, candidates, score = run.point, run.candidates, task.score
+        assert score is not None
+        if candidates is None:
+            candidates = jax.tree.map(lambda leaf: leaf[None], point.params)
+        key = Keys.of_run(run.key_data).validation
+        scores = lax.map(lambda params: score(params, key), candidates)
+        params = jax.tree.map(lambda stack: stack[scores.argmin()], candidates)
+        calls = _counts.add(point.sfo_calls, task.counts.samples * len(scores))
+        least = jnp.where(point.status == Status.DIVERGED, jnp.inf, scores.min())
+        return point._replace(params=params, sfo_calls=calls), least
+
+    return _side_by_side(best, runs)
 
 
-def without_optimizer(runs: Training) -> Training:
-    return dataclasses.replace(runs, optimizer_state=None)
+def without_optimizer(runs: Run) -> Run:
+    """Returns what is the same for every optimizer, so that all can share a program."""
+    point, states = runs.point._replace(diagnostics=[]), runs.states._replace(optimizer=None)
+    return runs._replace(point=point, states=states, history=None)
 
 
-def _advance_one(trainer: Trainer, end: jax.Array, run: Training, numbers: list[Any]) -> Training:
-    return trainer.advance(run, numbers, end)
+def _at(trainer: Trainer, numbers: Numbers) -> Trainer:
+    if numbers is None:
+        return trainer
+    pairs = zip(trainer.optimizer, numbers, strict=True)
+    parts = (dataclasses.replace(traced, varying=own) for traced, own in pairs)
+    return trainer._replace(optimizer=TracedOptimizer(*parts))
 
 
-def _shared_counters(trainer: Trainer, end: jax.Array, runs: Training, numbers: Any) -> list[bool]:
+def _shared_counters(trainer: Trainer, numbers: Numbers, runs: Run) -> list[bool]:
     """For each leaf, whether it is a counter of the optimizer that no seed or setting affects."""
 
-    def from_the_start(run: Training, numbers: list[Any]) -> Training:
-        state = trainer.fresh_optimizer_state(run.params, numbers)
-        return trainer.advance(dataclasses.replace(run, optimizer_state=state), numbers, end)
+    def from_the_start(numbers: Numbers, run: Run) -> Run:
+        own = _at(trainer, numbers)
+        run, keys = _loop.start_optimizer(own, run), Keys.of_run(run.key_data)
+
+        def step(count: jax.Array, carry: tuple[PyTree, PyTree]) -> tuple[PyTree, PyTree]:
+            return own.step(own.task.randomness(keys, count), count, *carry)[:2]
+
+        states = lax.fori_loop(jnp.int32(0), jnp.int32(2), step, (run.point.params, run.states))[1]
+        return run._replace(states=states)
 
     def is_counter(leaf: Any) -> bool:
-        return leaf.ndim == 1 and not jnp.issubdtype(leaf.dtype, jnp.inexact)
+        return leaf.ndim == 1 and len(leaf) > 1 and not jnp.issubdtype(leaf.dtype, jnp.inexact)
 
     nowhere = jax.tree.map(lambda _: False, runs)
-    counters = jax.tree.map(is_counter, runs.optimizer_state)
-    counters = jax.tree.leaves(dataclasses.replace(nowhere, optimizer_state=counters))
-    if not any(counters):
+    states = nowhere.states._replace(optimizer=jax.tree.map(is_counter, runs.states.optimizer))
+    if not any(counters := jax.tree.leaves(nowhere._replace(states=states))):
         return counters
-    differs = differs_by_lane(from_the_start, runs, numbers)
+    differs = differs_by_lane(from_the_start, numbers, runs)
     return [counter and not varies for counter, varies in zip(counters, differs, strict=True)]
 
 

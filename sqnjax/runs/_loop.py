@@ -1,6 +1,7 @@
-"""One run from start to finish, written so that `vmap` turns it into many in lock step.
+"""One run as pure functions, written so that `vmap` turns it into many in lock step.
 
-A lane that has stopped keeps its result fixed, and the loop ends when no lane is running.
+A lane that has stopped keeps its result fixed. The lanes that run share one count of steps, so a
+branch on an optimizer's counter is taken only when it is due.
 """
 
 import functools
@@ -12,153 +13,233 @@ import jax.numpy as jnp
 from jax import lax
 
 from sqnjax.core import _trees
-from sqnjax.core._control import max_over_lanes, undo_inactive_lanes, when
+from sqnjax.core._control import copy_active_lane, max_over_lanes, undo_inactive_lanes
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
-from sqnjax.runs import _counts, _results
-from sqnjax.runs._one_step import Keys, Stepper
-from sqnjax.runs._problem import Problem
-from sqnjax.runs._results import RUNNING, Runs
-from sqnjax.runs._selection import best_candidate
-from sqnjax.runs._until_any_stops import Position, take_steps
-from sqnjax.transforms._diagnostics import diagnostics
+from sqnjax.runs import _counts
+from sqnjax.runs._plan import Keys, Randomness, States
+from sqnjax.runs._trainer import TracedTask, Trainer
+from sqnjax.runtime import _programs, _unstable
+from sqnjax.transforms._diagnostics import Diagnostics, find_diagnostics
 
-_MOST_STEPS_AT_ONCE = 128
+RUNNING = -1  # the status of a run that has not ended
+_UNPAID = -2  # the status after a step that the budget does not cover
+_MOST_STEPS_AT_ONCE = 128  # whose randomness a CPU draws together
+_MOST_STEPS_IN_A_BLOCK = 16  # between an accelerator's waits; the last block may waste as many
+_LASTING_FAILURE = 20  # losses in a row that are not finite, which bad batches hardly explain
+_LARGE_EVALUATION_BYTES = 2**17  # in one array, from which runs are evaluated one after another
+
+
+class Point(NamedTuple):
+    """Where a run is, and what it has spent."""
+
+    params: PyTree
+    steps: jax.Array
+    sfo_calls: jax.Array
+    status: jax.Array
+    failed_losses: jax.Array  # in a row, up to this step
+    diagnostics: list[Diagnostics]  # not their sum, so that a plain optimizer carries none
+
+
+class Run(NamedTuple):
+    key_data: jax.Array
+    attempt: jax.Array
+    candidate_steps: jax.Array  # whose iterates compete for the output; the run ends at the last
+    point: Point
+    states: States
+    candidates: PyTree | None
+    history: History | None
+    last_record: jax.Array  # its index in `history`
+
+
+def start_model(task: TracedTask, key_data: jax.Array, attempt: Any, candidate_steps: Any) -> Run:
+    """Returns a run with no optimizer's state, and nothing recorded."""
+    params, model_state = task.start(Keys.of_run(key_data).start)
+    zero, calls = jnp.int32(0), jnp.zeros((), int)
+    status = _status(task, params, zero, zero, candidate_steps.max())
+    candidates = jax.vmap(lambda _: params)(candidate_steps) if len(candidate_steps) > 1 else None
+    point, history = Point(params, zero, calls, status, zero, []), None
+    if task.measure is not None:
+        traced = hasattr(task.measure, "result")
+        shapes = task.measure.result if traced else task.measure(params, model_state)
+        history = jax.tree.map(
+            lambda x: jnp.zeros((task.counts.records, *jnp.shape(x)), jnp.result_type(x)),
+            History(zero, calls, shapes),
+        )
+    states = States(model_state, None)
+    return Run(key_data, attempt, candidate_steps, point, states, candidates, history, zero)
+
+
+def start_optimizer(trainer: Trainer, run: Run) -> Run:
+    state = trainer.optimizer.start(run.point.params)
+    point = run.point._replace(diagnostics=find_diagnostics(state))
+    return run._replace(point=point, states=run.states._replace(optimizer=state))
+
+
+def record(task: TracedTask, run: Run, is_due: Any = True) -> Run:
+    """Evaluates the run, and writes that at the next multiple of `record_every`."""
+    assert run.history is not None
+    history, point = run.history, run.point
+    index = task.counts.earlier_records + task.counts.records_until(_clock(run))
+    measure = functools.partial(_measured, task.measure, point.params, run.states.model)
+    if is_due is True:
+        metrics = measure()
+    else:  # what is written now is overwritten once the record is due
+        metrics = lax.cond(is_due, measure, lambda: jax.tree.map(lambda x: x[0], history.metrics))
+    new = History(point.steps, point.sfo_calls, metrics)
+    history = jax.tree.map(lambda records, each: records.at[index].set(each), history, new)
+    return run._replace(history=history, last_record=index)
+
+
+def _measured(measure: Any, params: PyTree, model_state: PyTree) -> PyTree:
+    def call(measure: Any, params: PyTree, model_state: PyTree) -> PyTree:
+        return jax.tree.map(jnp.asarray, measure(params, model_state))
+
+    if not _programs.is_jit_disabled():
+        is_large = max(measure.code.array_sizes) >= _LARGE_EVALUATION_BYTES
+        if is_large or _unstable.calls_the_host(measure.code.trace):
+            return jax.custom_batching.sequential_vmap(call)(measure, params, model_state)
+    return call(measure, params, model_state)
+
+
+def steps_in_a_block(task: TracedTask) -> int:
+    """Returns a number of steps that divides those between two records nearly evenly."""
+    return -(-task.counts.record_every // -(-task.counts.record_every // _MOST_STEPS_IN_A_BLOCK))
+
+
+def advance(trainer: Trainer, run: Run, end: jax.Array, *, in_blocks: bool) -> Run:
+    """Takes steps until the count reads `end`. If the run has a history, it records on the way.
+
+    On a GPU, the host waits for each predicate of a `while`. With `in_blocks`, there is only one
+    for several steps, which are a `scan` with a mask.
+    """
+    task, every = trainer.task, trainer.task.counts.record_every
+    take_steps = functools.partial(_block_of_steps if in_blocks else _steps_in_a_loop, trainer)
+
+    def repeated(change: Callable[[Any, Run], Run], end: jax.Array, run: Run) -> Run:
+        def going(run: Run) -> jax.Array:
+            return _any_running(run.point) & (_clock(run) < end)
+
+        return lax.while_loop(going, functools.partial(change, end), run)
+
+    def to_next_record(end: jax.Array, run: Run) -> Run:
+        clock, bare = _clock(run), run._replace(history=None)
+        target = clock + jnp.minimum(every - clock % every, end - clock)
+        is_one_block = in_blocks and every == steps_in_a_block(task)
+        moved = take_steps(target, bare) if is_one_block else repeated(take_steps, target, bare)
+        is_last = ~_any_running(moved.point) | trainer.keeps_states  # a `Training` is up to date
+        is_due = every == steps_in_a_block(task) or (_clock(moved) % every == 0) | is_last
+        return record(task, moved._replace(history=run.history), is_due)
+
+    def several_records(end: jax.Array, run: Run) -> Run:
+        count = max(_MOST_STEPS_IN_A_BLOCK // every, 1)
+        return lax.scan(lambda run, _: (to_next_record(end, run), None), run, length=count)[0]
+
+    if run.history is None:
+        return repeated(take_steps, end, run)
+    return repeated(several_records if in_blocks else to_next_record, end, run)
 
 
 class _Carry(NamedTuple):
-    position: Position
-    candidates: PyTree | None
+    clock: jax.Array
+    drawn: Randomness  # looked up a step ahead, or XLA cannot vectorize the draws that use it
+    states: States
+    before: Point
+    after: Point
 
 
-class Loop(NamedTuple):
-    stepper: Stepper
-    budget: Any  # `None` for no limit
-    stop: Callable[[PyTree], jax.Array] | None
-    metrics: Callable[[PyTree], PyTree] | None
-    record_every: int
-    num_samples: int  # behind each candidate's score, or 0 for no selection
+def _steps_in_a_loop(trainer: Trainer, end: jax.Array, run: Run) -> Run:
+    """Steps until any lane stops or reaches a candidate.
 
-    def run(
-        self, keys: Keys, candidate_steps: jax.Array, report: Callable[[Any], None] | None
-    ) -> tuple[Runs, jax.Array]:
-        """Returns the run and its score. `report` hears of progress."""
-        max_steps = max(self.stepper.max_steps, 1)
-        report_every = max(max_steps // 100, _MOST_STEPS_AT_ONCE)
+    No lane is masked, so a step costs little more than in a bare `scan`. A lane that stopped
+    earlier repeats the work of one that runs, so it reaches no new point.
+    """
+    first, running = _clock(run), run.point.status == RUNNING
+    longest = min(_MOST_STEPS_AT_ONCE, trainer.task.counts.record_every)
+    end = first + jnp.minimum(longest, end - first)
+    if run.candidates is not None:
+        ahead = run.candidate_steps > first
+        end = -max_over_lanes(jnp.max(-run.candidate_steps, where=ahead, initial=-end))
+    own = Keys.of_run(run.key_data, run.attempt), run.states, run.point.params
+    keys, states, params = copy_active_lane(running, own)
+    all_drawn = _randomness(trainer.task, keys, first, longest)
 
-        def advance(end: Any, carry: _Carry) -> _Carry:
-            moved = self._advance(keys, candidate_steps, end, carry)
-            if report:
-                passed = moved.position.clock // report_every > carry.position.clock // report_every
-                when(passed, lambda _: report(report_every / max_steps), None)
-            return moved
+    def drawn_at(clock: jax.Array) -> Randomness:
+        return jax.tree.map(lambda stack: stack[(clock - first).astype(jnp.uint32)], all_drawn)
 
-        advance_until = functools.partial(_repeat_until, advance)
-        carry, history = self._start(keys, candidate_steps), None
-        if self.metrics is None:
-            carry = advance_until(max_steps, carry)
-        else:
-            carry, history = self._recorded(self.metrics, advance_until, carry)
-        if report:
-            report(1 - carry.position.clock // report_every * report_every / max_steps)
-        return self._select(keys, carry.position.run._replace(history=history), carry.candidates)
+    def none_stopped(carry: _Carry) -> jax.Array:
+        return ~max_over_lanes(running & (carry.after.status != RUNNING)) & (carry.clock < end)
 
-    def resume(self, keys: Keys, position: Position, end: jax.Array) -> Position:
-        """Goes on until the clock reads `end`. Unlike `run`, a lane that stops keeps its state."""
+    def step(carry: _Carry) -> _Carry:
+        clock, drawn, states, _, before = carry
+        after, states = _step(trainer, drawn, clock, before, states, run.candidate_steps.max())
+        return _Carry(clock + 1, drawn_at(clock + 1), states, before, after)
 
-        def advance(end: Any, carry: _Carry) -> _Carry:
-            old, new = carry.position, self._advance(keys, end[None], end, carry).position
-            state = undo_inactive_lanes(old.run.status == RUNNING, new.state, old.state)
-            return _Carry(new._replace(state=state), None)
-
-        return _repeat_until(advance, end, _Carry(position, None)).position
-
-    def _start(self, keys: Keys, candidate_steps: jax.Array) -> _Carry:
-        (params, state), steps = self.stepper.start(keys), jnp.int32(0)
-        status = self._status(params, steps, candidate_steps.max())
-        run = Runs(
-            params, steps, jnp.zeros((), int), status, diagnostics(state.optimizer), history=None
-        )
-        several = len(candidate_steps) > 1
-        candidates = jax.vmap(lambda _: params)(candidate_steps) if several else None
-        return _Carry(Position(steps, state, run), candidates)
-
-    def _advance(self, keys: Keys, candidate_steps: jax.Array, end: Any, carry: _Carry) -> _Carry:
-        """Steps no further than the next candidate of any lane."""
-        position, candidates = carry
-        ahead = candidate_steps > position.clock
-        if candidates is not None:
-            end = -max_over_lanes(jnp.max(-candidate_steps, where=ahead, initial=-end))
-        position = take_steps(
-            self.stepper,
-            keys,
-            position,
-            end=end,
-            longest=min(_MOST_STEPS_AT_ONCE, self.record_every),
-            budget=self.budget,
-            judge=functools.partial(self._status, last=candidate_steps.max()),
-        )
-        if candidates is not None:
-            follow = jax.vmap(_trees.where, in_axes=(0, None, 0))
-            candidates = follow(ahead, position.run.params, candidates)
-        return _Carry(position, candidates)
-
-    def _status(self, params: PyTree, steps: jax.Array, last: jax.Array) -> jax.Array:
-        status = jnp.where(steps >= last, Status.OUT_OF_BUDGET, RUNNING)
-        if self.stop is not None:
-            met = jnp.asarray(self.stop(params))
-            if met.shape != () or met.dtype != bool:
-                raise TypeError(
-                    f"stop(params) must return one bool, got {met.dtype}{list(met.shape)}. "
-                    "Compare a number with a tolerance, as in jnp.linalg.norm(x) < 1e-3."
-                )
-            status = jnp.where(met, Status.CONVERGED, status)
-        return status.astype(jnp.int32)
-
-    def _recorded(
-        self,
-        metrics: Callable[[PyTree], PyTree],
-        advance_until: Callable[[Any, _Carry], _Carry],
-        carry: _Carry,
-    ) -> tuple[_Carry, History]:
-        Recording = tuple[jax.Array, History, _Carry]
-
-        def record(carry: _Carry) -> History:
-            run = carry.position.run
-            return History(run.steps, run.sfo_calls, metrics(run.params))
-
-        def stride(recording: Recording) -> Recording:
-            index, history, carry = recording
-            clock = carry.position.clock
-            left = self.stepper.max_steps - clock
-            carry = advance_until(clock + jnp.minimum(self.record_every, left), carry)
-            return index + 1, _results.write_record(history, index + 1, record(carry)), carry
-
-        length = -(-self.stepper.max_steps // self.record_every) + 1
-        first = (jnp.int32(0), _results.blank_history(record(carry), length), carry)
-        index, history, carry = lax.while_loop(lambda r: _any_running(r[2]), stride, first)
-        return carry, _results.repeat_last(history, index)
-
-    def _select(self, keys: Keys, run: Runs, candidates: PyTree | None) -> tuple[Runs, jax.Array]:
-        if not self.num_samples:
-            return run, jnp.zeros(())
-        if candidates is None:
-            candidates = jax.tree.map(lambda leaf: leaf[None], run.params)
-        assert isinstance(self.stepper.problem, Problem)
-        params, score = best_candidate(
-            self.stepper.problem, candidates, keys.validation, self.num_samples
-        )
-        calls = _counts.add(run.sfo_calls, self.num_samples * len(jax.tree.leaves(candidates)[0]))
-        score = jnp.where(run.status == Status.DIVERGED, jnp.inf, score)
-        return run._replace(params=params, sfo_calls=calls), score
+    point = run.point._replace(params=params, steps=first)
+    last = lax.while_loop(none_stopped, step, _Carry(first, drawn_at(first), states, point, point))
+    return _moved(trainer, run, running, last.before, last.after, last.states)
 
 
-def _repeat_until(advance: Callable[[Any, _Carry], _Carry], end: Any, carry: _Carry) -> _Carry:
-    def going(carry: _Carry) -> jax.Array:
-        return _any_running(carry) & (carry.position.clock < end)
+def _block_of_steps(trainer: Trainer, end: jax.Array, run: Run) -> Run:
+    """Takes a fixed number of steps, and drops those past `end`, or past a lane's own end."""
 
-    return lax.while_loop(going, functools.partial(advance, end), carry)
+    def step(run: Run, drawn: Randomness) -> tuple[Run, None]:
+        clock, before = _clock(run), run.point
+        is_wanted = _any_running(before) & (clock < end)
+        after, states = _step(trainer, drawn, clock, before, run.states, run.candidate_steps.max())
+        states = _trees.where(is_wanted, states, run.states)
+        active = is_wanted & (before.status == RUNNING)
+        return _moved(trainer, run, active, before, after, states), None
+
+    keys, count = Keys.of_run(run.key_data, run.attempt), steps_in_a_block(trainer.task)
+    return lax.scan(step, run, _randomness(trainer.task, keys, _clock(run), count))[0]
 
 
-def _any_running(carry: _Carry) -> jax.Array:
-    return max_over_lanes(carry.position.run.status == RUNNING)
+def _randomness(task: TracedTask, keys: Keys, first: jax.Array, count: int) -> Randomness:
+    """Returns that of several steps, since a key that is made alone can cost more than a step."""
+    return jax.vmap(task.randomness, (None, 0))(keys, first + jnp.arange(count, dtype=jnp.int32))
+
+
+def _step(
+    trainer: Trainer, drawn: Randomness, clock: jax.Array, point: Point, states: States, last: Any
+) -> tuple[Point, States]:
+    step = trainer.step(drawn, clock, point.params, states)
+    failed_losses = jnp.where(step.has_finite_loss, 0, point.failed_losses + 1)
+    status = _status(trainer.task, step.params, clock + 1, failed_losses, last)
+    status = jnp.where(step.has_diverged, int(Status.DIVERGED), status)
+    if trainer.budget is not None:
+        status = jnp.where(step.sfo_calls <= trainer.budget - point.sfo_calls, status, _UNPAID)
+    calls = _counts.add(point.sfo_calls, step.sfo_calls)
+    counters = find_diagnostics(step.states.optimizer)
+    return Point(step.params, clock + 1, calls, status, failed_losses, counters), step.states
+
+
+def _status(task: TracedTask, params: PyTree, steps: Any, failed_losses: Any, last: Any) -> Any:
+    has_failed = failed_losses >= min(_LASTING_FAILURE, max(task.counts.steps, 1))
+    ending = jnp.where(has_failed, int(Status.DIVERGED), int(Status.OUT_OF_BUDGET))
+    status = jnp.where(steps >= last, ending, RUNNING)
+    return jnp.where(task.has_converged(params), int(Status.CONVERGED), status).astype(jnp.int32)
+
+
+def _moved(
+    trainer: Trainer, run: Run, active: jax.Array, before: Point, after: Point, states: States
+) -> Run:
+    """Returns the run after a step. An unpaid one is undone, and a diverged iterate is dropped."""
+    params = _trees.where(after.status == Status.DIVERGED, before.params, after.params)
+    undone = before._replace(status=jnp.int32(Status.OUT_OF_BUDGET))
+    point = _trees.where(after.status == _UNPAID, undone, after._replace(params=params))
+    point, candidates = _trees.where(active, point, run.point), run.candidates
+    if candidates is not None:
+        follow = jax.vmap(_trees.where, in_axes=(0, None, 0))
+        candidates = follow(run.candidate_steps > _clock(run), point.params, candidates)
+    if trainer.keeps_states:
+        states = undo_inactive_lanes(active, states, run.states)
+    return run._replace(point=point, states=states, candidates=candidates)
+
+
+def _clock(run: Run) -> jax.Array:
+    return max_over_lanes(run.point.steps)
+
+
+def _any_running(point: Point) -> jax.Array:
+    return max_over_lanes(point.status == RUNNING)

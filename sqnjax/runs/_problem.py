@@ -12,8 +12,8 @@ from jax import lax
 
 from sqnjax.core import _squares, _trees
 from sqnjax.core._types import Loss, PyTree
-from sqnjax.runtime import _programs, _versions
-from sqnjax.runtime._staging import Staged
+from sqnjax.runtime import _identity, _programs
+from sqnjax.runtime._traced import Traced, digest_of
 
 _LARGEST_DRAW = 256
 
@@ -71,7 +71,7 @@ def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
     def call(prepare: Callable[[Any], Any]) -> Any:
         current = prepared(problem, prepare)
         _programs.analyse(require_repeatable, current.sample, 2)
-        return _versions.call_up_to_date(function, current, *arguments)
+        return _identity.call_up_to_date(function, current, *arguments)
 
     return _programs.with_numbers_traced(call)
 
@@ -82,29 +82,14 @@ def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
     )
 
 
-def with_version(problem: Problem, size: int, *of_params: Any) -> tuple[Any, ...]:
-    """The problem and any other functions of its parameters, marked with their present version."""
-    key = _any_key()
-    version = _versions.Version.of(_use_once, problem, key, size, of_params)
-    mark = functools.partial(_versions.marked, version=version)
-    current = prepared(problem, mark)
-    if not _programs.is_jit_disabled():  # or every step does call it
-        _programs.analyse(require_repeatable, current.sample, size)
-    return current, *map(mark, of_params)
-
-
 def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) -> None:
-    """A sampler is traced once, so whatever it reads from an iterator would be every step's batch.
+    """Refuses a sampler that reads from an iterator. It is traced once, so that would be frozen."""
 
-    Through `_programs.analyse`, one that is marked with its version is checked only once.
-    """
-
-    def staged() -> Staged:
-        key = _any_key()
-        return Staged.of(lambda key: _arrays_in(sample(key, size)), key)
+    def digest() -> str:
+        return digest_of(Traced.of(lambda key: _arrays_in(sample(key, size)), any_key()))
 
     try:
-        is_repeatable = staged().computes_the_same_as(staged())
+        is_repeatable = digest() == digest()
     except StopIteration:
         is_repeatable = False
     if not is_repeatable:
@@ -116,7 +101,7 @@ def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) ->
 
 
 @functools.cache
-def _any_key() -> jax.ShapeDtypeStruct:
+def any_key() -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(
         (), jax.eval_shape(lambda: jax.random.key(0, impl="threefry2x32")).dtype
     )
@@ -124,13 +109,7 @@ def _any_key() -> jax.ShapeDtypeStruct:
 
 def _arrays_in(batch: PyTree) -> list[Any]:
     kinds = jax.Array, np.ndarray, np.number, float, int
-    return [leaf for leaf in jax.tree.leaves(batch) if isinstance(leaf, kinds)]
-
-
-def _use_once(problem: Problem, key: jax.Array, size: int, of_params: Any) -> Any:
-    params, batch = start(problem, key), problem.sample(key, size)
-    outputs = [each(params, batch) for each in (problem.loss, problem.gradient) if each is not None]
-    return params, outputs, [each(params) for each in of_params if each is not None]
+    return [jnp.asarray(leaf) for leaf in jax.tree.leaves(batch) if isinstance(leaf, kinds)]
 
 
 def start(problem: Problem, key: jax.Array) -> PyTree:

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core._checks import is_traced
@@ -12,10 +11,8 @@ from sqnjax.core._records import History, Status
 from sqnjax.core._statistics import EXPLOSION, moments
 from sqnjax.core._types import PyTree
 from sqnjax.core._warnings import warn
-from sqnjax.runtime import _versions
+from sqnjax.runtime._identity import map_up_to_date
 from sqnjax.transforms._diagnostics import Diagnostics
-
-RUNNING = -1  # the status inside a loop that has not ended
 
 
 class Summary(NamedTuple):
@@ -53,7 +50,7 @@ class Runs(NamedTuple):
 
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
         """The mean and variance of `metric(params)` over the runs that did not diverge."""
-        kept, values = self.status != Status.DIVERGED, _versions.map_up_to_date(metric, self.params)
+        kept, values = self.status != Status.DIVERGED, map_up_to_date(metric, self.params)
         if not is_traced(kept, values):
             _warn_of_wild_values(jax.tree.leaves(values), np.asarray(kept))
         both = jax.tree.map(lambda leaf: moments(leaf, kept), values)
@@ -75,18 +72,3 @@ def _warn_of_wild_values(leaves: list[jax.Array], kept: np.ndarray) -> None:
         if wild := int((each > EXPLOSION * np.maximum(each.min(axis=0), 1)).any(axis=1).sum()):
             warn(f"The metric has exploded in {wild} of the runs, which swamp its mean.")
             return
-
-
-def repeat_last(history: History, last: jax.Array) -> History:
-    """Fills the records after index `last` with that one."""
-    index = jnp.minimum(jnp.arange(len(history.steps), dtype=last.dtype), last)
-    return jax.tree.map(lambda records: records[index], history)
-
-
-def blank_history(first: History, length: int) -> History:
-    """Room for `length` records, all equal to the first."""
-    return jax.tree.map(lambda x: jnp.broadcast_to(x, (length, *jnp.shape(x))), first)
-
-
-def write_record(history: History, index: jax.Array, record: History) -> History:
-    return jax.tree.map(lambda records, new: records.at[index].set(new), history, record)

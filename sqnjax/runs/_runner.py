@@ -1,4 +1,4 @@
-"""`run`: checks the arguments and hands them to the compiled program."""
+"""`run`: many seeds of one optimizer on a problem, with budgets, stopping rules and R."""
 
 import functools
 import math
@@ -13,20 +13,23 @@ from jax.sharding import Mesh
 from jax.tree_util import Partial
 
 from sqnjax.core import _checks
-from sqnjax.core._sealing import unsealed
 from sqnjax.core._types import PyTree, Schedule
-from sqnjax.display._progress_bar import progress_bar
 from sqnjax.runs import _counts
 from sqnjax.runs._batches import plan_batches
-from sqnjax.runs._extras import require_optimizer, update_with_extras
-from sqnjax.runs._loop import Loop
-from sqnjax.runs._one_step import Stepper
-from sqnjax.runs._problem import as_problem, prepared, with_version
-from sqnjax.runs._program import Draws, Job, launch
+from sqnjax.runs._extras import require_optimizer
+from sqnjax.runs._families import OneOfAFamily
+from sqnjax.runs._launch import launch
+from sqnjax.runs._loop import Run
+from sqnjax.runs._plan import Counts, Plan
+from sqnjax.runs._problem import any_key, as_problem, prepared
 from sqnjax.runs._results import Runs
-from sqnjax.runs._selection import RandomIterate
-from sqnjax.runs._task import MOST_STEPS
-from sqnjax.runtime import _devices, _programs
+from sqnjax.runs._selection import RandomIterate, count_attempts, draw_seeds
+from sqnjax.runs._task import MOST_STEPS, of_params
+from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
+from sqnjax.runtime import _programs
+from sqnjax.runtime._identity import Identity, is_library_code
+from sqnjax.runtime._traced import without_mesh
+from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
 
 
 def run(
@@ -49,8 +52,8 @@ def run(
     """Runs an optimizer from many seeds in one compiled program.
 
     Run i depends on `key` and i alone, and two optimizers given one key see the same batches. A
-    call that differs from an earlier one only in its key, its data or the floats and arrays given
-    to sqnjax does not compile again.
+    call that differs from an earlier one only in its key, its data or the floats given to sqnjax's
+    own problems and optimizers does not compile again.
 
     Args:
         problem: A [`Problem`][sqnjax.Problem].
@@ -65,7 +68,7 @@ def run(
         output: `None` for the last iterate, or a [`RandomIterate`][sqnjax.RandomIterate].
         metrics: `metrics(params) -> pytree` to record in `history`. It is not charged.
         record_every: The steps between records.
-        progress: Show a progress bar.
+        progress: Show a progress bar, unless this is under `jit`.
         mesh: The devices to share the runs among. Without it, a CPU shares them among its cores.
         max_threads: The most cores to use for that.
 
@@ -81,7 +84,8 @@ def run(
         >>> print(runs.sfo_calls)
         [1000 1000 1000 1000]
     """
-    require_optimizer(optimizer)
+    if not isinstance(optimizer, OneOfAFamily):
+        require_optimizer(optimizer)
     if not isinstance(output, RandomIterate | None):
         raise TypeError(f"output must be None or a sqnjax.RandomIterate, got {output!r}.")
     steps, budget = _step_limit(max_steps, output), _training_budget(max_sfo_calls, output)
@@ -95,39 +99,74 @@ def run(
 
     record_every = _checks.whole("record_every", record_every)
     threads = math.inf if max_threads is None else _checks.whole("max_threads", max_threads)
-    draws = None
-    if output:
-        attempts = output.num_candidates if output.separate_runs else 1
-        candidates = output.num_candidates // attempts
-        draws = Draws(output.probabilities, attempts, candidates, max_sfo_calls is not None)
-    key, num_runs = _checks.key_for_lanes(key), _checks.whole("num_runs", num_runs)
-    problem, mesh = as_problem(problem), _devices.flat_mesh(mesh)
+    key_data = jax.random.key_data(_checks.key_for_lanes(key))
+    num_runs, attempts = _checks.whole("num_runs", num_runs), count_attempts(output)
+    problem, every = as_problem(problem), steps if metrics is None else min(record_every, steps)
+    selection = (output.num_candidates // attempts, output.num_samples) if output else ()
+    counts = Counts(steps, max(every, 1), *selection)
+    calls = None if math.isinf(budget) else np.asarray(budget, jnp.result_type(int))
 
-    optimizer = unsealed(optimizer)
-    init, update = optimizer.init, Partial(update_with_extras, optimizer)
+    def trace(prepare: Callable[[Any], Any]) -> Trainer:
+        measure = None if metrics is None else Partial(of_params, prepare(metrics))
+        plan = _identified(Plan(prepared(problem, prepare), sizes, counts, measure, prepare(stop)))
+        task = TracedTask.of(plan)
+        if isinstance(optimizer, OneOfAFamily):
+            return Trainer(task, optimizer.traced(plan, task), calls, keeps_states=False)
+        return Trainer(task, TracedOptimizer.of(plan, task, optimizer), calls, keeps_states=False)
 
-    def start(bar_id: Any, prepare: Callable[[Any], Any]) -> Runs:
-        given = prepared(problem, prepare), sizes.largest, prepare(stop), prepare(metrics)
-        current, *watchers = with_version(*given)
-        loop = Loop(
-            Stepper(current, prepare(init), prepare(update), sizes, steps),
-            budget=None if math.isinf(budget) else np.asarray(budget, jnp.result_type(int)),
-            stop=watchers[0],
-            metrics=watchers[1],
-            record_every=max(steps if metrics is None else min(record_every, steps), 1),
-            num_samples=output.num_samples if output else 0,
-        )
-        return launch(Job(loop, draws, key, num_runs, bar_id), mesh, threads)
+    runs = launch(
+        _programs.with_numbers_traced(trace),
+        functools.partial(draw_seeds, output, num_runs),
+        key_data,
+        Partial(_best_attempts, attempts),
+        count=num_runs * attempts,
+        until=steps,
+        mesh=mesh,
+        progress=progress,
+        uneven=output is not None,
+        max_threads=threads,
+    )
+    if max_sfo_calls is None:
+        _counts.warn_if_capped(runs.sfo_calls)
+    return runs
 
-    with progress_bar("Running", progress) as bar_id:
-        with _devices.as_memory_error("Lower num_runs or batch_size, or raise record_every."):
-            runs = _programs.with_numbers_traced(functools.partial(start, bar_id))
-            if _checks.is_traced(runs):
-                return runs
-            jax.block_until_ready(runs)  # NumPy's wait hears neither Ctrl-C nor a failure
-        if max_sfo_calls is None:
-            _counts.warn_if_capped(runs.sfo_calls)
-        return runs
+
+def _identified(plan: Plan) -> Plan:
+    """Returns the plan with what its functions compute right now, which is quick to find out."""
+    if is_library_code(plan):
+        return plan._replace(identity="sqnjax's own functions")
+    shapes = jax.tree.map(lambda x: _programs.shape_of(x) if _programs.is_number(x) else x, plan)
+    with without_mesh():
+        return plan._replace(identity=Identity.of(_use_once, shapes, any_key()))
+
+
+def _use_once(plan: Plan, key: jax.Array) -> Any:
+    problem: Any = plan.problem
+    (params, _), batch = plan.start(key), problem.sample(key, plan.sizes.largest)
+    outputs = [each(params, batch) for each in (problem.loss, problem.gradient) if each is not None]
+    watched = plan.stop and plan.stop(params), plan.measure and plan.measure(params, None)
+    return params, outputs, watched, plan.sizes.schedule and plan.sizes.at(jnp.int32(0))
+
+
+def _best_attempts(attempts: int, runs: Run, scores: Any) -> Runs:
+    """Each run keeps its attempt with the least score, and pays for all of them."""
+    point = runs.point
+    zero = point.steps * 0
+    blank = Diagnostics(*[zero] * (len(Diagnostics._fields) - 1), zero.astype(np.uint32))
+    counters = diagnostics([blank, point.diagnostics])
+    every = Runs(point.params, point.steps, point.sfo_calls, point.status, counters, runs.history)
+    if attempts == 1:
+        return every
+    best = np.arange(0, len(zero), attempts, np.int32) + scores.reshape(-1, attempts).argmin(
+        axis=1
+    ).astype(np.int32)
+    sfo_calls = functools.reduce(_counts.add, point.sfo_calls.reshape(-1, attempts).T)
+    steps, counters = jax.tree.map(
+        lambda counts: counts.reshape(-1, attempts).sum(axis=1, dtype=counts.dtype),
+        (point.steps, counters),
+    )
+    kept = jax.tree.map(lambda leaf: leaf[best], every)
+    return kept._replace(steps=steps, sfo_calls=sfo_calls, diagnostics=counters)
 
 
 def _step_limit(max_steps: int | None, output: RandomIterate | None) -> float:
@@ -155,4 +194,4 @@ def _training_budget(max_sfo_calls: int | None, output: RandomIterate | None) ->
             f"Scoring the candidates takes {selection:,} calls, but max_sfo_calls is {budget:,}. "
             "Lower num_samples or num_candidates, or raise the budget."
         )
-    return (budget - selection) // (output.num_candidates if output.separate_runs else 1)
+    return (budget - selection) // count_attempts(output)

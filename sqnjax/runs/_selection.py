@@ -7,9 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from sqnjax.core import _checks, _trees
+from sqnjax.core import _checks
 from sqnjax.core._types import PyTree
-from sqnjax.runs._problem import Problem, sampled_gradient
+from sqnjax.runs._lanes import Seeds
+from sqnjax.runs._plan import Keys, States, key_of_run
+from sqnjax.runs._trainer import Trainer
+from sqnjax.runtime import _programs
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -50,6 +53,11 @@ class RandomIterate:
             object.__setattr__(self, "probabilities", _as_distribution(self.probabilities))
 
 
+def count_attempts(output: RandomIterate | None) -> int:
+    """Returns how many separate runs stand behind one result."""
+    return output.num_candidates if output and output.separate_runs else 1
+
+
 def _as_distribution(probabilities: Any) -> np.ndarray:
     fix = "Pass one probability per step, none negative, that sum to 1."
     _checks.readable("probabilities", probabilities)
@@ -66,26 +74,52 @@ def _as_distribution(probabilities: Any) -> np.ndarray:
     return values
 
 
-def draw_steps(
-    key: jax.Array, count: int, probabilities: jax.Array | None, affordable: jax.Array
+def draw_seeds(
+    output: RandomIterate | None, num_runs: int, trainer: Trainer, key_data: Any
+) -> Seeds:
+    """Returns the seeds of every attempt of every run, with the values of R − 1 that each draws."""
+    attempts = count_attempts(output)
+    runs, tries = np.divmod(np.arange(num_runs * attempts, dtype=np.int32), attempts)
+    if output is None:
+        return Seeds(runs, tries, np.full((num_runs, 1), trainer.task.counts.steps, np.int32))
+    # Without a budget, one program serves every problem and optimizer.
+    limit = trainer.task.counts.steps if trainer.budget is None else trainer
+    draws = trainer.task.counts.candidates, output.probabilities
+    return Seeds(runs, tries, _programs.call(_draw_steps, limit, key_data, runs, tries, *draws))
+
+
+def _draw_steps(
+    limit: Trainer | int, key_data: Any, runs: Any, tries: Any, count: int, probabilities: Any
 ) -> jax.Array:
-    """`count` draws of R − 1, given R ≤ `affordable`."""
-    last = jnp.maximum(affordable, 1) - 1
-    if probabilities is None:
-        return jax.random.randint(key, (count,), 0, last + 1, jnp.int32)
-    cumulative = jnp.cumsum(probabilities)
-    draws = cumulative[last] * jax.random.uniform(key, (count,), cumulative.dtype)
-    return jnp.minimum(jnp.searchsorted(cumulative, draws, side="right"), last).astype(jnp.int32)
+    affordable = _affordable_steps(limit, key_data) if isinstance(limit, Trainer) else limit
+    last = jnp.maximum(jnp.int32(affordable), 1) - 1
+
+    def draw(run: jax.Array, attempt: jax.Array) -> jax.Array:
+        key = Keys.of_run(key_of_run(key_data, run), attempt).iterate
+        if probabilities is None:
+            return jax.random.randint(key, (count,), 0, last + 1, jnp.int32)
+        cumulative = jnp.cumsum(probabilities)
+        draws = cumulative[last] * jax.random.uniform(key, (count,), cumulative.dtype)
+        return jnp.minimum(jnp.searchsorted(cumulative, draws, side="right"), last)
+
+    return jax.vmap(draw)(runs, tries).astype(jnp.int32)
 
 
-def best_candidate(
-    problem: Problem, candidates: PyTree, key: jax.Array, num_samples: int
-) -> tuple[PyTree, jax.Array]:
-    """The candidate with the smallest estimate of ‖∇f‖², and that estimate."""
+def _affordable_steps(trainer: Trainer, key_data: Any) -> jax.Array:
+    """Returns how many steps the budget pays for.
 
-    def score(params: PyTree) -> jax.Array:
-        estimate = _trees.squared_norm(sampled_gradient(problem, params, key, num_samples))
-        return jnp.where(jnp.isnan(estimate), jnp.inf, estimate)
+    This reads as a whole run, but only the counters are used, so the compiler drops the rest.
+    """
+    Carry = tuple[jax.Array, jax.Array, jax.Array, PyTree, States]
+    keys = Keys.of_run(key_of_run(key_data, 0))
 
-    scores = jax.lax.map(score, candidates)
-    return jax.tree.map(lambda stack: stack[scores.argmin()], candidates), scores.min()
+    def pay(carry: Carry, _: None) -> tuple[Carry, None]:
+        count, paid, left, params, states = carry
+        step = trainer.step(trainer.task.randomness(keys, count), count, params, states)
+        left = jnp.maximum(left - step.sfo_calls, -1)
+        return (count + 1, paid + jnp.int32(left >= 0), left, step.params, step.states), None
+
+    params, model_state = trainer.task.start(keys.start)
+    states = States(model_state, trainer.optimizer.start(params))
+    first = jnp.int32(0), jnp.int32(0), trainer.budget, params, states
+    return jax.lax.scan(pay, first, length=trainer.task.counts.steps)[0][1]

@@ -1,83 +1,86 @@
-"""Spreads runs over vector lanes, sequential chunks, and parts: one per device or thread."""
+"""How many runs go side by side as the lanes of one chunk, and on how many threads."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+import math
 
 import jax
-import jax.numpy as jnp
-import numpy as np
-from jax import lax
 
-from sqnjax.core._types import PyTree
-from sqnjax.runtime import _devices, _programs
+from sqnjax.core import _trees
+from sqnjax.runs._trainer import Trainer
+from sqnjax.runtime import _devices, _programs, _threads, _unstable
+from sqnjax.runtime._traced import traces_in
 
 _CPU_LARGEST_SHARED_STATE = 2**15  # above this, one run keeps a core busy and fills its cache
 _CPU_CHUNK_BYTES = 2**19  # what stays in a core's cache
-_COPIES = 6  # of a run's state that may be live at once, measured at a fold of dense BFGS
+_MOST_BYTES = 2**40  # assumed of a device whose memory is not known
+_LEAST_THREADED_WORK = 2**25  # some milliseconds; handing work to threads takes about one
+_LEAST_WORK_OF_A_STEP = 2**8
+_COUNTERS_BYTES, _RECORD_BYTES = 48, 12  # of a run, and of each record beside its metrics
 
 
-class Footprint(NamedTuple):
-    """The bytes of one run."""
+def most_lanes(trainer: Trainer, *, uneven: bool = False, is_checked: bool = True) -> int:
+    """Returns how many runs should go side by side on the default device.
 
-    state: int
-    step: int
-    result: int
-    intermediate: int  # the largest, which the compiler may never store
-
-
-class Layout(NamedTuple):
-    parts: int
-    chunks: int  # in each part
-    lanes: int
-
-    def arrange(self, inputs: PyTree, lengths: jax.Array) -> tuple[PyTree, jax.Array]:
-        """Arranges the inputs part by part. Also returns the place of each.
-
-        Runs of like length share a chunk, so that few lanes idle. Spare lanes get zeros.
-        """
-        count, slots = len(lengths), self.chunks * self.parts * self.lanes
-        ranks = np.arange(slots).reshape(self.chunks, self.parts, self.lanes)
-        ranks[1::2] = ranks[1::2, ::-1]  # going back and forth evens out the loads
-        order = jnp.argsort(jnp.pad(-lengths, (0, slots - count)))[ranks.swapaxes(0, 1).ravel()]
-        arranged = jax.tree.map(lambda leaf: leaf.at[order].get(mode="fill", fill_value=0), inputs)
-        return arranged, jnp.argsort(order)[:count]
-
-    def part(self, arranged: PyTree, index: jax.Array | int) -> PyTree:
-        size = self.chunks * self.lanes
-        return jax.tree.map(lambda x: lax.dynamic_slice_in_dim(x, index * size, size), arranged)
-
-    def map(self, run_one: Callable[[PyTree], PyTree], part: PyTree) -> PyTree:
-        return lax.map(run_one, part, batch_size=self.lanes if self.lanes > 1 else None)
-
-
-def plan_layout(count: int, footprint: Footprint, parts: int, *, uneven: bool) -> Layout:
-    """Picks the chunks for `count` runs. Uneven lengths get narrower ones, so fewer lanes idle."""
-    per_part, most = -(-count // parts), most_lanes(count, footprint, uneven=uneven)
-    chunks = -(-per_part // most)
-    return Layout(parts, chunks, -(-per_part // chunks))
-
-
-def most_lanes(kept: int, footprint: Footprint, *, uneven: bool = False) -> int:
-    """How many runs can go side by side, while the results of `kept` runs are held."""
-    memory, lane_bytes = _devices.memory_bytes(), max(footprint.state + footprint.step, 1)
-    needed = 2 * kept * footprint.result + _COPIES * lane_bytes
-    require_memory(needed)
-    lane_bytes = max(lane_bytes, footprint.intermediate)
+    Runs of `uneven` length get fewer, so that few lanes idle. On an accelerator this is a hopeful
+    guess if the compiler's own figure `is_checked` afterwards, and otherwise a cautious one.
+    """
     if _programs.is_jit_disabled():
-        chunk_bytes = 0.0  # so that a debugger sees one run's numbers
-    elif jax.default_backend() != "cpu":
-        chunk_bytes = min(memory - needed, 2**40) / (2 * _COPIES)
-    elif footprint.state > _CPU_LARGEST_SHARED_STATE:
-        chunk_bytes = 0
-    else:
-        chunk_bytes = _CPU_CHUNK_BYTES // (4 if uneven else 1)
-    return max(int(chunk_bytes // lane_bytes), 1)
+        return 1  # so that a debugger sees one run's numbers
+    task, state = trainer.task, state_bytes(trainer)
+    batch = list(filter(_programs.is_array, jax.tree.leaves(task.draw.result[0])))
+    lane = state + 2 * _trees.nbytes(task.start.result[0]) + _trees.nbytes(batch)
+    arrays = task.gradient.code.array_sizes
+    if _devices.platform() != "cpu":
+        lane = lane + max(arrays) if is_checked else 4 * lane + sum(arrays)
+        return max(int(min(_devices.free_bytes(), _MOST_BYTES) // lane), 1)
+    if state > _CPU_LARGEST_SHARED_STATE:
+        return 1
+    return max(_CPU_CHUNK_BYTES // (4 if uneven else 1) // max(lane, *arrays, 1), 1)
 
 
-def require_memory(needed: float) -> None:
-    if needed > (memory := _devices.memory_bytes()):
-        gib = min(needed, 10**30) / 2**30  # a larger integer may have no float
+def even_lanes(count: int, parts: int, most: int) -> int:
+    """Returns the lanes that split each part's runs evenly among the fewest chunks."""
+    per_part = math.ceil(count / parts)
+    return math.ceil(per_part / math.ceil(per_part / most))
+
+
+def count_threads(trainer: Trainer, count: int) -> int:
+    """Returns how many threads are worth starting for so many runs."""
+    steps, threads = trainer.task.counts.steps * count, min(_threads.count_threads(), count)
+    if threads == 1 or steps * _LEAST_WORK_OF_A_STEP > _LEAST_THREADED_WORK:
+        return threads
+    task = trainer.task
+    parts = traces_in((task.draw, task.gradient, trainer.optimizer.update))
+    work = sum(_unstable.work(each.code.trace) for each in parts)
+    return threads if steps * work >= _LEAST_THREADED_WORK else 1
+
+
+def state_bytes(trainer: Trainer) -> int:
+    return _trees.nbytes((trainer.task.start.result[1], trainer.optimizer.start.result))
+
+
+def require_room(trainer: Trainer, count: int = 1) -> None:
+    """Refuses, before anything compiles, a run or results that are plainly too large."""
+    task, state = trainer.task, state_bytes(trainer)
+    result = _trees.nbytes(task.start.result[0]) + _COUNTERS_BYTES
+    if task.measure is not None:
+        record = _trees.nbytes(jax.eval_shape(lambda x: x, task.measure.result)) + _RECORD_BYTES
+        result += record * task.counts.records
+    require_room_for_one(result + state, _devices.memory_bytes())
+    needed = 2 * count * (result + state * trainer.keeps_states)  # they are copied once
+    if count > 1 and needed > (memory := max(_devices.memory_bytes(), _devices.host_bytes())):
         raise MemoryError(
-            f"These runs need about {gib:,.1f} GiB, out of {memory / 2**30:,.1f}. "
-            "Lower num_runs or batch_size, raise record_every, or use a limited-memory optimizer."
+            f"These runs need about {_gib(needed)} GiB for their results, out of {_gib(memory)}. "
+            "Lower num_runs, or raise record_every."
         )
+
+
+def require_room_for_one(needed: float, free: float) -> None:
+    if needed > free:
+        raise MemoryError(
+            f"One run would need about {_gib(needed)} GiB, and the device has {_gib(free)}. Lower "
+            "batch_size, raise record_every, or use a smaller model or an optimizer with less state."
+        )
+
+
+def _gib(size: float) -> str:
+    return f"{min(size, 10**30) / 2**30:,.1f}"  # a larger integer may have no float

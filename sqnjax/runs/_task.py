@@ -116,7 +116,7 @@ class Task:
             init=functools.partial(_without_state, problem.init),
             loss=_LossOf(problem),
             sample=problem.sample,
-            evaluate=None if evaluate is None else functools.partial(_of_params, evaluate),
+            evaluate=None if evaluate is None else functools.partial(of_params, evaluate),
             batch_size=batch_size,
             steps=steps,
             record_every=record_every,
@@ -188,8 +188,8 @@ def start_model(problem: Problem | StatefulProblem, key: jax.Array) -> tuple[PyT
     return _trees.as_params(params), _trees.strongly_typed(state)
 
 
-def metrics_of(task: Task, params: PyTree, state: PyTree) -> dict[str, jax.Array]:
-    found = task.evaluate(params, state) if task.evaluate else {}
+def metrics_of(evaluate: Any, params: PyTree, state: PyTree) -> dict[str, jax.Array]:
+    found = {} if evaluate is None else evaluate(params, state)
     if not isinstance(found, Mapping) or not all(isinstance(name, str) for name in found):
         raise TypeError(f"evaluate must return a dict such as {{'loss': number}}, not {found}.")
     for name, value in found.items():
@@ -228,5 +228,8 @@ def _without_state(init: Callable[[jax.Array], PyTree], key: jax.Array) -> tuple
     return init(key), None
 
 
-def _of_params(evaluate: Callable[[PyTree], Any], params: PyTree, _: None) -> Any:
+def of_params(evaluate: Callable[[PyTree], Any], params: PyTree, _: None) -> Any:
     return evaluate(params)
+
+
+_of_params = of_params  # as tasks that were pickled by 0.4.0 name it

@@ -2,29 +2,27 @@
 
 import dataclasses
 import functools
-import threading
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import optax
-from jax import lax
-from jax.sharding import Mesh, NamedSharding
+from jax.sharding import Mesh
 
 from sqnjax.core import _checks
-from sqnjax.core._records import Status
+from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
-from sqnjax.display import _progress_bar
-from sqnjax.runs import _counts, _lanes
-from sqnjax.runs._chunks import ChunkPrograms, on_mesh
+from sqnjax.runs import _counts, _loop
 from sqnjax.runs._extras import require_optimizer
-from sqnjax.runs._families import Family
-from sqnjax.runs._spreading import plan_layout
+from sqnjax.runs._launch import launch
+from sqnjax.runs._plan import Plan
+from sqnjax.runs._selection import draw_seeds
 from sqnjax.runs._task import Task
-from sqnjax.runs._trainer import StagedTask, Trainer
-from sqnjax.runs._training import Training, from_host, to_host
-from sqnjax.runtime import _devices, _processes, _programs, _threads, _unstable
+from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
+from sqnjax.runs._training import Training, as_runs, as_training
+from sqnjax.runtime._traced import without_mesh
+
+_ANY_KEY = np.zeros(2, np.uint32)
 
 
 def train(
@@ -66,31 +64,32 @@ def train(
         [30 30] [100 100]
     """
     require_optimizer(optimizer)
-    staged, mesh = StagedTask.of(task), _devices.flat_mesh(mesh)
+    traced = TracedTask.of(plan := Plan.of(task))
     until = task.steps if until is None else _checks.whole("until", until, least=0)
     if until > task.steps:
         raise ValueError(f"until is {until}, past the task's {task.steps} steps. Raise task.steps.")
-    trainer = Trainer.of(task, staged, Family(optimizer))
-    origin: Any
+    trainer = Trainer(traced, TracedOptimizer.of(plan, traced, optimizer))
     if resume is None:
-        origin = jax.random.key_data(_checks.key_for_lanes(key))
+        key_data: Any = jax.random.key_data(_checks.key_for_lanes(key))
         count = _checks.whole("num_runs", 1 if num_runs is None else num_runs)
+        origin: Any = functools.partial(draw_seeds, None, count)
     else:
         if key is not None or num_runs is not None:
             raise ValueError("resume holds its own keys and runs. Leave out key and num_runs.")
-        origin, count = resume, _count_matching(resume, trainer.shapes, until)
-
-    if _unstable.is_tracing() or _processes.are_spanned_by(mesh):
-        plan_layout(count, trainer.footprint, 1, uneven=False)  # refuses what cannot fit
-        return _programs.call(_train_compiled, trainer, origin, count, np.int32(until), mesh)
-    with _progress_bar.progress_bar("Training", progress) as bar_id:
-        training = _train_from_python(trainer, origin, count, until, mesh, bar_id)
+        runs: Any = as_runs(_ready_to_resume(resume, trainer, until), task.steps)
+        counts = plan.counts._replace(
+            earlier_records=runs.history.steps.shape[1] - plan.counts.records
+        )
+        trainer = trainer._replace(task=traced._replace(counts=counts))
+        key_data, count, origin = _ANY_KEY, len(resume.steps), lambda *_: runs
+    options: Any = {"count": count, "until": until, "mesh": mesh, "progress": progress}
+    training = launch(trainer, origin, key_data, as_training, **options)
     _counts.warn_if_capped(training.sfo_calls)
     return training
 
 
-def _count_matching(resume: Any, one_run: Training, until: int) -> int:
-    """The runs in `resume`, which must be of this task and this optimizer."""
+def _ready_to_resume(resume: Any, trainer: Trainer, until: int) -> Training:
+    """Checks that the runs are of this task and optimizer, and makes room for their records."""
     if not isinstance(resume, Training):
         raise TypeError(
             f"resume must be a Training, not a {type(resume).__name__}. With Orbax, restore into "
@@ -98,101 +97,45 @@ def _count_matching(resume: Any, one_run: Training, until: int) -> int:
         )
     if np.ndim(resume.steps) != 1:
         raise ValueError("resume has lost its axis of runs. For run i alone, take [i : i + 1].")
-    count = len(resume.steps)
+    is_known = not _checks.is_traced(resume.steps, resume.status, resume.history)
 
     def kinds(tree: PyTree, *leading: int) -> dict[str, str]:
         leaves = jax.tree.leaves_with_path(tree)
         return {jax.tree_util.keystr(at): f"{x.dtype}{[*leading, *x.shape]}" for at, x in leaves}
 
-    found, wanted = kinds(resume), kinds(one_run, count)
+    def start() -> Training:
+        run = _loop.start_model(trainer.task, _ANY_KEY, 0, np.zeros(1, np.int32))
+        training = as_training(_loop.start_optimizer(trainer, run))
+        records = np.zeros(resume.history.steps.shape[1] if is_known else 0, int)
+        history = jax.tree.map(lambda x: x[records] if is_known else x, training.history)
+        return dataclasses.replace(training, history=history)
+
+    with without_mesh():
+        found, wanted = kinds(resume), kinds(jax.eval_shape(start), len(resume.steps))
     for name in wanted | found:
         if found.get(name) != wanted.get(name):
             raise ValueError(
                 f"resume{name} is {found.get(name, 'missing')}, where this task and optimizer have "
                 f"{wanted.get(name, 'nothing')}. Pass the ones that it was trained with."
             )
-    if not _checks.is_traced(resume.steps, resume.status):
-        steps = np.asarray(resume.steps)
-        if steps.max() > until:
-            raise ValueError(f"resume is at step {steps.max()}, past until = {until}.")
-        if (steps < steps.max())[np.asarray(resume.status) != Status.DIVERGED].any():
-            raise ValueError("The runs in resume are at different steps. Resume them apart.")
-    return count
+    if not is_known:
+        return resume
+    steps = np.asarray(resume.steps)
+    if steps.max() > until:
+        raise ValueError(f"resume is at step {steps.max()}, past until = {until}.")
+    if (steps < steps.max())[np.asarray(resume.status) != Status.DIVERGED].any():
+        raise ValueError("The runs in resume are at different steps. Resume them apart.")
+    return dataclasses.replace(resume, history=_extended(resume, trainer.task))
 
 
-def _train_from_python(
-    trainer: Trainer, origin: Any, count: int, until: int, mesh: Mesh | None, bar_id: Any
-) -> Training:
-    """Chunk by chunk. `origin` is a key's data, or a `Training`."""
-    parts = mesh.size if mesh else min(_threads.count_threads(), count)
-    width = plan_layout(count, trainer.footprint, parts, uneven=False).lanes * (
-        parts if mesh else 1
-    )
-    programs, chunks, stop = (
-        ChunkPrograms(trainer, [], width, mesh),
-        -(-count // width),
-        threading.Event(),
-    )
-    given = to_host(origin)
-
-    def train_chunk(index: int) -> list[np.ndarray]:
-        lanes = np.minimum(index * width + np.arange(width), count - 1)  # spare ones repeat a run
-        if isinstance(origin, Training):
-            runs = from_host([leaf[lanes] for leaf in given], programs.shapes)
-        else:
-            runs = programs.start(given[0], lanes, [])
-        done = 0
-        for runs, steps, _ in programs.strides(runs, [], until, stop):  # noqa: B007, B020
-            if bar_id is not None:
-                _progress_bar.advance(bar_id, (steps - done) / until / chunks)
-            done = steps
-        return to_host(runs)
-
-    threads = 1 if mesh else _threads.count_fitting(programs.working_bytes())
-    try:
-        with _threads.single_threaded_blas():
-            found = _threads.map_in_threads(
-                train_chunk, chunks, threads=threads, caller_helps=False
-            )
-    finally:
-        stop.set()
-    leaves = [np.concatenate(each)[:count] for each in zip(*found, strict=True)]
-    return jax.device_put(from_host(leaves, programs.shapes))
-
-
-def _train_compiled(
-    trainer: Trainer, origin: Any, count: int, until: jax.Array, mesh: Mesh | None
-) -> Training:
-    """All runs as one chunk, in one program."""
-    parts = mesh.size if mesh else 1
-    lanes = np.minimum(np.arange(-(-count // parts) * parts, dtype=np.int32), count - 1)
-    if isinstance(origin, Training):
-        runs = jax.tree.map(lambda leaf: leaf[lanes], origin)
-    else:
-        runs = on_mesh(_started, mesh, trainer, origin, jnp.asarray(lanes))
-    runs = on_mesh(_continued, mesh, trainer, until, runs)
-    if mesh:
-        runs = lax.with_sharding_constraint(runs, NamedSharding(mesh, _devices.SHARED))
-    return jax.tree.map(lambda leaf: leaf[:count], runs)
-
-
-def _started(trainer: Trainer, key_data: jax.Array, seeds: jax.Array) -> Training:
-    runs = _lanes.start_models(trainer.task, key_data, seeds)
-    state = _lanes.start_optimizers(trainer, None, (runs.params, []))
-    history = _lanes.record(trainer.task, None, runs)
-    return dataclasses.replace(runs, optimizer_state=state, history=history)
-
-
-def _continued(trainer: Trainer, until: jax.Array, runs: Training) -> Training:
-    def to_next_record(runs: Training) -> Training:
-        steps, every = runs.steps.max(), trainer.task.record_every
-        end = steps + jnp.minimum(every - steps % every, until - steps)
-        moved = _lanes.advance(trainer, end, (_lanes.without_history(runs), []))
-        with_history = functools.partial(dataclasses.replace, moved)
-        to_record = _lanes.without_optimizer(with_history(history=runs.history))
-        return with_history(history=_lanes.record(trainer.task, None, to_record))
-
-    def going(runs: Training) -> jax.Array:
-        return jnp.any(runs.status != Status.DIVERGED) & (runs.steps.max() < until)
-
-    return lax.while_loop(going, to_next_record, runs)
+def _extended(resume: Training, task: TracedTask) -> History:
+    """Returns the records so far, and room for those to come. The task may have grown."""
+    recorded = np.asarray(resume.history.steps).max(axis=0)
+    done, every = int(recorded[-1]), task.counts.record_every
+    if done == task.counts.steps or (np.asarray(resume.status) == Status.DIVERGED).all():
+        return resume.history
+    # An evaluation at a pause gives way to the next record, unless the records' spacing changes.
+    kept = int((recorded < done).sum())
+    kept += done % every == 0 or (recorded[:kept] != every * np.arange(kept)).any()
+    index = np.arange(kept + task.counts.records - 1 - done // every)
+    return jax.tree.map(lambda x: x[:, np.minimum(index, len(recorded) - 1)], resume.history)

@@ -1,142 +1,159 @@
-"""One run of a task as pure functions: start it, advance it, and evaluate it."""
+"""A problem and an optimizer as traces, and the step that joins them."""
 
-import dataclasses
 import functools
-import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import optax
 
 from sqnjax.core import _trees
-from sqnjax.core._control import max_over_lanes
-from sqnjax.core._records import History, Status
+from sqnjax.core._control import computed_once
+from sqnjax.core._protocols import SearchReport, parts_of
+from sqnjax.core._sealing import Sealed, unsealed
 from sqnjax.core._types import PyTree
-from sqnjax.runs import _results
-from sqnjax.runs._batches import plan_batches
-from sqnjax.runs._extras import update_with_extras
-from sqnjax.runs._families import Family
-from sqnjax.runs._loop import Loop
-from sqnjax.runs._one_step import Keys, States, Stepper
-from sqnjax.runs._problem import require_repeatable
-from sqnjax.runs._results import RUNNING, Runs
-from sqnjax.runs._spreading import Footprint
-from sqnjax.runs._task import Task, metrics_of, problem_of, start_model, steps_between_records
-from sqnjax.runs._training import Training
-from sqnjax.runs._until_any_stops import Position
-from sqnjax.runtime._staging import Staged, cast_like
-from sqnjax.transforms._diagnostics import diagnostics
+from sqnjax.runs import _counts
+from sqnjax.runs._plan import Counts, Keys, Plan, Randomness, States
+from sqnjax.runs._problem import any_key, require_repeatable
+from sqnjax.runtime import _programs, _unstable
+from sqnjax.runtime._identity import is_library_code
+from sqnjax.runtime._traced import Traced, cast_like, traced_for_any_numbers
+from sqnjax.transforms._diagnostics import diagnostics, find_diagnostics
 
-_KEY_DATA = jax.ShapeDtypeStruct((2,), jnp.uint32)
 _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
 
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class StagedTask:
-    """The functions that every optimizer shares. A `Training` here has no optimizer's state."""
+class TracedTask(NamedTuple):
+    """The functions of a `Plan` that every optimizer shares. With `jit` off they are not traced."""
 
-    start: Staged  # (key data, seed) -> Training
-    record: Staged  # Training -> History
-    record_every: int = dataclasses.field(metadata={"static": True})
+    counts: Counts
+    start: Traced
+    randomness: Traced
+    draw: Traced
+    gradient: Traced
+    has_converged: Traced
+    measure: Traced | None
+    score: Traced | None
+    has_cheap_batches: bool = False
 
     @classmethod
-    def of(cls, task: Task) -> "StagedTask":
-        problem, every = problem_of(task), steps_between_records(task)
-        if task.sample is not None:
-            size = task.batch_size if isinstance(task.batch_size, int) else 1
-            require_repeatable(task.sample, size)
+    def of(cls, plan: Plan) -> "TracedTask":
+        if not _programs.is_jit_disabled():
+            return traced_for_any_numbers(_trace_task, plan, remember=plan.identity is not None)
+        parts: Any = plan.start, plan.randomness, plan.draw, plan.gradient, plan.has_converged
+        parts += plan.measure, plan.score if plan.counts.samples else None
+        return cls(plan.counts, *parts)
 
-        def start(key_data: jax.Array, seed: jax.Array) -> Training:
-            key = jax.random.fold_in(_as_key(key_data), seed)
-            params, state = start_model(problem, Keys.of_run(key).start)
-            status, steps, calls = jnp.int32(Status.OUT_OF_BUDGET), jnp.int32(0), jnp.zeros((), int)
-            blank = History(steps, calls, None)
-            history = _results.blank_history(blank, -(-task.steps // every) + 1)
-            return Training(
-                params, state, None, status, steps, calls, history, jax.random.key_data(key)
+
+def _trace_task(plan: Plan) -> TracedTask:
+    key = any_key()
+    if getattr(plan.problem, "data", None) is None:
+        require_repeatable(plan.problem.sample, plan.sizes.largest)
+    start = Traced.of(plan.start, key)
+    randomness = Traced.of(plan.randomness, Keys(*[key] * len(Keys._fields)), _COUNT)
+    draw, (params, state) = Traced.of(plan.draw, randomness.result, _COUNT), start.result
+    return TracedTask(
+        plan.counts,
+        start,
+        randomness,
+        draw,
+        Traced.of(plan.gradient, params, state, randomness.result, draw.result[0]),
+        Traced.of(plan.has_converged, params),
+        None if plan.measure is None else Traced.of(plan.measure, params, state),
+        Traced.of(plan.score, params, key) if plan.counts.samples else None,
+        has_cheap_batches=_unstable.is_plain_arithmetic(draw.code.trace),
+    )
+
+
+class TracedOptimizer(NamedTuple):
+    """An optimizer on one task, as it computes right now."""
+
+    start: Traced
+    update: Traced
+
+    @classmethod
+    def of(cls, plan: Plan, task: TracedTask, optimizer: Any) -> "TracedOptimizer":
+        if _programs.is_jit_disabled():
+            plain: Any = (
+                functools.partial(x, optimizer) for x in (plan.start_optimizer, plan.update)
             )
+            return cls(*plain)
+        codes = [each.code for each in (task.start, task.randomness, task.draw, task.gradient)]
+        if is_library_code(ours := unsealed(optimizer)):
+            is_known = plan.identity is not None
+            return traced_for_any_numbers(_trace_optimizer, plan, codes, ours, remember=is_known)
+        # Any other may read globals or test the types of its numbers, so it runs as it is written.
+        as_written = Sealed(optimizer)
+        return traced_for_any_numbers(_trace_optimizer, plan, codes, as_written, remember=False)
 
-        def evaluate(run: Training) -> History:
-            return History(run.steps, run.sfo_calls, metrics_of(task, run.params, run.model_state))
 
-        started = Staged.of(start, _KEY_DATA, _COUNT)
-        return cls(started, Staged.of(evaluate, started.result), every)
+def _trace_optimizer(plan: Plan, codes: list[Any], optimizer: Any) -> TracedOptimizer:
+    optimizer = optimizer.function if isinstance(optimizer, Sealed) else optimizer
+    (params, model_state), drawn, (batch, _), (extras, *_) = (each.result for each in codes)
+
+    def with_update(start: Any) -> TracedOptimizer:
+        traced = Traced.of(start, params)
+        arguments = params, States(model_state, traced.result), drawn, batch, extras
+        update = Traced.of(functools.partial(plan.update, optimizer), *arguments)
+        return TracedOptimizer(traced, update)
+
+    first = with_update(functools.partial(plan.start_optimizer, optimizer))
+    before, after = first.start.result, first.update.result[1]
+    if jax.tree.map(lambda x: x.dtype, before) == jax.tree.map(lambda x: x.dtype, after):
+        return first
+    # A loop's state must start with the dtypes that a step gives it.
+    return with_update(lambda params: jax.tree.map(cast_like, first.start(params), after))
+
+
+class Step(NamedTuple):
+    params: PyTree
+    states: States
+    sfo_calls: jax.Array
+    has_finite_loss: jax.Array
+    has_diverged: jax.Array
 
 
 class Trainer(NamedTuple):
-    """A task with a family of optimizers, whose numbers are arguments."""
+    task: TracedTask
+    optimizer: TracedOptimizer
+    budget: Any = None  # the oracle calls that a run may spend on steps
+    keeps_states: bool = True  # of the runs that stop, which only a `Training` holds
+    by_lane: bool = False  # each lane has its own values of the optimizer's varying numbers
 
-    task: StagedTask
-    start_optimizer: Staged  # (params, numbers) -> its state
-    advance: Staged  # (Training, numbers, end) -> Training
-
-    @classmethod
-    def of(cls, task: Task, staged: StagedTask, family: Family) -> "Trainer":
-        problem = problem_of(task)
-        sizes, _ = plan_batches(task.batch_size, task.steps, math.inf)
-
-        def stepper(numbers: list[Any]) -> Stepper:
-            optimizer = family.member(numbers)
-            update = functools.partial(update_with_extras, optimizer)
-            return Stepper(problem, optimizer.init, update, sizes, task.steps)
-
-        def start_optimizer(params: PyTree, numbers: list[Any]) -> PyTree:
-            return jax.tree.map(jnp.asarray, stepper(numbers).start_optimizer(params))
-
-        def advance(run: Training, numbers: list[Any], end: jax.Array) -> Training:
-            loop = Loop(stepper(numbers), None, None, None, staged.record_every, num_samples=0)
-            return _advanced(loop, run, end)
-
-        numbers = jax.eval_shape(lambda x: x, family.numbers_of(family.template))
-        model = staged.start.result
-        started = Staged.of(start_optimizer, model.params, numbers)
-        run = dataclasses.replace(model, optimizer_state=started.result, history=None)
-        return cls(staged, started, Staged.of(advance, run, numbers, _COUNT))
-
-    def fresh_optimizer_state(self, params: PyTree, numbers: list[Any]) -> PyTree:
-        """With the dtypes that a step gives it, which a Python number in it may not have."""
-        state = self.start_optimizer(params, numbers)
-        return jax.tree.map(cast_like, state, self.advance.result.optimizer_state)
-
-    @property
-    def shapes(self) -> Training:
-        """Of one run."""
-        length = len(self.task.start.result.history.steps)
-        history = jax.tree.map(
-            lambda x: jax.ShapeDtypeStruct((length,), x.dtype), self.task.record.result
+    def step(self, drawn: Randomness, count: jax.Array, params: PyTree, states: States) -> Step:
+        batch, size = self.task.draw(drawn, count)
+        if self.task.has_cheap_batches and find_diagnostics(states.optimizer):
+            batch = jax.tree.map(computed_once, batch)  # or XLA would draw it again for a pair
+        extras, model_state, has_finite_loss = self.task.gradient(
+            params, states.model, drawn, batch
         )
-        return dataclasses.replace(self.advance.result, history=history)
-
-    @property
-    def footprint(self) -> Footprint:
-        run = self.shapes
-        state, step = (
-            _trees.nbytes((run.model_state, run.optimizer_state)),
-            2 * _trees.nbytes(run.params),
-        )
-        return Footprint(state, step, _trees.nbytes(run), self.advance.largest_array)
+        updates, state = self.optimizer.update(params, states, drawn, batch, extras)
+        moved = optax.apply_updates(params, updates)
+        # A wrapper such as `optax.apply_if_finite` may skip a gradient that is not finite. But a
+        # finite gradient of a loss that is not finite leads on where the loss is undefined.
+        has_left_the_domain = ~has_finite_loss & _trees.is_finite(extras["grad"])
+        has_diverged = has_left_the_domain | _has_overflowed(params, moved)
+        calls = _cost(states.optimizer, state, size)
+        return Step(moved, States(model_state, state), calls, has_finite_loss, has_diverged)
 
 
-def _as_key(key_data: jax.Array) -> jax.Array:
-    return jax.random.wrap_key_data(key_data, impl="threefry2x32")
+def _has_overflowed(before: PyTree, after: PyTree) -> jax.Array:
+    """Whether an entry is NaN, or its square now overflows. One that was as large is a constant."""
+
+    def is_fine(old: jax.Array, new: jax.Array) -> jax.Array:
+        largest = float(jnp.finfo(old.dtype).max)
+        limit = jnp.where(abs(old) > largest**0.5, jnp.maximum(abs(old), largest), largest**0.5)
+        return jnp.all(abs(new) <= limit)
+
+    leaves = (jax.tree.leaves(_trees.to_real(each)) for each in (before, after))
+    return ~functools.reduce(jnp.logical_and, map(is_fine, *leaves), jnp.bool_(True))
 
 
-def _advanced(loop: Loop, run: Training, end: jax.Array) -> Training:
-    goes_on = (run.status != Status.DIVERGED) & (run.steps < end)
-    status = jnp.where(goes_on, RUNNING, run.status)
-    so_far = Runs(
-        run.params, run.steps, run.sfo_calls, status, diagnostics(run.optimizer_state), None
-    )
-    states = States(run.model_state, run.optimizer_state)
-    position = Position(max_over_lanes(run.steps), states, so_far)
-    _, states, so_far = loop.resume(Keys.of_run(_as_key(run.key_data)), position, end)
-    return dataclasses.replace(
-        run,
-        params=so_far.params,
-        model_state=states.model,
-        optimizer_state=states.optimizer,
-        status=so_far.status,
-        steps=so_far.steps,
-        sfo_calls=so_far.sfo_calls,
-    )
+def _cost(before: PyTree, after: PyTree, batch_size: jax.Array) -> jax.Array:
+    """Returns the oracle calls between two states. optax's line searches report their own."""
+    added = _trees.subtract(diagnostics(after), diagnostics(before))
+    searches = [
+        jnp.asarray(each.num_linesearch_steps, int) for each in parts_of(after, SearchReport)
+    ]
+    gradients = 1 + added.extra_gradients.astype(int) + sum(searches)
+    return _counts.add(_counts.multiply(gradients, batch_size), added.other_sfo_calls.astype(int))

@@ -4,10 +4,14 @@ import dataclasses
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from sqnjax.core._records import History
+from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
+from sqnjax.runs._loop import RUNNING, Point, Run
+from sqnjax.runs._plan import States
+from sqnjax.transforms._diagnostics import find_diagnostics
 
 
 @jax.tree_util.register_dataclass
@@ -64,13 +68,59 @@ def _key_from(data: Any, kind: Any) -> jax.Array:
     return jax.random.wrap_key_data(data, impl=kind)
 
 
+def as_training(runs: Run, _: None = None) -> Training:
+    point, states = runs.point, runs.states
+    status = _namespace(point.status).where(
+        point.status == RUNNING, np.int32(Status.OUT_OF_BUDGET), point.status
+    )
+    assert runs.history is not None
+    return Training(
+        point.params, *states, status, point.steps, point.sfo_calls, runs.history, runs.key_data
+    )
+
+
+def as_runs(training: Training, length: int) -> Run:
+    """Returns the runs of a training, ready to go on to step `length`."""
+    steps, xp = training.steps, _namespace(training.steps)
+    goes_on = (training.status != Status.DIVERGED) & (steps < length)
+    status, zero = xp.where(goes_on, np.int32(RUNNING), training.status), xp.zeros_like(steps)
+    counters = find_diagnostics(training.optimizer_state)
+    point = Point(training.params, steps, training.sfo_calls, status, zero, counters)
+    states, history = States(training.model_state, training.optimizer_state), training.history
+    last_record = zero + (history.steps.shape[1] - 1)
+    return Run(
+        training.key_data, zero, zero[:, None] + length, point, states, None, history, last_record
+    )
+
+
+def with_last_record_repeated(runs: Run) -> Run:
+    """Returns the runs with each history filled up to its end."""
+    if (history := runs.history) is None:
+        return runs
+    count, length = history.steps.shape
+    index = _namespace(runs.last_record).minimum(
+        np.arange(length, dtype=np.int32), runs.last_record[:, None]
+    )
+    return runs._replace(
+        history=jax.tree.map(lambda x: x[np.arange(count)[:, None], index], history)
+    )
+
+
+def _namespace(array: Any) -> Any:
+    return np if isinstance(array, np.ndarray) else jnp
+
+
 def is_key(leaf: Any) -> bool:
     return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
 def to_host(tree: PyTree) -> list[np.ndarray]:
-    """Its leaves, with each key as its integers."""
-    return [np.asarray(jax.random.key_data(x) if is_key(x) else x) for x in jax.tree.leaves(tree)]
+    return list(map(np.asarray, without_keys(tree)))
+
+
+def without_keys(tree: PyTree) -> list[Any]:
+    """Returns the tree's leaves, with each key as its integers."""
+    return [jax.random.key_data(x) if is_key(x) else x for x in jax.tree.leaves(tree)]
 
 
 def from_host(arrays: list[np.ndarray], like: PyTree) -> PyTree:

@@ -1,14 +1,13 @@
-"""Compares what two functions close over, and copies one with some of that replaced.
+"""Compares what two functions close over, where there is no trace to compare.
 
-An optax transformation is a nest of closures, and its settings end up as numbers inside them.
+A callback to the host has none, and nor have the settings in a study's folder of format 1.
 """
 
-import copy
 import dataclasses
 import functools
 import math
 import types
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -63,20 +62,6 @@ def are_interchangeable(first: Any, second: Any, in_jax: bool = False) -> bool:
     return all(are_interchangeable(ours[name], theirs[name], in_jax) for name in ours)
 
 
-def value_at(node: Any, place: Place) -> Any:
-    return functools.reduce(lambda each, name: (_parts(each) or {})[name], place, node)
-
-
-def replaced(node: Any, values: Mapping[Place, Any]) -> Any:
-    """A copy with these values at their places. All else is shared with `node`."""
-    if () in values or not values:
-        return values.get((), node)
-    inner: dict[Any, dict[Place, Any]] = {}
-    for (name, *rest), value in values.items():
-        inner.setdefault(name, {})[tuple(rest)] = value
-    return _with_parts(node, {x: replaced(value_at(node, (x,)), inner[x]) for x in inner})
-
-
 def _is_number(node: Any) -> bool:
     if isinstance(node, np.ndarray | np.generic | jax.Array):
         is_known = not isinstance(node, jax.core.Tracer)
@@ -120,30 +105,3 @@ def _contents(cell: types.CellType) -> Any:
         return cell.cell_contents
     except ValueError:  # the variable was never set
         return None
-
-
-def _with_parts(node: Any, changes: dict[Any, Any]) -> Any:
-    parts = (_parts(node) or {}) | changes
-    if isinstance(node, types.FunctionType):
-        cells = enumerate(node.__closure__ or ())
-        closure = tuple(types.CellType(changes[i]) if i in changes else x for i, x in cells)
-        function = types.FunctionType(node.__code__, node.__globals__, closure=closure)
-        for name in _FUNCTION_PARTS:
-            setattr(function, name, parts[name])
-        vars(function).update(vars(node))
-        return function
-    if isinstance(node, types.MethodType):
-        return types.MethodType(parts["function"], parts["owner"])
-    if isinstance(node, functools.partial):
-        return type(node)(parts["function"], *parts["arguments"], **parts["keywords"])
-    if isinstance(node, tuple):
-        return tuple.__new__(type(node), parts.values())
-    if isinstance(node, list):
-        return list(parts.values())
-    twin = copy.copy(node)
-    for name, value in changes.items():
-        if isinstance(twin, dict):
-            twin[name] = value
-        else:
-            object.__setattr__(twin, name, value)  # it may be frozen
-    return twin

@@ -9,11 +9,13 @@ from typing import Any
 import jax
 import jaxlib
 
+from sqnjax.runtime._devices import platform
+
 LIGHT = 1e6  # operations in a program that Python calls at each step, and that takes no longer
 
 
 def quick_options() -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+    if platform() != "cpu":
         return {}
     options: dict[str, Any] = {}
     if not jax.config.read("jax_disable_most_optimizations"):

@@ -2,6 +2,7 @@
 
 import functools
 import math
+import os
 from pathlib import Path
 from typing import NamedTuple
 
@@ -38,6 +39,19 @@ def room_under_ulimit() -> float:
                 room, max(limit - (pages[field] * resource.getpagesize() if pages else 0), 0)
             )
     return room
+
+
+def open_files_limit() -> float:
+    if not hasattr(os, "sysconf") or os.sysconf("SC_OPEN_MAX") < 0:
+        return math.inf
+    return os.sysconf("SC_OPEN_MAX")
+
+
+def available_on_host() -> float:
+    """Returns the main memory that Linux could give without swapping, or else infinity."""
+    words = _words(Path("/proc/meminfo"))
+    name = "MemAvailable:"
+    return 1024 * int(words[words.index(name) + 1]) if name in words else math.inf
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:

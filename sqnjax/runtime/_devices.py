@@ -3,14 +3,15 @@
 import contextlib
 import math
 import os
+import re
 from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, PartitionSpec
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from sqnjax.runtime._container import container_limits, room_under_ulimit
+from sqnjax.runtime._container import available_on_host, container_limits, room_under_ulimit
 
 AXIS = "sqnjax"
 SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
@@ -43,20 +44,51 @@ def on_each(
     )
 
 
+def replicated(tree: Any) -> Any:
+    """Returns the tree, with each array that is split along an explicit axis whole on every device."""
+
+    def whole(leaf: Any) -> Any:
+        if not (isinstance(leaf, jax.Array) and any((where := jax.typeof(leaf).sharding).spec)):
+            return leaf
+        mesh = where.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh
+        return jax.sharding.reshard(leaf, NamedSharding(mesh, SHARED))
+
+    return jax.tree.map(whole, tree)
+
+
 def count_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return math.ceil(min(cores or 1, container_limits().cores))
 
 
+def default_device() -> Any:
+    """Returns the device on which JAX now makes new arrays."""
+    chosen = jax.default_device.value
+    return jax.local_devices(backend=chosen)[0] if isinstance(chosen, str | None) else chosen
+
+
+def platform() -> str:
+    """Returns the kind of the default device: "cpu", "gpu" or "tpu"."""
+    return default_device().platform if jax.default_device.value else jax.default_backend()
+
+
 def memory_bytes() -> float:
-    """The memory of the default device, or infinity if it is not known."""
-    statistics = jax.local_devices()[0].memory_stats() or {}
-    if "bytes_limit" in statistics:
-        return statistics["bytes_limit"]
+    """Returns the memory of the default device, or infinity if it is not known."""
+    return (default_device().memory_stats() or {}).get("bytes_limit") or host_bytes()
+
+
+def host_bytes() -> float:
+    """Returns the main memory that this process may use, or infinity if it is not known."""
     if not hasattr(os, "sysconf"):
         return math.inf
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
     return min(physical, container_limits().memory, room_under_ulimit())
+
+
+def free_bytes() -> float:
+    """Returns the memory of the default device that is not in use."""
+    in_use = (default_device().memory_stats() or {}).get("bytes_in_use")
+    return min(memory_bytes(), available_on_host()) if in_use is None else memory_bytes() - in_use
 
 
 @contextlib.contextmanager
@@ -64,7 +96,7 @@ def as_memory_error(fix: str) -> Iterator[None]:
     """For an allocation that fails though the estimates had allowed it."""
     try:
         yield
-    except jax.errors.JaxRuntimeError as error:
-        if not any(each in str(error) for each in ("RESOURCE_EXHAUSTED", "Out of memory")):
+    except (jax.errors.JaxRuntimeError, MemoryError) as error:
+        if not re.search("RESOURCE_EXHAUSTED|Out of memory|Unable to allocate", str(error)):
             raise
         raise MemoryError(f"The device ran out of memory. {fix}") from error

@@ -2,24 +2,28 @@
 
 Arrays and floats among the leaves are traced, and every other leaf is compiled in. Only the
 programs used last are kept, so a loop that makes a new loss each time does not fill the memory.
+As in `jit`, a function is compared as an object. So a user's must come with its `Identity`.
 """
 
+import dataclasses
 import functools
 import re
-import threading
 import types
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
 
+from sqnjax.core._sealing import Sealed
 from sqnjax.runtime import _unstable
 from sqnjax.runtime._compiling import quick_options
-from sqnjax.runtime._constants import Constant, compiled_in
+from sqnjax.runtime._devices import count_cores
 
 T = TypeVar("T")
 _KEPT_PROGRAMS = 64
+_TYPE = "shape", "dtype", "weak_type"
 _NUMPY, _NUMBERS = (np.ndarray, np.generic), (float, jax.ShapeDtypeStruct, jax.Array)
 
 
@@ -35,14 +39,20 @@ def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
         # JAX raises these plain kinds too, but its message then shows the traced number.
         if not re.search("[Tt]race[dr]|concrete", str(error)):
             raise
-    return build(lambda function: None if function is None else compiled_in(function))
+    return build(lambda function: None if function is None else _compiled_in(function))
 
 
 def _as_pytree(function: Any) -> Any:
     if isinstance(function, types.MethodType) and not jax.tree_util.all_leaves([function.__self__]):
         return jax.tree_util.Partial(function.__func__, function.__self__)
     is_leaf = function is not None and jax.tree_util.all_leaves([function])
-    return compiled_in(function) if is_leaf else function
+    return _compiled_in(function) if is_leaf else function
+
+
+def _compiled_in(function: Any) -> Sealed:
+    """Returns the function as one leaf, which is equal to another that holds the same parts."""
+    leaves, structure = jax.tree.flatten(function)
+    return Sealed(function, (structure, *map(_Static.of, leaves)))
 
 
 def call(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Any:
@@ -60,42 +70,43 @@ class Compiled(NamedTuple):
 
     def __call__(self, *arguments: Any) -> Any:
         with jax.enable_x64(self.x64):
-            return self.executable(list(filter(_is_number, jax.tree.leaves(arguments))))
+            return self.executable(list(filter(is_number, jax.tree.leaves(arguments))))
 
 
 def compile_now(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Compiled:
-    """`function`, for arguments like these."""
-    return lower_now(function, *arguments, quick=quick)()
-
-
-def lower_now(
-    function: Callable[..., Any], *arguments: Any, quick: bool = False
-) -> Callable[[], Compiled]:
-    """The part of `compile_now` that runs Python. Any thread can call the result to finish."""
+    """Returns `function`, compiled for arguments like these."""
     program, numbers = _program_and_numbers(function, arguments)
     if is_jit_disabled():
-        return lambda: Compiled(program.jitted, jax.enable_x64.value, 0)
+        return Compiled(program.jitted, jax.enable_x64.value, 0)
     traced = program.jitted.trace(numbers)
     kind = traced.jaxpr, jax.default_device.value, *(getattr(x, "sharding", None) for x in numbers)
-    if kind not in program.compiled:
-        program.compiled[kind] = _Compilation(traced.lower(), quick_options() if quick else None)
-    return program.compiled[kind]
+    if kind not in program.found:
+        executable = traced.lower().compile(quick_options() if quick else None)
+        program.found[kind] = Compiled(executable, jax.enable_x64.value, 0)
+    return program.found[kind]
 
 
-class _Compilation:
-    """Calling it gives the program. Only the first thread to do so compiles."""
+def compile_later(function: Callable[..., Any], *arguments: Any, quick: bool) -> Future[Compiled]:
+    """Starts to compile `function` in a thread. Its result takes its last argument's memory."""
+    static, numbers = split(arguments)
+    kept, x64 = len(split(arguments[:-1])[1]), jax.enable_x64.value
 
-    def __init__(self, lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> None:
-        self._compile: Any = functools.partial(lowered.compile, options)
-        self._x64, self._lock = jax.enable_x64.value, threading.Lock()
+    def program(first: list[Any], donated: list[Any]) -> Any:
+        return function(*static.joined(first + donated))
 
-    def __call__(self) -> Compiled:
-        with self._lock:
-            if self._compile:
-                executable = self._compile()
-                self._found = Compiled(executable, self._x64, _unstable.working_bytes(executable))
-                self._compile = None
-        return self._found
+    def compiled() -> Compiled:
+        executable = lowered.compile(options)
+        needed = _unstable.working_bytes(executable)
+        return Compiled(lambda numbers: executable(numbers[:kept], numbers[kept:]), x64, needed)
+
+    program.__name__, options = function.__name__, quick_options() if quick else None
+    lowered = jax.jit(program, donate_argnums=1).lower(numbers[:kept], numbers[kept:])
+    return _compilers().submit(compiled)
+
+
+@functools.cache
+def _compilers() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(count_cores())
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
@@ -105,10 +116,10 @@ def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
         return program.jitted.trace(numbers)
 
 
-def trace_afresh(function: Callable[..., Any], *arguments: Any) -> _unstable.Trace:
-    """Like `trace`, but it always calls the function."""
-    structure, constants, numbers = _split(arguments)
-    return _unstable.trace(_of_numbers(function, structure, constants), numbers)[0]
+def trace_afresh(function: Callable[..., Any], *arguments: Any) -> tuple[_unstable.Trace, Any]:
+    """Returns the trace and the shapes of the result. It always calls the function."""
+    static, numbers = split(arguments)
+    return _unstable.trace(lambda numbers: function(*static.joined(numbers)), numbers)
 
 
 def is_jit_disabled() -> bool:
@@ -116,62 +127,104 @@ def is_jit_disabled() -> bool:
 
 
 def analyse(function: Callable[..., T], *arguments: Any) -> T:
-    """What `function` finds out from the shapes and functions in its arguments. It is kept."""
+    """Returns what `function` finds out from the shapes and functions in its arguments."""
     program, numbers = _program_and_numbers(function, arguments)
-    if not program.findings:
+    if analyse not in program.found:
         with jax.disable_jit(False):
-            jax.eval_shape(lambda numbers: program.findings.append(program.plain(numbers)), numbers)
-    return program.findings[0]
+            jax.eval_shape(lambda x: program.found.update({analyse: program.plain(x)}), numbers)
+    return program.found[analyse]
 
 
-def static_part(tree: Any) -> tuple[Any, tuple[Constant | None, ...]]:
-    """What is compiled in. Two arguments with equal ones can use one program."""
-    return _split(tree)[:2]
+def remembered(function: Callable[..., T], *arguments: Any) -> T:
+    """Returns `function(*arguments)`, which must depend on only the types of their numbers."""
+    program, numbers = _program_and_numbers(function, arguments)
+    settings = tuple(jax_settings().values())
+    if settings not in program.found:
+        program.found[settings] = program.plain(numbers)
+    return program.found[settings]
 
 
-def _split(tree: Any) -> tuple[Any, tuple[Constant | None, ...], list[Any]]:
+def jax_settings() -> dict[str, Any]:
+    """Returns those of JAX's settings that change what a function computes."""
+    names = "enable_x64", "default_matmul_precision", "threefry_partitionable"
+    return {name: getattr(jax, name).value for name in names}
+
+
+@dataclasses.dataclass(frozen=True)
+class _Static:
+    """A leaf that is compiled in."""
+
+    value: Any = dataclasses.field(compare=False)
+    key: Hashable
+
+    @classmethod
+    def of(cls, value: Any) -> "_Static":
+        if isinstance(value, Sealed) and value.contents is not None:
+            return cls(value, value.contents)
+        if isinstance(value, np.ndarray):  # it may have been changed in place
+            return cls(value, (value.dtype, value.shape, hash(value.tobytes())))
+        try:
+            hash(value)
+        except TypeError:
+            return cls(value, id(value))  # holding the value keeps any other from getting its id
+        return cls(value, (type(value), value))
+
+
+@dataclasses.dataclass(frozen=True)
+class StaticPart:
+    """A pytree without its numbers."""
+
+    structure: Any
+    leaves: tuple[_Static | None, ...]
+
+    def joined(self, numbers: list[Any]) -> Any:
+        left = iter(numbers)
+        return self.structure.unflatten(next(left) if x is None else x.value for x in self.leaves)
+
+
+def split(tree: Any) -> tuple[StaticPart, list[Any]]:
+    """Returns what is compiled in, and the numbers."""
     leaves, structure = jax.tree.flatten(tree)
-    constants = tuple(None if _is_number(leaf) else Constant.of(leaf) for leaf in leaves)
-    return structure, constants, [x for x, c in zip(leaves, constants, strict=True) if c is None]
+    static = tuple(None if is_number(leaf) else _Static.of(leaf) for leaf in leaves)
+    numbers = [leaf for leaf, each in zip(leaves, static, strict=True) if each is None]
+    return StaticPart(structure, static), numbers
 
 
-def _is_number(leaf: Any) -> bool:
+def is_number(leaf: Any) -> bool:
     if isinstance(leaf, _NUMPY):
         return leaf.dtype.kind not in "OSU"
     return isinstance(leaf, _NUMBERS)
+
+
+def is_array(leaf: Any) -> bool:
+    return is_number(leaf) and hasattr(leaf, "shape")
+
+
+def shape_of(array: Any) -> jax.ShapeDtypeStruct:
+    """Returns the type that JAX gives an array, without the devices that it lies on."""
+    kind = array if isinstance(array, jax.ShapeDtypeStruct) else jax.typeof(array)
+    return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
 class _Program(NamedTuple):
     plain: Callable[[list[Any]], Any]
     jitted: Any
     quick: Any
-    compiled: dict[Any, _Compilation]
-    findings: list[Any]
+    found: dict[Any, Any]  # by `analyse` and `remembered`
 
 
 def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[_Program, list]:
-    structure, constants, numbers = _split(arguments)
+    static, numbers = split(arguments)
     # With the types in the key, the limit holds for data of ever new sizes too.
-    types = tuple((getattr(x, "shape", ()), getattr(x, "dtype", None)) for x in numbers)
-    return _program(function, structure, constants, (types, jax.enable_x64.value)), numbers
+    types = tuple(tuple(getattr(x, name, None) for name in _TYPE) for x in numbers)
+    return _program(function, static, (types, jax.enable_x64.value)), numbers
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _program(
-    function: Callable[..., Any], structure: Any, constants: tuple[Constant | None, ...], _: Any
-) -> _Program:
-    program = _of_numbers(function, structure, constants)
-    quick = jax.jit(program, compiler_options=quick_options())
-    return _Program(program, jax.jit(program), quick, {}, [])
-
-
-def _of_numbers(
-    function: Callable[..., Any], structure: Any, constants: tuple[Constant | None, ...]
-) -> Callable[[list[Any]], Any]:
+def _program(function: Callable[..., Any], static: StaticPart, _: Any) -> _Program:
     def program(numbers: list[Any]) -> Any:
-        traced = iter(numbers)
-        leaves = [next(traced) if constant is None else constant.value for constant in constants]
-        return function(*jax.tree.unflatten(structure, leaves))
+        return function(*static.joined(numbers))
 
     program.__name__ = function.__name__
-    return program
+    quick = jax.jit(program, compiler_options=quick_options())
+    return _Program(program, jax.jit(program), quick, {})

@@ -1,6 +1,7 @@
 """Lets work be saved when a scheduler ends the process with SIGTERM."""
 
 import contextlib
+import ctypes
 import signal
 import threading
 from collections.abc import Callable, Iterator
@@ -12,7 +13,7 @@ def handling(number: signal.Signals, handler: Callable[[], None]) -> Iterator[No
     """Unless the program handles that signal itself, or this is not its main thread."""
     usual = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
     in_main_thread = threading.current_thread() is threading.main_thread()
-    if not (in_main_thread and signal.getsignal(number) is usual):
+    if not (in_main_thread and signal.getsignal(number) is usual) or _is_caught_in_c(number):
         yield
         return
     signal.signal(number, lambda *_: handler())
@@ -20,6 +21,12 @@ def handling(number: signal.Signals, handler: Callable[[], None]) -> Iterator[No
         yield
     finally:
         signal.signal(number, usual)
+
+
+def _is_caught_in_c(number: signal.Signals) -> bool:
+    """Whether a library has a handler that Python cannot see, as `jax.distributed` has."""
+    installed = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
+    return signal.getsignal(number) is signal.SIG_DFL and installed(number) is not None
 
 
 @contextlib.contextmanager

@@ -26,14 +26,14 @@ _limiting_blas = threading.Lock()
 
 def count_threads() -> int:
     """One per core. Just one on an accelerator, inside `jit` and the like, or with `jit` off."""
-    if jax.default_backend() != "cpu" or _unstable.is_tracing() or _programs.is_jit_disabled():
+    if _devices.platform() != "cpu" or _unstable.is_tracing() or _programs.is_jit_disabled():
         return 1
     return _devices.count_cores()
 
 
 def count_fitting(working_bytes: int) -> int:
-    """`count_threads`, or as many as fit in half the memory if each needs this much."""
-    return int(np.clip(_devices.memory_bytes() / 2 / max(working_bytes, 1), 1, count_threads()))
+    """`count_threads`, or as many as fit in half the free memory if each needs this much."""
+    return int(np.clip(_devices.free_bytes() / 2 / max(working_bytes, 1), 1, count_threads()))
 
 
 def map_in_threads(

@@ -4,6 +4,8 @@ import contextlib
 import json
 import os
 import re
+import threading
+import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -13,6 +15,8 @@ import filelock
 
 # `Path` folds the two slashes of a URL into one. A single letter is a drive on Windows.
 _URL = re.compile(r"[A-Za-z][\w+.:-]+:[/\\]")
+_ABANDONED_SECONDS = 120.0  # since a lock was renewed; far more than the clocks of a cluster differ
+_POLL_SECONDS = 0.05
 
 
 def local_path(name: str, path: Any) -> Path:
@@ -79,6 +83,45 @@ def locked(file: Path, if_taken: Callable[[], None] = lambda: None) -> Iterator[
         yield
     finally:
         lock.release()
+
+
+def try_to_hold(file: Path) -> Callable[[], None] | None:
+    """Takes a lock and keeps its file fresh. Returns how to let go, or `None` if another has it.
+
+    A network's file server may keep the lock of a machine that died, so an old file is removed.
+    """
+    with contextlib.suppress(FileNotFoundError):
+        if time.time() - file.stat().st_mtime > _ABANDONED_SECONDS:
+            file.unlink()
+    if (lock := try_lock(file)) is None:
+        return None
+    released = threading.Event()
+
+    def keep_fresh() -> None:
+        while not released.is_set():
+            with contextlib.suppress(OSError):
+                os.utime(file)
+            released.wait(_ABANDONED_SECONDS / 8)
+
+    def let_go() -> None:
+        released.set()
+        with contextlib.suppress(OSError):  # before the release, or another's lock could go with it
+            file.unlink()
+        lock.release()
+
+    threading.Thread(target=keep_fresh, daemon=True).start()
+    return let_go
+
+
+@contextlib.contextmanager
+def holding(file: Path) -> Iterator[None]:
+    """Waits for `try_to_hold`, and lets go after the block."""
+    while (let_go := try_to_hold(file)) is None:
+        time.sleep(_POLL_SECONDS)
+    try:
+        yield
+    finally:
+        let_go()
 
 
 @contextlib.contextmanager

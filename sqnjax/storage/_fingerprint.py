@@ -29,6 +29,12 @@ def fingerprint(tree: PyTree, *, whole: bool = False) -> np.ndarray:
     return np.array(found).reshape(-1, 3)
 
 
+def folded(tree: PyTree) -> list[list[float]]:
+    """Returns a fingerprint with one row for each array, which is short enough for a log's line."""
+    blocks = map(fingerprint, jax.tree.leaves(tree))
+    return [[float(np.linalg.norm(x[:, 0])), *x[:, 1:].sum(axis=0).tolist()] for x in blocks]
+
+
 def agree(then: Any, now: np.ndarray) -> bool:
     then = np.reshape(then, (-1, 3))
     return then.shape == now.shape and bool((abs(then - now)[:, 1:] <= then[:, :1]).all())

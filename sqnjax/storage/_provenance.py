@@ -1,9 +1,9 @@
 """The software and hardware behind a result."""
 
 import functools
+import importlib
 import platform
 import subprocess
-from importlib import metadata
 from pathlib import Path
 from typing import Any
 
@@ -14,7 +14,8 @@ from sqnjax.runtime._devices import count_cores
 
 def describe_machine() -> dict[str, Any]:
     packages = ("sqnjax", "jax", "jaxlib", "optax", "numpy", "scipy")
-    versions = {package: metadata.version(package) for package in packages}
+    # Each module knows its version, also in a checkout that was never installed.
+    versions = {package: importlib.import_module(package).__version__ for package in packages}
     return {
         "versions": {"python": platform.python_version()} | versions,
         "hardware": {
@@ -43,6 +44,12 @@ def revision(checkout: Path, watched: str = ".") -> str:
     return (git("rev-parse", "--short", "HEAD") or "unknown") + changed
 
 
+def describe_device(device: Any) -> str:
+    """Returns the model of an accelerator, or of the processor."""
+    return (device.platform == "cpu" and _processor()) or device.device_kind
+
+
+@functools.cache
 def _processor() -> str:
     cpuinfo = Path("/proc/cpuinfo")
     lines = cpuinfo.read_text().splitlines() if cpuinfo.exists() else []

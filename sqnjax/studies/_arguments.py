@@ -10,10 +10,9 @@ from jax.sharding import Mesh
 
 from sqnjax.core import _checks
 from sqnjax.runs._task import Task
-from sqnjax.runs._trainer import StagedTask
 from sqnjax.runtime import _devices, _processes, _unstable
 from sqnjax.studies._optimizers import Optimizer
-from sqnjax.studies._pairing import Pairing
+from sqnjax.studies._pairing import NamedTask, Pairing
 from sqnjax.studies._trials import COLUMNS, FIRST_TUNING_SEED
 from sqnjax.studies._tuning import Budget
 
@@ -59,12 +58,12 @@ def checked_pairings(
         if "steps" in each.space.axes:
             raise ValueError(f"In {each}, take steps out of the space. It gets the run's length.")
     pairings: list[Pairing] = []
-    said: set[tuple[str, str]] = set()
+    warned: set[str] = set()
     for name, task in tasks.items():
-        staged = StagedTask.of(task)
-        _require_metric(name, list(staged.record.result.metrics), metric)
+        named: Any = NamedTask(name, task)
+        _require_metric(name, list(named.traced.measure.result), metric)
         steps = _lengths(name, task, lengths)
-        pairings += [Pairing(name, task, staged, each, steps, said) for each in optimizers]
+        pairings += [Pairing(named, each, steps, warned) for each in optimizers]
     return pairings
 
 

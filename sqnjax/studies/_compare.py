@@ -1,8 +1,9 @@
 """Several optimizers, each over a grid, on shared random numbers."""
 
+import contextlib
 import functools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -15,13 +16,16 @@ from sqnjax.core._types import PyTree
 from sqnjax.core._warnings import warn
 from sqnjax.runs import _problem
 from sqnjax.runs._compare import COLUMNS, Comparison
-from sqnjax.runs._families import sharing_programs
-from sqnjax.runs._one_step import Keys
+from sqnjax.runs._extras import require_optimizer
+from sqnjax.runs._families import Family, OneOfAFamily
+from sqnjax.runs._plan import Keys, key_of_run
 from sqnjax.runs._results import Runs
 from sqnjax.runs._runner import run
-from sqnjax.runtime import _versions
+from sqnjax.runtime._identity import map_up_to_date
 from sqnjax.runtime._timing import timed
 from sqnjax.studies._optimizers import Optimizer, read_optimizers
+
+_NEARBY = 0.999  # times a float, it gives another that any factory should take
 
 
 def compare(
@@ -79,7 +83,7 @@ def compare(
         runs, seconds, compile_seconds = timed(
             functools.partial(run, problem, optimizer, key=key, num_runs=num_runs, **run_options)
         )
-        values = np.asarray(_versions.map_up_to_date(metric, runs.params), float)
+        values = np.asarray(map_up_to_date(metric, runs.params), float)
         start = _metric_at_the_start(problem, metric, key, num_runs) if start is None else start
         labels = {"optimizer": name} | hyperparameters | setting
         times = {"seconds": seconds, "compile_seconds": compile_seconds}
@@ -96,19 +100,34 @@ def _grid(optimizer: Optimizer) -> list[tuple[str, dict[str, Any], Any]]:
         raise ValueError(
             f"In {optimizer}, give each setting a list of values. Ranges are for study."
         )
-    settings = optimizer.space.grid()
-    built = sharing_programs(optimizer.factory, settings)
-    return [(optimizer.name, *pair) for pair in zip(settings, built, strict=True)]
+    families: list[Family] = []
+
+    def relatives(setting: dict[str, Any]) -> Iterator[Any]:
+        for each in optimizer.space.variations(setting):
+            yield optimizer.factory(**each)
+        # This shows where the floats go, so that a later call with other values compiles nothing.
+        with contextlib.suppress(Exception):  # the factory may take only the values of its grid
+            nearby = jax.tree.map(lambda x: _NEARBY * x if type(x) is float else x, setting)
+            yield optimizer.factory(**nearby)
+
+    def entry(setting: dict[str, Any]) -> tuple[str, dict[str, Any], Any]:
+        build = functools.partial(optimizer.factory, **setting)
+        require_optimizer(build(), f"What the factory of {optimizer} gave")
+        member = OneOfAFamily(build, functools.partial(relatives, setting), families)
+        return optimizer.name, setting, member
+
+    return list(map(entry, optimizer.space.grid()))
 
 
 def _metric_at_the_start(problem: Any, metric: Any, key: jax.Array, num_runs: int) -> np.ndarray:
     starts = _problem.call_on(_starts, problem, key, _checks.whole("num_runs", num_runs))
-    return np.asarray(_versions.map_up_to_date(metric, starts), float)
+    return np.asarray(map_up_to_date(metric, starts), float)
 
 
 def _starts(problem: _problem.Problem, key: jax.Array, count: int) -> PyTree:
+    data = jax.random.key_data(key)
     return jax.lax.map(
-        lambda index: _problem.start(problem, Keys.derive(key, index, 0).start),
+        lambda index: _problem.start(problem, Keys.of_run(key_of_run(data, index)).start),
         np.arange(count, dtype=np.int32),
     )
 

@@ -3,17 +3,22 @@
 import contextlib
 import json
 import os
+import re
 import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
+from sqnjax.core._warnings import warn
 from sqnjax.storage import _files
-from sqnjax.studies._trials import Record, TrialId
+from sqnjax.studies import _index
+from sqnjax.studies._trials import COLUMNS, Record, TrialId
 
 FORMAT_VERSION = 1
-_INDEX, _VERSIONS, _TRIALS, _RUNNING = "study.json", "versions.json", "trials", "running"
+_INDEX, _OLD_VERSIONS, _TRIALS, _RUNNING = "study.json", "versions.json", "trials", "running"
+_DAMAGE = ValueError, KeyError, TypeError, AttributeError, IndexError  # from reading broken JSON
+_WRITING_SECONDS = 0.1  # in which another process finishes a line that it has begun
 
 
 class InMemory:
@@ -34,116 +39,162 @@ class InMemory:
         """Keeps other processes off a chunk. Returns how to let go, or `None` if one has it."""
         return lambda: None
 
-    def describe(self, index: dict[str, Any], still_valid: Callable[[Any], bool]) -> None:
-        """Notes what the study is. Searches that other calls noted stay if `still_valid`."""
+    def describe(self, call: _index.Call, machine: dict[str, Any]) -> None:
+        """Notes what a call is doing, beside what the earlier ones did."""
 
 
 class Folder(InMemory):
     """Making one only reads."""
 
-    def __init__(self, path: Any) -> None:
+    def __init__(self, path: Any, aim: dict[str, Any] | None = None) -> None:
+        """`aim` serves to rebuild the index of trials that do not name their own."""
         super().__init__()
-        self.path = _files.local_path("folder", path).absolute()
+        self.path, self._aim = _files.local_path("folder", path).absolute(), aim
         self.saves = self.path / _RUNNING
-        self._bytes_read: dict[str, int] = {}
-        self._log = (
-            self.path / _TRIALS / f"{time.strftime('%Y%m%d-%H%M%S')}-{uuid.uuid4().hex[:8]}.jsonl"
+        self._bytes_read: dict[Path, int] = {}
+        self._witnesses: dict[Any, dict[tuple[str, str], Record]] = {}
+        name = (
+            f"{time.strftime('%Y%m%d-%H%M%S')}-{time.time_ns() % 10**9:09}-{uuid.uuid4().hex[:8]}"
         )
+        self._log = self.path / _TRIALS / f"{name}.jsonl"
         if self.path.is_file():
             raise NotADirectoryError(f"{self.path} is a file. Pass a folder.")
-        taken = [each for each in (_VERSIONS, _TRIALS, _RUNNING) if (self.path / each).exists()]
-        if self.index() is None and taken:
+        taken = [each for each in (_OLD_VERSIONS, _TRIALS, _RUNNING) if (self.path / each).exists()]
+        self.old_versions: dict[str, Any] = {}  # by which 0.4.0 recognized its trials
+        with contextlib.suppress(OSError, *_DAMAGE):
+            stored = json.loads((self.path / _OLD_VERSIONS).read_text("utf-8"))
+            self.old_versions = {each["id"]: each for each in stored["versions"]}
+        if self.refresh():
+            time.sleep(_WRITING_SECONDS)
+            for log in self.refresh():
+                warn(f"The last line of {log} is damaged, so its trial is skipped.")
+        if taken and not (self.records or (self.path / _INDEX).exists()):
             raise FileExistsError(
                 f"{self.path} holds {taken[0]} but no {_INDEX}, so it may be other work. "
                 "Pass another folder."
             )
-        self.refresh()
+        self.index, self._is_whole = self._read_index()
+        if not self._is_whole:
+            warn(f"{self.path / _INDEX} is damaged or missing, and is rebuilt from the trials.")
 
-    def index(self) -> dict[str, Any] | None:
-        return self._read(_INDEX, "searches")
+    def witnesses(self, *names: Any) -> dict[tuple[str, str], Record]:
+        """Returns a trial of each program that ran this task, optimizer, setting and length."""
+        return self._witnesses.get(names, {})
 
-    def versions(self) -> list[dict[str, Any]]:
-        return (self._read(_VERSIONS, "versions") or {"versions": []})["versions"]
+    def task_id_of(self, record: Record) -> str:
+        return record.get("task_id") or self.old_versions.get(record["version"], {}).get(
+            "task_id", ""
+        )
 
-    @contextlib.contextmanager
-    def changing_versions(self) -> Iterator[list[dict[str, Any]]]:
-        with self._writing(), _files.locked(self.path / ".lock"):
-            yield (versions := self.versions())
-            self._write(_VERSIONS, {"versions": versions})
+    def traces_of(self, record: Record) -> list[dict[str, Any]]:
+        """Returns the digests that are known of a trial's program, each with its libraries."""
+        own = [record["evidence"]["traced"]] if "evidence" in record else []
+        return own + self.index["traces"].get(_name(record), [])
 
-    def describe(self, index: dict[str, Any], still_valid: Callable[[Any], bool]) -> None:
-        def names(search: dict[str, Any]) -> tuple[Any, ...]:
-            return search["task"], search["optimizer"], search["length"]
+    def note_trace(self, record: Record, traced: dict[str, Any]) -> None:
+        self.index["traces"].setdefault(_name(record), []).append(traced)
 
-        def merged(old: dict[str, Any] | None) -> dict[str, Any]:
-            if old is None or old["aim"] != index["aim"]:
-                return index
-            kept = {names(each): each for each in old["searches"] if still_valid(each)}
-            searches = kept | {names(each): each for each in index["searches"]}
-            machines = old["machines"] + [x for x in index["machines"] if x not in old["machines"]]
-            return index | {"searches": list(searches.values()), "machines": machines}
+    def describe(self, call: _index.Call, machine: dict[str, Any]) -> None:
+        def merged(old: dict[str, Any]) -> dict[str, Any]:
+            machines = old["machines"] + [machine] * (machine not in old["machines"])
+            traces = old["traces"] | self.index["traces"]
+            return {
+                "calls": _index.with_call(old["calls"], call),
+                "machines": machines,
+                "traces": traces,
+            }
 
-        if (old := self.index()) != merged(old):  # a finished study opens from a read-only folder
-            with self._writing(), _files.locked(self.path / ".lock"):
-                self._write(_INDEX, merged(self.index()))
+        old, is_whole = self._read_index()
+        if not is_whole or old != merged(old):
+            with self._writing(), _files.holding(self.path / ".lock"):
+                new = merged(self._read_index()[0])
+                *earlier, last = new.pop("calls")
+                content = {"format_version": FORMAT_VERSION} | last | new | {"earlier": earlier}
+                _files.write_json(self.path / _INDEX, content)
 
     def add(self, records: list[Record]) -> None:
         """Each call of `study` has a file of its own, so no line follows another's torn one."""
         lines = "".join(json.dumps(each, allow_nan=False) + "\n" for each in records)
         with self._writing():
             self._log.parent.mkdir(exist_ok=True)
-            with self._log.open("ab") as file:
-                file.write(lines.encode())
-                file.flush()
-                os.fsync(file.fileno())
+            try:
+                with self._log.open("ab") as file:
+                    file.write(lines.encode())
+                    file.flush()
+                    os.fsync(file.fileno())
+            except OSError:  # a full disk takes a part of a line
+                os.truncate(self._log, self._bytes_read.get(self._log, 0))
+                raise
         self.refresh()
 
-    def refresh(self) -> None:
+    def refresh(self) -> list[Path]:  # type: ignore[override]
+        """Also returns the files that end in the middle of a line."""
+        torn = []
         for log in sorted((self.path / _TRIALS).glob("*.jsonl")):
-            if log.stat().st_size > self._bytes_read.setdefault(log.name, 0):
+            if log.stat().st_size > self._bytes_read.setdefault(log, 0):
                 with log.open("rb") as file:
-                    file.seek(self._bytes_read[log.name])
+                    file.seek(self._bytes_read[log])
                     for line in file:
-                        if line.endswith(b"\n"):  # or it is still being written
-                            self._bytes_read[log.name] += len(line)
-                            self._take_in(line)
+                        if line.endswith(b"\n"):
+                            self._bytes_read[log] += len(line)
+                            self._take_in(line, log)
+                        else:
+                            torn.append(log)
+        return torn
 
     def claim(self, name: str) -> Callable[[], None] | None:
-        file = self.path / _RUNNING / f"{name}.lock"
         with self._writing():
-            if (lock := _files.try_lock(file)) is None:
-                return None
+            return _files.try_to_hold(self.path / _RUNNING / f"{name}.lock")
 
-        def let_go() -> None:
-            lock.release()
-            with contextlib.suppress(OSError):  # at worst, a chunk then runs twice
-                file.unlink()
-
-        return let_go
-
-    def _take_in(self, line: bytes) -> None:
-        with contextlib.suppress(ValueError, KeyError, TypeError):  # a damaged trial runs again
-            record = json.loads(line)
-            self.records.setdefault(TrialId.of(record), record)
-
-    def _read(self, name: str, main_key: str) -> dict[str, Any] | None:
-        if not (file := self.path / name).exists():
-            return None
+    def _take_in(self, line: bytes, log: Path) -> None:
         try:
-            content = json.loads(file.read_text("utf-8"))
-            is_newer = content.pop("format_version") > FORMAT_VERSION
-            if not is_newer and not isinstance(content[main_key], list):
-                raise TypeError(main_key)
-        except (ValueError, KeyError, TypeError, AttributeError) as error:
-            raise ValueError(
-                f"{file} is damaged, or is not ours ({error!r}). Pass another folder."
-            ) from None
-        if is_newer:
-            raise ValueError(f"{file} comes from a newer sqnjax. Upgrade, or pass another folder.")
-        return content
+            record = json.loads(line)
+            trial, _ = (
+                TrialId.of(record),
+                [record[x] for x in (*COLUMNS, "metrics", "first_metrics")],
+            )
+        except _DAMAGE:
+            warn(f"A line of {log} is damaged, so its trial is skipped.")
+            return
+        self.records.setdefault(trial, record)
+        names = record["task"], record["optimizer"], trial.setting, trial.length
+        own = self._witnesses.setdefault(names, {})
+        if (
+            "evidence" not in own.setdefault((trial.version, trial.numbers), record)
+            and "evidence" in record
+        ):
+            own[trial.version, trial.numbers] = record
 
-    def _write(self, name: str, content: dict[str, Any]) -> None:
-        _files.write_json(self.path / name, {"format_version": FORMAT_VERSION} | content)
+    def _read_index(self) -> tuple[dict[str, Any], bool]:
+        """Returns the index, and whether the file held it whole."""
+        file = self.path / _INDEX
+        if not (file.exists() or self.records):
+            return {"calls": [], "machines": [], "traces": {}}, True
+        text = file.read_text("utf-8", "replace") if file.exists() else ""
+        try:
+            stored = json.loads(text)
+            if stored["format_version"] <= FORMAT_VERSION:
+                calls = [*stored.get("earlier", []), {x: stored[x] for x in ("aim", "searches")}]
+                for each in calls:
+                    _index.trials_of(each["searches"])
+                return {
+                    "calls": calls,
+                    "machines": stored["machines"],
+                    "traces": stored.get("traces", {}),
+                }, True
+        except _DAMAGE as error:
+            if not self.records:
+                raise ValueError(
+                    f"{file} is damaged, or is not ours ({error!r}). Pass another folder."
+                ) from None
+            records = list(self.records.values())
+            aims = {json.dumps(x["aim"]): x["aim"] for x in reversed(records) if "aim" in x}
+            # The trials of 0.4.0 name no aim, but the file's first bytes do.
+            named = re.findall(r'"aim": ({"metric": "[^"\\]*", "maximize": (?:true|false)})', text)
+            known = [*aims.values()][::-1] or [*map(json.loads, named[:1])] or [self._aim]
+            calls = _index.rebuilt(records, list(filter(None, known)), self.task_id_of)
+            return {"calls": calls, "machines": [], "traces": {}}, False
+        raise ValueError(f"{file} comes from a newer sqnjax. Upgrade, or pass another folder.")
 
     @contextlib.contextmanager
     def _writing(self) -> Iterator[None]:
@@ -155,3 +206,7 @@ class Folder(InMemory):
                 "cause, and make the same call to go on."
             )
             raise
+
+
+def _name(record: Record) -> str:
+    return json.dumps(TrialId.of(record)[:4])

@@ -1,34 +1,135 @@
-"""What a folder's `study.json` says of the study that is under way."""
+"""A folder's index: the searches of each call of `study`, and what `Study.load` shows of them.
 
-from pathlib import Path
+A *call* is a dict with an `aim` and its `searches`. An *entry* is one call's searches for one task
+and optimizer, a search for each length.
+"""
+
+import itertools
+import json
+from collections.abc import Iterable, Mapping
 from typing import Any
 
-from sqnjax.storage._provenance import describe_machine, revision
-from sqnjax.studies._pairing import Pairing
-from sqnjax.studies._trials import Aim
-from sqnjax.studies._tuning import Search
-from sqnjax.studies._versions import Versions
+from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
+
+Call = Search = dict[str, Any]
+Records = Mapping[TrialId, Record]
 
 
-class Index:
-    """What a study is: its aim, and the settings that each search has come to."""
+def tuning(search: Search, at: int) -> list[TrialId]:
+    seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + search["tuning_seeds"])
+    return _trials(search, at, seeds, False)
 
-    def __init__(self, aim: Aim, searches: list[Search], versions: dict[Pairing, Versions]) -> None:
-        self._aim, self._searches, self._versions = aim, searches, versions
-        self._machine = describe_machine() | {"code": {"revision": revision(Path.cwd())}}
 
-    def now(self) -> dict[str, Any]:
-        def described(search: Search) -> dict[str, Any]:
-            versions = self._versions.get(search.pairing)
-            task_ids = sorted(versions.task_ids) if versions else []
-            return search.described() | {"task_ids": task_ids}
+def confirming(search: Search) -> list[TrialId]:
+    best = search["best"]
+    return [] if best is None else _trials(search, best, range(search["seeds"]), search["alone"])
 
-        searches = list(map(described, self._searches))
-        return {"aim": self._aim._asdict(), "machines": [self._machine], "searches": searches}
 
-    def is_still_valid(self, search: dict[str, Any]) -> bool:
-        """Whether an earlier call's search can stand beside this call's."""
-        of_task = [(x, each) for x, each in self._versions.items() if x.name == search["task"]]
-        if any(pairing.optimizer.name == search["optimizer"] for pairing, _ in of_task):
-            return False  # this call says which lengths it has
-        return not of_task or any(each.task_ids & set(search["task_ids"]) for _, each in of_task)
+def _trials(search: Search, at: int, seeds: Iterable[int], alone: bool) -> list[TrialId]:
+    tried = search["settings"][at]
+    names = tried["version"], json.dumps(tried["setting"], sort_keys=True), tried["numbers"]
+    return [TrialId(*names, search["length"], seed, alone) for seed in seeds]
+
+
+def trials_of(searches: list[Search]) -> set[TrialId]:
+    tuned = (tuning(each, at) for each in searches for at in range(len(each["settings"])))
+    return set().union(*tuned, *map(confirming, searches))
+
+
+def with_call(calls: list[Call], new: Call) -> list[Call]:
+    """Returns the calls with `new` as the last, and without those that it includes."""
+    trials = trials_of(new["searches"])
+    return [*(x for x in calls if x["aim"] != new["aim"] or trials_of(x["searches"]) - trials), new]
+
+
+def shown(calls: list[Call], records: Records, metric: str | None) -> Call:
+    """Returns the latest finished work on each task and optimizer, as if one call had done it."""
+
+    def is_finished(searches: list[Search]) -> bool:
+        return all(x["best"] is not None and records.keys() >= {*confirming(x)} for x in searches)
+
+    def latest(items: list[Any], searches_of: Any = lambda entry: entry) -> Any:
+        return next((x for x in reversed(items) if is_finished(searches_of(x))), items[-1])
+
+    if not (wanted := [each for each in calls if metric in (None, each["aim"]["metric"])]):
+        metrics = sorted({each["aim"]["metric"] for each in calls})
+        raise ValueError(f"No study in this folder has the metric {metric!r}. It has {metrics}.")
+    aim, by_task = latest(wanted, lambda call: call["searches"])["aim"], dict[str, list[Any]]()
+    for call in calls:
+        for (task, _), group in itertools.groupby(call["searches"], _names):
+            entry = list(group)
+            if call["aim"] == aim or not entry[0]["tuning_seeds"]:
+                by_task.setdefault(task, []).append(entry)
+    searches = []
+    for entries in by_task.values():
+        # Each entry lists the ids under which it found the same task, so they chain.
+        task_ids, by_optimizer = set(latest(entries)[0]["task_ids"]), dict[str, list[Any]]()
+        for entry in [*reversed(entries), *entries]:
+            task_ids.update(entry[0]["task_ids"] if task_ids & {*entry[0]["task_ids"]} else ())
+        for entry in entries:
+            if task_ids & {*entry[0]["task_ids"]}:
+                by_optimizer.setdefault(entry[0]["optimizer"], []).append(entry)
+        for own in by_optimizer.values():
+            chosen = latest(own)
+            for entry in filter(is_finished, own):  # a later call may have asked for less
+                chosen = entry if trials_of(entry) > trials_of(chosen) else chosen
+            searches += [_with_all_seeds(each, records) for each in chosen]
+    return {"aim": aim, "searches": searches}
+
+
+def _names(search: Search) -> tuple[str, str]:
+    return search["task"], search["optimizer"]
+
+
+def _with_all_seeds(search: Search, records: Records) -> Search:
+    seeds = search["seeds"]
+    while (
+        search["best"] is not None
+        and _trials(search, search["best"], [seeds], search["alone"])[0] in records
+    ):
+        seeds += 1
+    return search | {"seeds": seeds}
+
+
+def rebuilt(records: list[Record], aims: list[dict[str, Any]], task_id_of: Any) -> list[Call]:
+    """Returns calls that name these trials, oldest first. A space becomes the values tried."""
+    groups: dict[tuple[str, str, str], dict[int, list[Record]]] = {}
+    for each in records:
+        names = each["task"], each["optimizer"], task_id_of(each)
+        groups[names] = by_length = groups.pop(names, {})  # so that the latest comes last
+        by_length.setdefault(each["length"], []).append(each)
+    return [
+        {
+            "aim": aim,
+            "searches": [
+                _search(group[x], Aim(**aim), names[2], max(group)) for x in sorted(group)
+            ],
+        }
+        for aim in aims
+        for names, group in groups.items()
+        if aim["metric"] in group[max(group)][0]["metrics"]
+    ]
+
+
+def _search(records: list[Record], aim: Aim, task_id: str, longest: int) -> Search:
+    latest = {TrialId.of(each).setting: TrialId.of(each)[:3] for each in records}
+    runs: dict[str, dict[Any, list[Record]]] = {"tune": {}, "confirm": {}}
+    for each in records:
+        runs[each["phase"]].setdefault(TrialId.of(each)[:3], []).append(each)
+    tuned, confirmed = (
+        {x: each[x] for x in latest.values() if x in each} for each in runs.values()
+    )
+    best = min(confirmed, key=lambda x: aim.badness(tuned.get(x, confirmed[x])), default=None)
+    last, labels = confirmed.get(best, records)[-1], list(map(json.loads, latest))
+    return {name: last[name] for name in ("task", "optimizer", "length", "alone")} | {
+        "full_length": last.get("full_length", longest),
+        "space": {x: list(dict.fromkeys(each.get(x) for each in labels)) for x in last["setting"]},
+        "tuning_seeds": max(map(len, tuned.values()), default=0),
+        "seeds": 1,  # `shown` finds the others
+        "best": None if best is None else list(latest.values()).index(best),
+        "settings": [
+            {"setting": json.loads(setting), "version": version, "numbers": numbers}
+            for version, setting, numbers in latest.values()
+        ],
+        "task_ids": [task_id],
+    }

@@ -1,108 +1,139 @@
 """One optimizer on one task: its settings, sorted into as few compiled programs as they allow."""
 
 import dataclasses
-from typing import Any
+import functools
+from typing import Any, NamedTuple
 
 import numpy as np
-from jax.sharding import Mesh
 
 from sqnjax.core._warnings import warn
-from sqnjax.runs._chunks import ChunkPrograms
+from sqnjax.runs._driver import Driver
 from sqnjax.runs._families import Family
+from sqnjax.runs._plan import Plan
 from sqnjax.runs._task import Task
-from sqnjax.runs._trainer import StagedTask, Trainer
-from sqnjax.runtime._closures import differences
+from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
+from sqnjax.runtime import _unstable
+from sqnjax.runtime._placement import Placement
+from sqnjax.runtime._traced import digest_of, traces_in
 from sqnjax.studies._optimizers import Optimizer
 from sqnjax.studies._spaces import Setting
 
 
+class NamedTask:
+    """A task with its traces, which all optimizers share."""
+
+    def __init__(self, name: str, task: Task) -> None:
+        self.name, self.given, self.plan = name, task, Plan.of(task)._replace(identity=object())
+        self.traced = TracedTask.of(self.plan)
+
+    @functools.cached_property
+    def digest(self) -> str:
+        """Of all that the task computes. It reads the data."""
+        return digest_of(self.traced)
+
+
 @dataclasses.dataclass(eq=False)
 class Program:
-    """The trials that can be lanes of one chunk."""
+    """The trials that can be lanes of one chunk. Its family grew around `setting` and `length`."""
 
-    task: Task
     family: Family
     trainer: Trainer
-    _compiled: dict[int, ChunkPrograms] = dataclasses.field(default_factory=dict)
+    setting: Setting
+    length: int
+    digest: str  # of the optimizer there
+    _drivers: dict[tuple[int, Placement], Driver] = dataclasses.field(default_factory=dict)
 
-    def compiled(self, width: int, mesh: Mesh | None) -> ChunkPrograms:
-        if width not in self._compiled:
-            numbers = self.family.numbers_of(self.family.template) or []
-            self._compiled[width] = ChunkPrograms(self.trainer, numbers, width, mesh)
-        return self._compiled[width]
+    def driver(self, lanes: int, placement: Placement) -> Driver:
+        if (lanes, placement) not in self._drivers:
+            self._drivers[lanes, placement] = Driver(self.trainer, lanes, placement)
+        return self._drivers[lanes, placement]
+
+
+class Placed(NamedTuple):
+    """A setting, ready to run."""
+
+    program: Program
+    numbers: list[list[np.ndarray]]  # of its lane
+    digest: str  # of the optimizer's traces, with all their numbers
+    floats: list[float]  # those among its numbers, each once
 
 
 class Pairing:
     """Making one builds and traces the optimizer, so a fault in it shows before anything runs."""
 
     def __init__(
-        self,
-        name: str,
-        task: Task,
-        staged: StagedTask,
-        optimizer: Optimizer,
-        lengths: list[int],
-        said: set[tuple[str, str]],
+        self, task: NamedTask, optimizer: Optimizer, lengths: list[int], warned: set[str]
     ) -> None:
-        """`said` holds the optimizers and settings that the user has been warned of."""
-        self.name, self.task, self.staged = name, task, staged
-        self.optimizer, self.lengths, self._said = optimizer, lengths, said
+        """`warned` holds the optimizers that the user knows to compile more than once."""
+        self.task, self.optimizer, self.lengths, self._warned = task, optimizer, lengths, warned
         self.programs: list[Program] = []
-        self.place(optimizer.space.at([0.5] * len(optimizer.space.free)), task.steps)
+        self._placed: dict[tuple[str, int], Placed] = {}
+        self.place(optimizer.space.at([0.5] * len(optimizer.space.free)), lengths[-1])
 
-    def place(self, setting: Setting, length: int) -> tuple[Program, list[np.ndarray]]:
-        """The program that runs this setting, and the numbers of its lane."""
-        built = self.optimizer.build(setting, length)
-        for program in self.programs:
-            if (numbers := program.family.numbers_of(built)) is not None:
-                return program, numbers
-        self.programs.append(program := self._program_around(built, setting, length))
-        return program, program.family.numbers_of(built) or []
+    def place(self, setting: Setting, length: int) -> Placed:
+        name = self.optimizer.space.text(setting), length * self.optimizer.takes_steps
+        if name not in self._placed:
+            traced = trace(self.task, self.optimizer, setting, length)
+            program, member = self._program_for(traced, setting, length)
+            numbers = [list(map(np.asarray, each.varying)) for each in member]
+            scalars = (x for each in traced for x in each.numbers if isinstance(x, np.ndarray))
+            floats = {float(x) for x in scalars if x.dtype.kind == "f" and x.shape == ()}
+            finite = sorted(filter(np.isfinite, floats))
+            self._placed[name] = Placed(program, numbers, digest_of(traced), finite)
+        return self._placed[name]
 
-    def _program_around(self, built: Any, setting: Setting, length: int) -> Program:
-        build, space = self.optimizer.build, self.optimizer.space
-        varied = {
-            name: [build(each, length) for each in space.variations(setting, name)]
-            for name in space.free
+    def _program_for(
+        self, traced: TracedOptimizer, setting: Setting, length: int
+    ) -> tuple[Program, TracedOptimizer]:
+        # What a callback returns may depend on the setting, and no trace would show it.
+        for program in [] if asks_the_host(traced) else self.programs:
+            if (member := program.family.member(traced)) is not None:
+                return program, member
+        varied = [(each, length) for each in self.optimizer.space.variations(setting)]
+        varied += [(setting, x) for x in self.lengths if x != length and self.optimizer.takes_steps]
+        varied += [(each.setting, each.length) for each in self.programs[-1:]]
+        family = Family.around(traced, (trace(self.task, self.optimizer, *x) for x in varied))
+        trainer = Trainer(self.task.traced, family.template, by_lane=True)
+        self.programs.append(
+            program := Program(family, trainer, setting, length, digest_of(traced))
+        )
+        if len(self.programs) > 1 and self.optimizer.name not in self._warned:
+            self._warn_of(program)
+        return program, family.template
+
+    def _warn_of(self, new: Program) -> None:
+        first, space = self.programs[0], self.optimizer.space
+        if [x.code for x in new.family.template] == [x.code for x in first.family.template]:
+            return  # the two cannot share a chunk, but they do share what is compiled
+        changed = {
+            name: (first.setting | {name: x}, first.length) for name, x in new.setting.items()
         }
-        if self.optimizer.takes_steps:
-            varied["steps"] = [build(setting, each) for each in self.lengths if each != length]
+        changed = {
+            x: at for x, at in changed.items() if space.text(at[0]) != space.text(first.setting)
+        }
+        if new.length != first.length and self.optimizer.takes_steps:
+            changed["steps"] = first.setting, new.length
+        member = first.family.member
+        static = [
+            x for x, at in changed.items() if not member(trace(self.task, self.optimizer, *at))
+        ]
+        self._warned.add(self.optimizer.name)
+        warn(
+            f"In {self.optimizer}, {' and '.join(static or changed)} must be static, so the "
+            "optimizer compiles again for each value."
+        )
 
-        def traced(names: Any) -> Program:
-            family = Family.around(built, [each for name in names for each in varied[name]])
-            return Program(self.task, family, Trainer.of(self.task, self.staged, family))
 
-        def can_trace(name: str) -> bool:
-            try:
-                return bool(traced([name]))
-            except (
-                Exception
-            ):  # a branch on a traced number, or a shape from one, fails in many ways
-                return False
+def trace(task: NamedTask, optimizer: Optimizer, setting: Setting, length: int) -> TracedOptimizer:
+    """Builds the optimizer and traces it at once, before a factory can change what it reads."""
+    built = optimizer.build(setting, length)
+    try:
+        return TracedOptimizer.of(task.plan, task.traced, built)
+    except Exception as error:
+        error.add_note(f"This came from {optimizer} on the task {task.name!r}.")
+        raise
 
-        static = [x for x in varied if any(differences(built, each) is None for each in varied[x])]
-        try:
-            program = traced(varied)
-        except Exception:
-            self._explain_if_broken(lambda: traced([]))
-            untraceable = [name for name in varied if not can_trace(name)] or list(varied)
-            program = traced([name for name in varied if name not in untraceable])
-            static += untraceable
-        self._say_once(static)
-        return program
 
-    def _explain_if_broken(self, trace: Any) -> None:
-        try:
-            trace()
-        except Exception as error:
-            error.add_note(f"This came from {self.optimizer} on the task {self.name!r}.")
-            raise error from None
-
-    def _say_once(self, names: list[str]) -> None:
-        new = [x for x in dict.fromkeys(names) if (self.optimizer.name, x) not in self._said]
-        self._said.update((self.optimizer.name, name) for name in new)
-        if new:
-            warn(
-                f"In {self.optimizer}, {' and '.join(new)} must be static, so the optimizer "
-                "compiles again for each value."
-            )
+def asks_the_host(tree: Any) -> bool:
+    """Whether any trace in the tree uses the result of a callback, which cannot be seen into."""
+    return any(_unstable.calls_the_host(x.code.trace, for_a_value=True) for x in traces_in(tree))

@@ -1,17 +1,16 @@
 """What `study` returns. Every figure in it is a function of its trials."""
 
 import dataclasses
-import json
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
 from sqnjax.display._tables import as_html_table, as_text
-from sqnjax.studies import _views
+from sqnjax.studies import _index, _views
 from sqnjax.studies._folder import Folder
 from sqnjax.studies._outcomes import Outcomes
 from sqnjax.studies._speedups import COSTS
-from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
+from sqnjax.studies._trials import Aim, Record, TrialId
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -20,22 +19,30 @@ class Study:
 
     Attributes:
         trials: One dict per run: `task`, `optimizer`, `setting`, `seed`, `phase` ("tune" or
-            "confirm"), `length`, `status`, `steps`, `sfo_calls`, `seconds`, and the last value of
-            each metric. In a failed run, the study's metric is infinitely bad.
+            "confirm"), `length`, `status`, `steps`, `sfo_calls`, `seconds`, `device`, and the last
+            value of each metric. In a failed run, the study's metric is infinitely bad.
     """
 
     trials: list[dict[str, Any]]
     _about: dict[str, Any]  # plain values, so that a pickle outlasts our classes
 
     @classmethod
-    def load(cls, folder: Any) -> "Study":
-        """The study in a folder, as far as it has come. It needs none of the user's functions."""
+    def load(cls, folder: Any, metric: str | None = None) -> "Study":
+        """Returns the study in a folder, as far as it has come. It needs no code of the user's.
+
+        Args:
+            folder: The one given to `study`.
+            metric: Which study, if the folder has one for each of several metrics. The default is
+                that of the last call that finished.
+        """
         opened = Folder(folder)
-        if (index := opened.index()) is None:
+        if not opened.index["calls"]:
             raise FileNotFoundError(
-                f"{opened.path} holds no study. Pass the folder given to study."
+                f"{opened.path} holds no study, or has lost which metric it is about. Pass the "
+                "folder given to study, or make that call again."
             )
-        return gathered(index, opened.records)
+        shown = _index.shown(opened.index["calls"], opened.records, metric)
+        return gathered(shown | {"machines": opened.index["machines"]}, opened.records)
 
     @property
     def table(self) -> list[dict[str, Any]]:
@@ -124,18 +131,12 @@ def gathered(
     aim, trials, searches = Aim(**index["aim"]), [], []
     for number, search in enumerate(index["searches"]):
         values = settings[number] if settings else [each["setting"] for each in search["settings"]]
-
-        def finished(at: int, seeds: range, alone: bool, search: Any = search) -> list[Record]:
-            tried = search["settings"][at]
-            text = json.dumps(tried["setting"], sort_keys=True)
-            first = tried["version"], text, tried["numbers"], search["length"]
-            return list(filter(None, (records.get(TrialId(*first, x, alone)) for x in seeds)))
-
-        tuning = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + search["tuning_seeds"])
         for at, setting in enumerate(values):
-            trials += [aim.row(each, setting) for each in finished(at, tuning, False)]
+            trials += [
+                aim.row(records[x], setting) for x in _index.tuning(search, at) if x in records
+            ]
         if (best := search["best"]) is not None:
-            confirmed = finished(best, range(search["seeds"]), search["alone"])
+            confirmed = [records[x] for x in _index.confirming(search) if x in records]
             trials += [aim.row(each, values[best]) for each in confirmed]
             if len(confirmed) == search["seeds"]:
                 about = {name: search[name] for name in search if name != "settings"}

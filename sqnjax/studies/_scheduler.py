@@ -13,14 +13,19 @@ from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-from jax.sharding import Mesh
 
+from sqnjax.runs._driver import Driver
+from sqnjax.runs._spreading import require_room
 from sqnjax.runtime import _threads
-from sqnjax.studies import _chunk
-from sqnjax.studies._chunk import Chunk
+from sqnjax.runtime._container import open_files_limit
+from sqnjax.runtime._placement import Placement
+from sqnjax.studies import _chunk, _workers
+from sqnjax.studies._chunk import CHECKED_STEPS, Chunk
 from sqnjax.studies._folder import InMemory
-from sqnjax.studies._pairing import Pairing, Program
-from sqnjax.studies._trials import FIRST_TUNING_SEED, Record, TrialId
+from sqnjax.studies._pairing import Pairing, Placed, Program, asks_the_host
+from sqnjax.studies._reuse import have_same_first_steps
+from sqnjax.studies._spaces import Setting
+from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
 
 _MOST_LANES = 256  # more gain little, and would make the memory grow with the trials
 _MOST_SUBMITTED = 256  # chunks that an executor holds at once, each with an open lock
@@ -30,8 +35,8 @@ _POLL_SECONDS = 0.05  # between looks at the progress and at other processes' ch
 class Wanted(NamedTuple):
     id: TrialId
     pairing: Pairing
-    program: Program
-    numbers: list[np.ndarray]
+    placed: Placed
+    notes: dict[str, Any]  # for a folder
 
 
 class _Job(NamedTuple):
@@ -54,14 +59,32 @@ def best_width(rounds: list[int], most_lanes: int, workers: int) -> int:
 @dataclasses.dataclass
 class Scheduler:
     store: InMemory
+    aim: Aim
     key_data: np.ndarray
-    widths: dict[str, int]  # by task
+    lanes: dict[str, int]  # on each device, by task, since seconds compare only at one width
+    placement: Placement
     executor: Executor | None
-    mesh: Mesh | None
     save_seconds: float
-    finished: Callable[[Record], None]  # hears of each trial that this process ran
-    report: Callable[[float], None]  # hears of the steps done in the present call of `complete`
+    finished: Callable[[Record], None] = lambda _: None  # hears of each trial that this call ran
+    report: Callable[[float], None] = lambda _: None  # hears of the steps that are under way
     _packages: dict[Program, bytes] = dataclasses.field(default_factory=dict)
+
+    @property
+    def _is_remote(self) -> bool:
+        return not isinstance(self.executor, ThreadPoolExecutor | None)
+
+    def prepare(self, wanted: list[Wanted]) -> None:
+        """Compiles for the missing trials, and narrows each task's chunks until they fit."""
+        missing = [x for x in wanted if x.id not in self.store.records and not self._is_remote]
+        needed = {(x.pairing.task.name, x.placed.program, x.id.alone): None for x in missing}
+        for task, program, alone in needed:  # all start to compile before any is waited for
+            require_room(program.trainer)
+            self._driver(task, program, alone)
+        for task, program, alone in needed:
+            while (
+                fitting := (driver := self._driver(task, program, alone)).fitting()
+            ) < driver.lanes:
+                self.lanes[task] = fitting
 
     def complete(self, wanted: list[Wanted]) -> None:
         """Returns once the store has every one of these trials."""
@@ -70,32 +93,56 @@ class Scheduler:
             if jobs := list(self._packed([each for each in missing if each.id.alone == alone])):
                 self._run(jobs, 1 if alone else self._capacity(jobs))
 
+    def replay(
+        self, pairing: Pairing, setting: Setting, length: int, seed: int, steps: int
+    ) -> Record:
+        """Runs a trial here for some of its steps, as evidence, and keeps nothing."""
+        placed, trial = (
+            pairing.place(setting, length),
+            TrialId("", "", "", min(steps, length), seed, False),
+        )
+        self.prepare([Wanted(trial, pairing, placed, {})])
+        driver = self._driver(pairing.task.name, placed.program, False)
+        pairing.optimizer.build(setting, length)  # a factory may set what a callback reads
+        chunk = Chunk([trial], [placed.numbers], driver.width, self.key_data)
+        return (_chunk.run_chunk(driver, chunk, threading.Event(), [0]) or [])[0]
+
     def _packed(self, wanted: list[Wanted]) -> Iterator[_Job]:
         """Rivals take turns, so that a machine whose speed drifts favours none."""
         groups: dict[Any, list[Wanted]] = {}
         for each in wanted:
-            groups.setdefault((each.program, each.id.length), []).append(each)
+            groups.setdefault((each.placed.program, each.id.length), []).append(each)
 
         def jobs(group: list[Wanted]) -> Iterator[_Job]:
-            width = 1 if group[0].id.alone else self.widths[group[0].pairing.name]
+            task, saves = group[0].pairing.task.name, self.store.saves
+            width = 1 if group[0].id.alone else self.lanes[task] * self.placement.size
             for first in range(0, len(group), width):
                 lanes = group[first : first + width]
-                ids, numbers = [x.id for x in lanes], [x.numbers for x in lanes]
-                rest = self.key_data, self.store.saves, self.save_seconds
+                ids, numbers = [x.id for x in lanes], [x.placed.numbers for x in lanes]
+                is_checked = self._is_remote or (saves is not None and any(map(_is_witness, ids)))
+                rest = self.key_data, saves, self.save_seconds, is_checked
                 yield _Job(lanes, Chunk(ids, numbers, width, *rest), [0])
 
         turns = itertools.zip_longest(*map(jobs, groups.values()))
         return filter(None, itertools.chain.from_iterable(turns))
 
-    def _programs(self, job: _Job) -> Any:
-        mesh = None if job.chunk.trials[0].alone else self.mesh
-        return job.wanted[0].program.compiled(job.chunk.width, mesh)
+    def _driver(self, task: str, program: Program, alone: bool) -> Driver:
+        placement = self.placement.without_mesh() if alone else self.placement
+        return program.driver(1 if alone else self.lanes[task], placement)
+
+    def _driver_of(self, job: _Job) -> Driver:
+        first = job.wanted[0]
+        return self._driver(first.pairing.task.name, first.placed.program, first.id.alone)
 
     def _capacity(self, jobs: list[_Job]) -> int:
+        drivers = set() if self._is_remote else set(map(self._driver_of, jobs))
+        # An optimizer's callback may read what its factory set last.
+        if any(asks_the_host(each.trainer.optimizer) for each in drivers):
+            return 1
         if self.executor:
-            return _MOST_SUBMITTED
-        needed = max(each.working_bytes() for each in set(map(self._programs, jobs)))
-        return 1 if self.mesh else _threads.count_fitting(needed)
+            return int(min(_MOST_SUBMITTED, open_files_limit() // 4))  # others need files too
+        needed = max(each.needed_bytes for each in drivers)
+        return 1 if self.placement.mesh else _threads.count_fitting(needed)
 
     def _run(self, jobs: list[_Job], capacity: int) -> None:
         waiting, stop, changed = collections.deque(jobs), threading.Event(), threading.Event()
@@ -136,28 +183,38 @@ class Scheduler:
                 yield job, let_go
 
     def _submit(self, pool: Executor, job: _Job, stop: threading.Event) -> Future:
-        program, x64 = job.wanted[0].program, jax.enable_x64.value
-        if self.executor and not isinstance(self.executor, ThreadPoolExecutor):
+        pairing, program = job.wanted[0].pairing, job.wanted[0].placed.program
+        if self.executor and self._is_remote:
             if program not in self._packages:
-                self._packages[program] = _chunk.packed(program)
-            return self.executor.submit(_chunk.run_in_worker, self._packages[program], job.chunk)
-        programs = self._programs(job)
+                self._packages[program] = _workers.packed(pairing, program)
+            return self.executor.submit(_workers.run_in_worker, self._packages[program], job.chunk)
+        driver, x64 = self._driver_of(job), jax.enable_x64.value
+        if asks_the_host(program.trainer.optimizer):
+            pairing.optimizer.build(program.setting, program.length)
 
         def run_here() -> list[Record] | None:
             with jax.enable_x64(x64):  # each thread has its own settings
-                return _chunk.run_chunk(programs, job.chunk, stop, job.steps_done)
+                return _chunk.run_chunk(driver, job.chunk, stop, job.steps_done)
 
         return (self.executor or pool).submit(run_here)
+
+    def _check_callbacks(self, wanted: Wanted, measured: Record) -> None:
+        """A worker has checked its traces, but cannot know what a callback returns here."""
+        pairing, trial = wanted.pairing, wanted.id
+        if self._is_remote and asks_the_host(wanted.placed.program.trainer):
+            setting = pairing.optimizer.space.from_labels(json.loads(trial.setting))
+            ours = self.replay(pairing, setting, trial.length, trial.seed, CHECKED_STEPS)
+            if not have_same_first_steps(ours, measured):
+                raise _workers.differing_worker(pairing.task.name, pairing.optimizer)
 
     def _keep(self, future: Future, job: _Job, let_go: Callable[[], None]) -> None:
         try:
             if (found := future.result()) is None:
                 return
+            self._check_callbacks(job.wanted[0], found[0])
             pairs = zip(job.wanted, found, strict=True)
             new = [
-                _labels(wanted, job.chunk.width) | measured
-                for wanted, measured in pairs
-                if wanted.id not in self.store.records
+                _record(*pair, self.aim) for pair in pairs if pair[0].id not in self.store.records
             ]
             self.store.add(new)
             _chunk.forget_save(job.chunk)
@@ -168,12 +225,11 @@ class Scheduler:
 
     def _wind_down(self, running: dict[Future, tuple[_Job, Callable[[], None]]]) -> None:
         """After an error or Ctrl-C. Our own threads save their runs; other workers are left."""
-        is_here = not self.executor or isinstance(self.executor, ThreadPoolExecutor)
         quiet = dataclasses.replace(self, finished=lambda _: None)
         for future in running:
             future.cancel()
         for future, (job, let_go) in running.items():
-            while is_here and not future.done():
+            while not (self._is_remote or future.done()):
                 time.sleep(_POLL_SECONDS)
             try:
                 quiet._keep(future, job, let_go) if future.done() else let_go()
@@ -181,8 +237,18 @@ class Scheduler:
                 continue
 
 
-def _labels(wanted: Wanted, width: int) -> Record:
-    names = {"task": wanted.pairing.name, "optimizer": wanted.pairing.optimizer.name}
-    phase = "confirm" if wanted.id.seed < FIRST_TUNING_SEED else "tune"
-    setting = json.loads(wanted.id.setting)
-    return names | wanted.id._asdict() | {"setting": setting, "phase": phase, "lanes": width}
+def _is_witness(trial: TrialId) -> bool:
+    """Whether it keeps the evidence for all seeds of its setting."""
+    return trial.seed in (0, FIRST_TUNING_SEED)
+
+
+def _record(wanted: Wanted, measured: Record, aim: Aim) -> Record:
+    trial, task, notes = wanted.id, wanted.pairing.task, dict(wanted.notes)
+    names = {"task": task.name, "optimizer": wanted.pairing.optimizer.name}
+    phase = "confirm" if trial.seed < FIRST_TUNING_SEED else "tune"
+    labels = {"setting": json.loads(trial.setting), "phase": phase}
+    first_steps, evidence = measured.pop("first_steps", None), notes.pop("evidence", None)
+    if evidence:
+        notes |= {"aim": aim._asdict(), "full_length": task.given.steps}
+        notes |= {"evidence": evidence | {"first_steps": first_steps}} if _is_witness(trial) else {}
+    return names | trial._asdict() | labels | measured | notes

@@ -17,6 +17,7 @@ Setting = dict[str, Any]
 
 _DIGITS = 6  # of a value, so that every processor computes the same one
 _EDGE = 0.05  # of a range, at each end
+_LISTED_SHARES = 0, 1 / 3, 2 / 3, 1  # all values of a short list, and a few of a long one
 
 
 @dataclasses.dataclass(frozen=True)
@@ -82,11 +83,15 @@ class Space(NamedTuple):
     def point(self, setting: Setting) -> np.ndarray:
         return np.array([_share(self.axes[name], setting[name]) for name in self.free])
 
-    def variations(self, setting: Setting, name: str) -> list[Setting]:
-        """With `name` at each of its values, or at the ends and the middle of its range."""
-        axis = self.axes[name]
-        values = axis if isinstance(axis, list) else [_value(axis, x) for x in (0, 0.5, 1)]
-        return [setting | {name: value} for value in values]
+    def variations(self, setting: Setting) -> list[Setting]:
+        """Returns the setting with one name at a time at its ends, and at some listed values."""
+        found = {}
+        for name in self.free:
+            axis = self.axes[name]
+            for share in (0, 1) if isinstance(axis, Range) else _LISTED_SHARES:
+                varied = setting | {name: _value(axis, share)}
+                found[self.text(varied)] = varied
+        return list(found.values())
 
     def at_an_edge(self, setting: Setting) -> list[str]:
         """The names whose best value may lie outside. Zero is a natural end, as is one of two."""

@@ -1,10 +1,12 @@
 """`study`: checks everything first, then tunes and confirms every optimizer on every task."""
 
 import contextlib
+import errno
 import functools
 import itertools
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,18 +16,19 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.runs._spreading import most_lanes
 from sqnjax.runs._task import Task
-from sqnjax.runtime import _signals, _threads
+from sqnjax.runtime import _devices, _signals, _threads
+from sqnjax.runtime._placement import Placement
+from sqnjax.storage._provenance import describe_machine, revision
 from sqnjax.studies._arguments import checked_budget, checked_pairings, checked_workers
 from sqnjax.studies._folder import Folder, InMemory
-from sqnjax.studies._index import Index
 from sqnjax.studies._optimizers import read_optimizers
 from sqnjax.studies._pairing import Pairing
 from sqnjax.studies._progress import Progress
 from sqnjax.studies._results import Study, gathered
+from sqnjax.studies._reuse import Reuse
 from sqnjax.studies._scheduler import Scheduler, Wanted, best_width
 from sqnjax.studies._trials import Aim, Record
 from sqnjax.studies._tuning import Budget, Search
-from sqnjax.studies._versions import Versions
 
 
 def study(
@@ -85,92 +88,80 @@ def study(
         >>> sqnjax.study(task, {"sgd": sgd}, metric="norm", key=key).table[0]["setting"]
         {'learning_rate': 0.3}
     """
-    aim, budget = (
-        Aim(metric, _checks.flag("maximize", maximize)),
-        checked_budget(trials, tuning_seeds, seeds, time_alone),
-    )
+    aim = Aim(metric, _checks.flag("maximize", maximize))
+    budget = checked_budget(trials, tuning_seeds, seeds, time_alone)
     save_seconds = _checks.positive("save_seconds", save_seconds, or_zero=True)
     mesh = checked_workers(executor, mesh, callback)
     key_data = np.asarray(jax.random.key_data(_checks.key_for_lanes(key)))
-    store = InMemory() if folder is None else Folder(folder)
-    pairings = checked_pairings(tasks, read_optimizers(optimizers), metric, lengths)
-    widths = _widths(pairings, budget, mesh)
-
-    def compiled(pairing: Pairing, program: Any) -> Any:
-        return program.compiled(widths[pairing.name], mesh)
-
-    if not store.records and executor is None:  # what cannot fit is refused before any file is made
-        for programs in [compiled(each, each.programs[0]) for each in pairings]:
-            programs.working_bytes()
-    versions = {
-        each: Versions(each, store, key_data, functools.partial(compiled, each))
-        for each in pairings
-        if isinstance(store, Folder)
-    }
-    searches = [
-        Search(each, length, budget, versions[each].identify if versions else _unversioned(each))
-        for each in pairings
-        for length in each.lengths
-    ]
-    index = Index(aim, searches, versions)
+    store = InMemory() if folder is None else Folder(folder, aim._asdict())
     with contextlib.ExitStack() as stack:
+        stack.enter_context(jax.disable_jit(False))
+        stack.enter_context(_devices.as_memory_error("Lower the task's batch_size."))
+        pairings = checked_pairings(tasks, read_optimizers(optimizers), metric, lengths)
+        placement = stack.enter_context(Placement.chosen(mesh, [x.task.traced for x in pairings]))
+        lanes = _lanes(pairings, budget, placement)
+        scheduler = Scheduler(store, aim, key_data, lanes, placement, executor, save_seconds)
+        searches: list[Search] = []
+        for each in pairings:
+            replay = functools.partial(scheduler.replay, each)
+            reuse = Reuse(each, store, key_data, replay) if isinstance(store, Folder) else None
+            searches += [Search(each, length, budget, reuse) for length in each.lengths]
         if isinstance(store, Folder):
             stack.enter_context(_signals.termination_put_off(_interrupt))
-            if store.index() is None:
-                store.describe(index.now() | {"searches": []}, index.is_still_valid)
         shown = stack.enter_context(Progress.shown(progress, searches))
         spaces = {each.optimizer.name: each.optimizer.space for each in pairings}
 
         def finished(record: Record) -> None:
             shown.finish(record["length"])
             if callback:
-                callback(
-                    aim.row(record, spaces[record["optimizer"]].from_labels(record["setting"]))
-                )
+                setting = spaces[record["optimizer"]].from_labels(record["setting"])
+                callback(aim.row(record, setting))
 
-        workers = executor, mesh, save_seconds, finished, shown.update
-        scheduler = Scheduler(store, key_data, widths, *workers)
-
-        _tune_and_confirm(searches, aim, scheduler, index, shown)
-        store.describe(last := index.now(), index.is_still_valid)
-    return gathered(last, store.records, [each.settings for each in searches])
+        scheduler.finished, scheduler.report = finished, shown.update
+        return _tuned_and_confirmed(searches, scheduler, shown)
 
 
-def _tune_and_confirm(
-    searches: list[Search], aim: Aim, scheduler: Scheduler, index: Index, shown: Progress
-) -> None:
+def _tuned_and_confirmed(searches: list[Search], scheduler: Scheduler, shown: Progress) -> Study:
     """All searches take each round together, so that a cluster has many chunks to share."""
-    store = scheduler.store
+    store, aim = scheduler.store, scheduler.aim
+    machine = describe_machine() | {"code": {"revision": revision(Path.cwd())}}
+
+    def call() -> dict[str, Any]:
+        return {"aim": aim._asdict(), "searches": [each.described() for each in searches]}
 
     def complete(wanted: list[Wanted]) -> None:
+        # What cannot fit is refused before any file is made, even if it needs no tuning.
+        untuned = [x for each in searches if each.best is not None for x in each.confirming()]
+        scheduler.prepare(wanted + untuned)
         shown.skip([each.id.length for each in wanted if each.id in store.records])
         if any(each.id not in store.records for each in wanted):
-            if isinstance(store, Folder):
-                store.describe(index.now(), index.is_still_valid)
+            store.describe(call(), machine)
             scheduler.complete(wanted)
 
     rounds = (each.tuning_rounds(aim, store.records) for each in searches)
     for together in itertools.zip_longest(*rounds, fillvalue=[]):
         complete([trial for each in together for trial in each])
     complete([trial for each in searches for trial in each.confirming()])
-
-
-def _unversioned(pairing: Pairing) -> Callable[..., tuple[str, str]]:
-    """With no folder, a trial needs only to be told from those of other pairings."""
-    return lambda *_: (repr((pairing.name, pairing.optimizer.name)), "")
+    try:
+        store.describe(last := call(), machine)
+    except OSError as error:  # a finished study opens from a folder that cannot be written to
+        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
+            raise
+    settings = [each.settings for each in searches]
+    return gathered(last | {"machines": [machine]}, store.records, settings)
 
 
 def _interrupt() -> None:
     raise KeyboardInterrupt
 
 
-def _widths(pairings: list[Pairing], budget: Budget, mesh: Mesh | None) -> dict[str, int]:
-    """One for each task, since a lane's seconds compare only between chunks of one width."""
-    widths = {}
-    for name, group in itertools.groupby(pairings, lambda each: each.name):
+def _lanes(pairings: list[Pairing], budget: Budget, placement: Placement) -> dict[str, int]:
+    """Returns for each task the lanes to try first, on each device."""
+    lanes = {}
+    for name, group in itertools.groupby(pairings, lambda each: each.task.name):
         rivals = list(group)
-        most = min(most_lanes(1, each.programs[0].trainer.footprint) for each in rivals)
+        most = min(most_lanes(each.programs[0].trainer) for each in rivals)
         rounds = max((budget.rounds(each.optimizer.space) for each in rivals), key=sum)
-        workers = mesh.size if mesh else _threads.count_threads()
-        widths[name] = best_width(rounds, most, workers) * (mesh.size if mesh else 1)
-    return widths
+        workers = placement.size if placement.mesh else _threads.count_threads()
+        lanes[name] = best_width(rounds, most, workers)
+    return lanes

@@ -1,5 +1,6 @@
 """A trial: one optimizer at one setting, on one task, from one seed, for one length."""
 
+import hashlib
 import json
 import math
 from typing import Any, NamedTuple
@@ -19,9 +20,9 @@ COLUMNS = (
 
 
 class TrialId(NamedTuple):
-    version: str  # of the task and the optimizer together
+    version: str  # a digest of the task, the key and the two names
     setting: str  # as JSON
-    numbers: str  # a digest of what the factory made of the setting
+    numbers: str  # a digest of the optimizer that the factory made of the setting
     length: int
     seed: int
     alone: bool  # it had the machine to itself
@@ -60,7 +61,12 @@ class Aim(NamedTuple):
         status = Status.DIVERGED if self.has_failed(record) else Status[record["status"]]
         metrics = {name: math.nan if x is None else x for name, x in record["metrics"].items()}
         shown = {name: record[name] for name in COLUMNS} | {"setting": setting, "status": status}
+        shown |= {"device": record["device"]} if "device" in record else {}  # 0.4.0 noted none
         return shown | metrics | {self.metric: self.value(record)}
+
+
+def short_digest(content: Any, digits: int = 16) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()[:digits]
 
 
 def for_json(values: Any) -> Any:

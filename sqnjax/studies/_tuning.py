@@ -1,11 +1,12 @@
 """The course of one search: rounds of settings on tuning seeds, then the best on fresh ones."""
 
 import math
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 
 from sqnjax.core._warnings import warn
 from sqnjax.studies._pairing import Pairing
+from sqnjax.studies._reuse import Reuse
 from sqnjax.studies._scheduler import Wanted
 from sqnjax.studies._search import next_settings, round_sizes
 from sqnjax.studies._spaces import Setting, Space
@@ -27,15 +28,9 @@ class Budget(NamedTuple):
 class Search:
     """Of one optimizer, on one task, at one length."""
 
-    def __init__(
-        self,
-        pairing: Pairing,
-        length: int,
-        budget: Budget,
-        identify: Callable[[Setting, int], tuple[str, str]],
-    ) -> None:
+    def __init__(self, pairing: Pairing, length: int, budget: Budget, reuse: Reuse | None) -> None:
         self.pairing, self.length, self.budget = pairing, length, budget
-        self._identify, self._space = identify, pairing.optimizer.space
+        self._reuse, self._space = reuse, pairing.optimizer.space
         self.settings: list[Setting] = []
         self._ids: list[tuple[str, str, str]] = []
         self.best: int | None = None
@@ -65,10 +60,10 @@ class Search:
         """As a folder's index holds it."""
         pairs = zip(self._ids, self.settings, strict=True)
         return {
-            "task": self.pairing.name,
+            "task": self.pairing.task.name,
             "optimizer": self.pairing.optimizer.name,
             "length": self.length,
-            "full_length": self.pairing.task.steps,
+            "full_length": self.pairing.task.given.steps,
             "space": self._space.described(),
             "tuning_seeds": self.budget.tuning_seeds if self._space.free else 0,
             "seeds": self.budget.seeds,
@@ -78,21 +73,27 @@ class Search:
                 {"setting": self._space.labels(setting), "version": version, "numbers": numbers}
                 for (version, _, numbers), setting in pairs
             ],
+            "task_ids": sorted(self._reuse.task_ids) if self._reuse else [],
         }
 
     def _add(self, setting: Setting) -> int:
-        version, numbers = self._identify(setting, self.length)
+        # With no folder, a trial needs only to be told from those of other pairings.
+        names = repr((self.pairing.task.name, self.pairing.optimizer.name)), ""
+        version, numbers = self._reuse.identify(setting, self.length) if self._reuse else names
         self.settings.append(setting)
         self._ids.append((version, self._space.text(setting), numbers))
         return len(self.settings) - 1
 
     def _wanted(self, index: int, seeds: range, alone: bool) -> list[Wanted]:
-        placed = self.pairing.place(self.settings[index], self.length)
+        setting, reuse = self.settings[index], self._reuse
+        placed, notes = self.pairing.place(setting, self.length), dict[str, Any]()
+        if reuse:
+            notes = {"task_id": reuse.task_id, "evidence": reuse.evidence(setting, self.length)}
         ids = (TrialId(*self._ids[index], self.length, seed, alone) for seed in seeds)
-        return [Wanted(each, self.pairing, *placed) for each in ids]
+        return [Wanted(each, self.pairing, placed, notes) for each in ids]
 
     def _warn_of(self, best: Setting | None) -> None:
-        where = f"{self.pairing.optimizer} on {self.pairing.name!r}, for {self.length} steps,"
+        where = f"{self.pairing.optimizer} on {self.pairing.task.name!r}, for {self.length} steps,"
         if best is None:
             warn(f"{where} failed at every setting. Try smaller steps.")
         elif names := self._space.at_an_edge(best):

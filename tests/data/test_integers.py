@@ -60,6 +60,30 @@ def test_an_index_that_may_also_overflow_gets_a_warning():
         minimize(lambda w, x: jnp.mean((w[x - 50_000] - x**2) ** 2), np.zeros(1), INCOME[:1])
 
 
+@pytest.mark.parametrize("power", [lambda n: 2**n, lambda n: jnp.power(-2, n) * (-1) ** n])
+def test_a_column_as_the_exponent(power):
+    n = np.arange(20, 36)
+    fit = minimize(
+        lambda w, b: jnp.mean((w * power(b[0]) / 1e10 - b[1]) ** 2), 0.0, (n, 2e-10 * 2.0**n)
+    )
+    assert fit.params == pytest.approx(2, rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "chosen",
+    [
+        lambda x: jnp.array([1, 60_000])[x] ** 2,
+        lambda x: jnp.where(x > 0, 60_000, 1) ** 2,
+        lambda x: (x > 0).sum() ** 6,
+        lambda x: jax.lax.switch(x[1], [lambda: 1, lambda: 60_000]) ** 2,
+        lambda x: 1 << (35 * x),
+    ],
+)
+def test_a_column_that_only_chooses_among_large_integers_gets_a_warning(chosen):
+    with pytest.warns(RuntimeWarning, match="overflow int32"):
+        without_overflow(chosen, GROUP)
+
+
 def test_a_matrix_of_signed_and_unsigned_columns():
     frame = pd.DataFrame({"a": np.uint32([3e9] * 4), "b": np.int32([-1e9] * 4)})
     assert minimize(lambda w, x: jnp.mean((w - x) ** 2), 0.0, frame).params == pytest.approx(1e9)
@@ -113,6 +137,9 @@ def test_the_usual_uses_of_labels_leave_them_alone():
         counted = (
             jnp.bincount(labels, length=7) @ embedded + table[labels % 2, labels // 2 - 1].sum()
         )
+        counted += jax.lax.scan(lambda n, x: (n + (x > 0), None), 0, labels)[0] * jnp.sum(
+            labels > 1
+        )
         counted += table[jnp.argsort(labels), jnp.roll(labels, 1)]
         return counted + optax.softmax_cross_entropy_with_integer_labels(table, labels)
 
@@ -123,6 +150,7 @@ UNARY = [
     *(jnp.negative, jnp.abs, jnp.square, jnp.sign, jnp.sort, jnp.cumsum, jnp.cumprod, jnp.flip),
     *(jnp.sum, jnp.prod, jnp.max, jnp.ptp, jnp.diff),
     lambda x: x**3,
+    lambda x: 3 ** jnp.clip(x, 0, 25),
     lambda x: x // 7,
     lambda x: x % 1000,
     lambda x: jnp.clip(x, -9, 9),

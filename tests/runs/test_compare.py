@@ -25,7 +25,7 @@ def test_a_grid_gives_a_tidy_table_a_plot_and_one_compilation_per_optimizer(key,
         "adam": optax.adam(0.1),
     }
     result = sqnjax.compare(problem, optimizers, metric=error, **options)
-    assert sum(name.startswith("jit(_run_") for name in compilations) == 3
+    assert compilations.count("jit(advance)") == 3
 
     table = pd.DataFrame(result.table)
     assert table.optimizer.tolist() == ["sgd"] * 3 + ["scbb"] * 4 + ["adam"]

@@ -27,7 +27,7 @@ PROBLEM = noisy_mean()
 @pytest.fixture(params=["one thread", "threads", "mesh"])
 def way(request, monkeypatch):
     monkeypatch.setattr("sqnjax.runtime._devices.count_cores", lambda: 2)
-    monkeypatch.setattr("sqnjax.runs._program._LEAST_THREADED_WORK", 0)
+    monkeypatch.setattr("sqnjax.runs._spreading._LEAST_THREADED_WORK", 0)
     if request.param == "mesh":
         return {"mesh": jax.make_mesh((2,), ("devices",), devices=jax.devices()[:2])}
     return {"max_threads": 1 if request.param == "one thread" else None}
@@ -121,7 +121,7 @@ def test_numbers_that_cannot_be_traced_are_compiled_in(way, key, compilations):
     assert end(False, False, True)[0].tolist() == [1, 1, 0.5]
     compilations.clear()
     end(True, False, True)
-    assert not any(name.startswith("jit(_run_") for name in compilations)
+    assert "jit(advance)" not in compilations
 
 
 def test_with_jit_disabled_the_sampler_sees_numbers(key):
@@ -301,7 +301,9 @@ for estimate in sqnjax.runtime._devices.memory_bytes, lambda: 2**60:
     except MemoryError as error:
         print(str(error).split()[1], end=" ")
 press = threading.Timer(0.5, lambda: os.kill(os.getpid(), signal.SIGINT))
-listen = lambda name, _, **__: "backend_compile" in name and press.start()
+listen = lambda name, _, fun_name="": (
+    "backend_compile" in name and "advance" in fun_name and press.start()
+)
 jax.monitoring.register_event_duration_secs_listener(listen)
 try:
     sqnjax.run(problem, tx, key=key, max_steps=10**9)

@@ -110,7 +110,7 @@ def test_other_data_held_out_or_not_needs_no_compilation(compilations):
     first = trained(ROWS)
     compilations.clear()
     assert not np.isclose(first, trained(ROWS + 1)).any()
-    assert not [name for name in compilations if "on_mesh" in name]
+    assert not {"jit(advance)", "jit(record)"} & set(compilations)
 
 
 @pytest.mark.parametrize("batch_size", [3, lambda k: 1 + k // 4])

@@ -17,7 +17,7 @@ PROBLEM = noisy_mean()
 
 @pytest.fixture
 def cores(monkeypatch):
-    monkeypatch.setattr("sqnjax.runs._program._LEAST_THREADED_WORK", 0)
+    monkeypatch.setattr("sqnjax.runs._spreading._LEAST_THREADED_WORK", 0)
     return lambda count: monkeypatch.setattr("sqnjax.runtime._devices.count_cores", lambda: count)
 
 

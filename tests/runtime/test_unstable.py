@@ -11,7 +11,7 @@ import pytest
 
 import sqnjax
 from sqnjax.runtime import _unstable
-from sqnjax.runtime._staging import Staged
+from sqnjax.runtime._traced import Traced
 
 X = jnp.ones(3)
 
@@ -77,11 +77,11 @@ def test_callbacks_and_a_users_rules_are_found_and_jaxs_own_are_not():
 @pytest.mark.parametrize("xp", [np, jnp])
 def test_arrays_that_a_function_closes_over_come_out_as_constants(xp):
     def staged(array):
-        return Staged.of(lambda x: x @ array, X)
+        return Traced.of(lambda x: x @ array, X)
 
     first, second = staged(xp.ones((3, 99))), staged(xp.zeros((3, 99)))
-    assert (first.code, [each.shape for each in first.constants]) == (second.code, [(3, 99)])
-    assert not Staged(second.constants, first.code)(X).any()
+    assert (first.code, [each.shape for each in first.captured]) == (second.code, [(3, 99)])
+    assert not Traced(second.captured, [], first.code)(X).any()
 
 
 def test_the_memory_of_a_program_may_be_unknown():

@@ -16,7 +16,7 @@ import numpy as np
 import optax
 
 import sqnjax
-from sqnjax.runs._chunks import ChunkPrograms
+from sqnjax.runs._driver import Driver
 
 KEY, ROWS = jax.random.key(0), 1 + np.random.default_rng(0).normal(size=(64, 2))
 RATES = {"rate": sqnjax.LogRange(1e-3, 30)}
@@ -57,10 +57,10 @@ def long_study(folder, steps, **options):
 
 def signal_after_one_stride(number, length):
     """From outside, a signal could come before any run has begun, with nothing yet to save."""
-    strides, once = ChunkPrograms.strides, threading.Lock()
+    strides, once = Driver.strides, threading.Lock()
 
-    def interrupted(programs, runs, numbers, until, stop):
-        for stride in strides(programs, runs, numbers, until, stop):
+    def interrupted(driver, runs, until, stop, numbers):
+        for stride in strides(driver, runs, until, stop, numbers):
             yield stride
             if until < length:  # the few steps that identify a setting
                 continue
@@ -68,7 +68,7 @@ def signal_after_one_stride(number, length):
                 os.kill(os.getpid(), number)
             stop.wait(60)
 
-    ChunkPrograms.strides = interrupted
+    Driver.strides = interrupted
 
 
 if __name__ == "__main__":

@@ -15,7 +15,7 @@ import pytest
 
 import sqnjax
 from sqnjax import Study
-from sqnjax.runtime._staging import Staged
+from sqnjax.runtime._traced import digest_of
 from tests.studies.support import RATES, ROWS, long_study, sgd, small_study, task, without_seconds
 
 ROOT = Path(__file__).parents[2]
@@ -75,9 +75,8 @@ CHANGES = {
 
 
 def pretend_an_upgrade(monkeypatch):
-    digest = Staged.digest
     monkeypatch.setattr(jax, "__version__", "99.0")
-    monkeypatch.setattr(Staged, "digest", lambda self: digest(self) + "traced another way")
+    monkeypatch.setattr("sqnjax.studies._pairing.digest_of", lambda x: digest_of(x) + "traced anew")
 
 
 @pytest.mark.parametrize("upgraded", [False, True])

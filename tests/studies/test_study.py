@@ -47,7 +47,7 @@ def test_maximizing_the_negative_gives_the_same(plain):
 
 def test_one_compilation_serves_every_setting_length_and_phase(compilations):
     found = small_study(task(scale=1.25), lengths=[0.5, 5], trials=13)
-    assert sum("on_mesh" in name for name in compilations) <= 4  # start twice, advance and record
+    assert compilations.count("jit(advance)") == 1
     assert {each["steps"] for each in found.trials if each["status"] != Status.DIVERGED} == {
         5,
         10,

@@ -25,7 +25,7 @@ from experiments.harness.publishing import publish, save_plot
 from experiments.harness.records import remembered
 from experiments.problems import cutest
 from experiments.problems.cutest import Problem
-from sqnjax.runtime._versions import Version
+from sqnjax.runtime._identity import Identity
 
 SHARE, SECONDS, TURNS, BRIEF = 1e-8, 3.0, 3, 0.3
 MEMORIES = 10, 30  # the peer gets the better one for each group of problems
@@ -108,7 +108,7 @@ def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
 
 def seconds_to_trace(loss: Any, start: np.ndarray) -> float:
     """What each call of `minimize` adds if the loss is not jitted."""
-    trace = functools.partial(Version.of, lambda loss, x: loss(x), loss, start)
+    trace = functools.partial(Identity.of, lambda loss, x: loss(x), loss, start)
     return min(timeit.repeat(trace, number=1, repeat=TURNS))
 
 

@@ -12,36 +12,36 @@ from sqnjax.core import _models, _squares
 from sqnjax.core._types import PyTree
 from sqnjax.fitting.objective import OnRows
 from sqnjax.runtime import _unstable
-from sqnjax.runtime._versions import Version
+from sqnjax.runtime._identity import Identity
 
 
 def tracers_in(tree: PyTree) -> list[Any]:
     leaves = jax.tree.leaves(tree)
-    hidden = [each.value for leaf in leaves if isinstance(leaf, Version) for each in leaf.opaque]
+    hidden = [each.value for leaf in leaves if isinstance(leaf, Identity) for each in leaf.opaque]
     return [each for each in (*leaves, *hidden) if isinstance(each, jax.core.Tracer)]
 
 
 def lifted(objective: OnRows) -> OnRows:
     """The same, with every tracer among its leaves, where it can be replaced."""
     leaves = jax.tree.leaves(objective.loss.function)
-    version = next((leaf for leaf in leaves if isinstance(leaf, Version)), None)
-    if not (values := tracers_in(version)):
+    identity = next((leaf for leaf in leaves if isinstance(leaf, Identity)), None)
+    if not (values := tracers_in(identity)):
         return objective
 
     def lift(function: Any) -> Partial:
-        return Partial(_with_values, function, version, values)
+        return Partial(_with_values, function, identity, values)
 
     loss = objective.loss._replace(function=_squares.wrapped(objective.loss.function, lift))
     return dataclasses.replace(objective, loss=loss)
 
 
 def _with_values(
-    function: Any, version: Version, values: list[Any], params: PyTree, *batch: Any
+    function: Any, identity: Identity, values: list[Any], params: PyTree, *batch: Any
 ) -> Any:
     fitted, fixed = _models.split(params)  # a module may only be changed in the trace that made it
     traced, shapes = _unstable.trace(lambda: function(fixed.join(fitted), *batch))
     code, constants = _unstable.split_constants(traced)
-    new = dict(zip(map(id, tracers_in(version)), values, strict=True))
+    new = dict(zip(map(id, tracers_in(identity)), values, strict=True))
     outputs = _unstable.evaluate(code, [new.get(id(each), each) for each in constants], [])
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)
 

@@ -20,7 +20,7 @@ from sqnjax.fitting.objective._flat_loss import FlatLoss, Objective
 from sqnjax.runs._problem import Problem, require_repeatable
 from sqnjax.runtime import _programs
 from sqnjax.runtime._devices import AXIS, SHARED
-from sqnjax.runtime._versions import Version, marked
+from sqnjax.runtime._identity import Identity, marked
 
 SMALLEST = 8  # the draws in the smallest sample
 _LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21  # so that a chunk's work stays in cache
@@ -58,7 +58,7 @@ class OnDraws(Objective):
         def build(prepare: Callable[[Any], Any]) -> OnDraws:
             value = _squares.wrapped(_squares.with_aux(problem.loss, blank.has_aux), prepare)
             gradient, draw = prepare(problem.gradient), prepare(problem.sample)
-            draw = marked(draw, Version.of(_draw, draw, key, _LARGEST_CHUNK))
+            draw = marked(draw, Identity.of(_draw, draw, key, _LARGEST_CHUNK))
             if not _programs.is_jit_disabled():
                 _programs.analyse(require_repeatable, draw, _LARGEST_CHUNK)
 

@@ -20,7 +20,7 @@ from sqnjax.data import _frames
 from sqnjax.data._per_row import Labelled
 from sqnjax.runtime import _programs, _threads
 from sqnjax.runtime._compiling import LIGHT
-from sqnjax.runtime._versions import Version, marked
+from sqnjax.runtime._identity import Identity, marked
 from sqnjax.steps._bounds_and_l1 import checked_constraints
 from sqnjax.steps._constraints import UNCONSTRAINED, Constraints, Unconstrained
 from sqnjax.storage._fingerprint import fingerprint
@@ -132,8 +132,8 @@ class FlatLoss(NamedTuple):
     def with_version(self, batch: PyTree) -> "FlatLoss":
         """Marked with what it computes right now on such a batch."""
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
-        version = Version.of(_use_once, self, x, batch)
-        mark = functools.partial(marked, version=version)
+        identity = Identity.of(_use_once, self, x, batch)
+        mark = functools.partial(marked, identity=identity)
         function = _squares.wrapped(self.function, mark)
         return self._replace(function=function, given_gradient=mark(self.given_gradient))
 

@@ -9,13 +9,19 @@ from sqnjax.runtime._unstable.digests import (
     describe,
     describe_code,
     describe_with_derivatives,
+    digest_of,
 )
 from sqnjax.runtime._unstable.integers import Span, inputs_that_may_wrap
+from sqnjax.runtime._unstable.numbers import evaluate_with, numbers_of, without_arrays
 from sqnjax.runtime._unstable.traces import (
     Trace,
+    array_sizes,
+    calls_the_host,
     can_compile,
     evaluate,
     has_forward_mode,
+    has_started_jax,
+    inputs_of,
     is_plain_arithmetic,
     is_tracing,
     known_values,

@@ -10,7 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from sqnjax.runtime._unstable.traces import Trace, bare_of, evaluate, trace
+from sqnjax.runtime._unstable.numbers import bodies_of, numbers_of
+from sqnjax.runtime._unstable.traces import (
+    Trace,
+    bare_of,
+    evaluate,
+    outside_transformations,
+    trace,
+)
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
 _ORDERS = 2  # of derivatives that a fit takes, so a rule inside a rule counts too
@@ -32,12 +39,30 @@ class _Found(NamedTuple):
 
 # JAX keeps the traces of jitted functions, its own among them, so each is read only once.
 _described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_array_digests: dict[int, bytes] = {}  # by the id of each living JAX array, which cannot change
 
 
 def describe(item: Any) -> Description:
-    """Of traces with their constants, arrays and plain values, in any nest of lists."""
+    """Returns the description of traces, arrays and plain values, in any nest of lists."""
     _describe(item, found := _Found([], [], []))
     return Description(hashlib.sha256(repr(found.words).encode()).digest(), *found[1:])
+
+
+def digest_of(array: Any) -> bytes:
+    """Returns a digest of an array's type and contents."""
+    if (known := _array_digests.get(id(array))) is not None:
+        return known
+    values = array
+    if isinstance(array, jax.Array) and jax.dtypes.issubdtype(array.dtype, jax.dtypes.prng_key):
+        with outside_transformations():
+            values = jax.random.key_data(array)
+    values = np.asarray(values)
+    digest = hashlib.sha256(repr((values.dtype.num, values.shape)).encode())
+    digest.update(np.ascontiguousarray(values).view(np.uint8).data)
+    if isinstance(array, jax.Array):
+        _array_digests[id(array)] = digest.digest()
+        weakref.finalize(array, _array_digests.pop, id(array), None)
+    return digest.digest()
 
 
 def describe_with_derivatives(item: Any, orders: int = _ORDERS) -> Description:
@@ -55,23 +80,37 @@ def describe_with_derivatives(item: Any, orders: int = _ORDERS) -> Description:
 
 
 def describe_code(traced: Trace) -> Description:
-    """Whatever the values of its inputs and of its outermost constants."""
+    """Returns the description of a trace's operations, whatever the values of its numbers."""
     if (jaxpr := bare_of(traced)) in _described:
         return _described[jaxpr]
     inputs = [*jaxpr.constvars, *jaxpr.invars]
-    numbers = {name: number for number, name in enumerate(inputs)}
+    names = {name: number for number, name in enumerate(inputs)}
+    found = _Found([[str(each.aval) for each in inputs]], [], [])
 
-    def read(names: Any) -> list[Any]:
-        return [x.val if isinstance(x, core.Literal) else str(numbers[x]) for x in names]
+    def read(atoms: Any) -> list[Any]:
+        return [x.aval.dtype if isinstance(x, core.Literal) else names[x] for x in atoms]
 
-    items: list[Any] = [[str(each.aval) for each in inputs]]
     for step in jaxpr.eqns:
-        items.append((step.primitive.name, read(step.invars), [*step.params.values()]))
-        numbers |= {name: number for number, name in enumerate(step.outvars, len(numbers))}
-    digest, opaque, calls = describe([items, read(jaxpr.outvars)])
-    opaque += [step.params["callback"] for step in jaxpr.eqns if "callback" in step.params]
-    calls += [_alone(step) for step in jaxpr.eqns if _has_a_users_rule(step)]
-    return _described.setdefault(jaxpr, Description(digest, opaque, calls))
+        found.words.extend([step.primitive.name, read(step.invars)])
+        bodies = bodies_of(step)
+        for body in bodies.values():
+            for each in body:
+                _include(describe_code(each), found)
+        skipped = [*bodies, "name"] if bodies else []  # a renamed function computes the same
+        _describe([value for name, value in step.params.items() if name not in skipped], found)
+        names |= {name: number for number, name in enumerate(step.outvars, len(names))}
+        if "callback" in step.params:
+            found.opaque.append(step.params["callback"])
+        if _has_a_users_rule(step):
+            found.with_rules.append(_alone(step))
+    digest = hashlib.sha256(repr([found.words, read(jaxpr.outvars)]).encode()).digest()
+    return _described.setdefault(jaxpr, Description(digest, *found[1:]))
+
+
+def _include(part: Description, found: _Found) -> None:
+    found.words.append(part.digest)
+    found.opaque.extend(part.opaque)
+    found.with_rules.extend(part.with_rules)
 
 
 def _has_a_users_rule(step: core.JaxprEqn) -> bool:
@@ -115,11 +154,8 @@ def _is_float(array: Any) -> bool:
 
 def _describe(item: Any, found: _Found) -> None:
     if isinstance(item, core.ClosedJaxpr | core.Jaxpr):
-        code = describe_code(item)
-        found.words.append(code.digest)
-        found.opaque.extend(code.opaque)
-        found.with_rules.extend(code.with_rules)
-        _describe(list(getattr(item, "consts", ())), found)
+        _include(describe_code(item), found)
+        _describe(numbers_of(item), found)
     elif isinstance(item, tuple | list):
         found.words.append(len(item))
         for each in item:
@@ -128,12 +164,7 @@ def _describe(item: Any, found: _Found) -> None:
         isinstance(item, jax.Array) and not item.is_fully_addressable
     ):
         found.opaque.append(item)
-    elif isinstance(item, jax.Array) and jax.dtypes.issubdtype(item.dtype, jax.dtypes.prng_key):
-        with jax.ensure_compile_time_eval():
-            _describe(jax.random.key_data(item), found)
-    elif hasattr(item, "__array__"):
-        array = np.ascontiguousarray(item)
-        content = hashlib.sha256(array.view(np.uint8).data).digest()
-        found.words.extend([array.dtype, array.shape, content])
+    elif hasattr(item, "__array__") and not isinstance(item, type):
+        found.words.append(digest_of(item))
     elif " at 0x" not in (text := repr(item)):  # the others are functions, made anew in each trace
         found.words.append(text)

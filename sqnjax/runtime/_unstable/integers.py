@@ -1,6 +1,8 @@
 """Follows the ranges of integers through a trace, to find the inputs whose arithmetic may wrap.
 
 An operation that is not known here counts as one that wraps, so a new release of JAX is safe.
+Whatever route an input takes, as a condition or an index too, it is blamed for a result whose known
+range is too large. So 2 ** n is found, in which n only chooses among products of constants.
 """
 
 import itertools
@@ -12,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend import core
 
-from sqnjax.runtime._unstable.traces import Trace, bare_of
+from sqnjax.runtime._unstable.traces import Trace, bare_of, inputs_of
 
 Span = tuple[int, int]  # the least and the greatest
 
@@ -38,45 +40,59 @@ _CALLS = {
 
 
 class _Range(NamedTuple):
-    low: int
-    high: int
-    sources: frozenset[int] = frozenset()  # the inputs that it is computed from
+    low: Any
+    high: Any
+    sources: frozenset[int] = frozenset()  # the inputs of which it is arithmetic in integers
+    causes: frozenset[int] = frozenset()  # those that affect it in any way
+    is_known: bool = True  # it is more than the limits of its dtype
 
 
 def inputs_that_may_wrap(traced: Trace, spans: list[Span | None]) -> set[int]:
-    """`spans` has the range of each input to follow."""
-    wrapping: set[int] = set()
-    _follow(traced, [x and _Range(*x, frozenset([i])) for i, x in enumerate(spans)], wrapping)
+    """`spans` has the range of each input to follow. One that is a float is only ever a cause."""
+    inputs, wrapping = list(map(_of_dtype, inputs_of(traced))), set[int]()
+    for index, span in enumerate(spans):
+        if span is not None:
+            own, is_float = frozenset([index]), math.isinf(inputs[index].high)
+            inputs[index] = (
+                inputs[index]._replace(causes=own) if is_float else _Range(*span, own, own)
+            )
+    _follow(traced, inputs, wrapping)
     return wrapping
 
 
-def _follow(traced: Trace, inputs: list[Any], wrapping: set[int]) -> list[_Range | None]:
-    """The range of each output, or `None` for a float. Inputs that may wrap join `wrapping`."""
+def _follow(traced: Trace, inputs: list[_Range], wrapping: set[int]) -> list[_Range]:
+    """Returns the range of each output. Inputs that may wrap join `wrapping`."""
     jaxpr = bare_of(traced)
     known = dict(zip(jaxpr.constvars, map(_of_values, getattr(traced, "consts", ())), strict=False))
     known |= zip(jaxpr.invars, inputs, strict=True)
 
-    def read(name: Any) -> _Range | None:
+    def read(name: Any) -> _Range:
         found = _of_values(name.val) if isinstance(name, core.Literal) else known.get(name)
         return found or _of_dtype(name.aval)
 
     for step in jaxpr.eqns:
         given = list(map(read, step.invars))
-        is_nested = any(True for _ in core.jaxprs_in_params(step.params))
-        found = (_of_nested if is_nested and "scatter" not in step.primitive.name else _of_plain)(
-            step, given, wrapping
+        is_nested = (
+            bool([*core.jaxprs_in_params(step.params)]) and "scatter" not in step.primitive.name
         )
-        known |= zip(step.outvars, found, strict=True)
+        causes = frozenset().union(*(each.causes for each in given))
+        found = (
+            _of_nested(step, given, wrapping)
+            if is_nested
+            else _of_plain(step, given, causes, wrapping)
+        )
+        known |= zip(step.outvars, (each._replace(causes=causes) for each in found), strict=True)
     return list(map(read, jaxpr.outvars))
 
 
-def _of_nested(step: core.JaxprEqn, given: list[Any], wrapping: set[int]) -> list[Any]:
-    """Of a call, a branch or a loop. Each of their bodies takes the last of the inputs."""
+def _of_nested(step: core.JaxprEqn, given: list[_Range], wrapping: set[int]) -> list[_Range]:
+    """Follows a call, a branch or a loop. Each of their bodies takes the last of the inputs."""
     values = [x for each in step.params.values() for x in (each if type(each) is tuple else [each])]
     bodies = [each for each in values if isinstance(each, core.ClosedJaxpr | core.Jaxpr)]
     is_call, sources = step.primitive.name in _CALLS, _sources(given)
     if not is_call:  # a loop may change any value; those from the data are checked below
-        given = [each if each and each.sources else None for each in given]
+        pairs = zip(given, step.invars, strict=True)
+        given = [x if x.sources else _of_dtype(y.aval)._replace(causes=x.causes) for x, y in pairs]
     outputs = []
     for body in bodies:
         inputs = given[len(given) - len(bare_of(body).invars) :]
@@ -91,26 +107,29 @@ def _of_nested(step: core.JaxprEqn, given: list[Any], wrapping: set[int]) -> lis
         return [_hull(each) for each in zip(*outputs, strict=True)]
     for each in outputs:  # integers from the data may grow from trip to trip
         wrapping |= _sources(each)
-    return [None] * len(step.outvars)
+    return [_of_dtype(each.aval) for each in step.outvars]
 
 
-def _of_plain(step: core.JaxprEqn, given: list[Any], wrapping: set[int]) -> list[Any]:
+def _of_plain(
+    step: core.JaxprEqn, given: list[_Range], causes: Any, wrapping: set[int]
+) -> list[_Range]:
     name = step.primitive.name
     if name == "sort":  # each operand keeps its own entries
         return given
 
-    def of_output(index: int, aval: Any) -> _Range | None:
-        if (limits := _of_dtype(aval)) is None or aval.dtype == bool:
+    def of_output(index: int, aval: Any) -> _Range:
+        if math.isinf((limits := _of_dtype(aval)).high) or aval.dtype == bool:
             return limits
         if name == "iota":
             return _Range(0, aval.shape[step.params["dimension"]])
         if name in _POSITIONS or (name == "top_k" and index == 1):
             return _Range(0, _size(step.invars[0]))
         used = _values_among(name, given)
-        ends, sources = _ends(step, used) if all(used) else [], _sources(used)
+        ends = _ends(step, used) if all(math.isfinite(x.high) for x in used) else []
+        sources, is_known = _sources(used), all(each.is_known for each in used)
         if ends and limits.low <= min(ends) and max(ends) <= limits.high:
-            return _Range(min(ends), max(ends), sources)
-        wrapping.update(sources)
+            return _Range(min(ends), max(ends), sources, is_known=is_known)
+        wrapping.update(causes if ends and is_known and not sources else sources)
         return limits._replace(sources=sources)
 
     return [of_output(index, each.aval) for index, each in enumerate(step.outvars)]
@@ -188,21 +207,20 @@ def _of_values(array: Any) -> _Range | None:
     return _Range(int(values.min()), int(values.max())) if values.size else _Range(0, 0)
 
 
-def _of_dtype(aval: Any) -> _Range | None:
+def _of_dtype(aval: Any) -> _Range:
     dtype = getattr(aval, "dtype", np.dtype(float))
     if jnp.issubdtype(dtype, np.integer):
-        return _Range(int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max))
-    return _Range(0, 1) if jnp.issubdtype(dtype, np.bool_) else None
+        return _Range(int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max), is_known=False)
+    return _Range(0, 1) if jnp.issubdtype(dtype, np.bool_) else _Range(-math.inf, math.inf)
 
 
-def _hull(ranges: Any) -> _Range | None:
-    if not all(ranges):
-        return None
-    return _Range(min(x.low for x in ranges), max(x.high for x in ranges), _sources(ranges))
+def _hull(ranges: Any) -> _Range:
+    ends = min(x.low for x in ranges), max(x.high for x in ranges)
+    return _Range(*ends, _sources(ranges), is_known=all(x.is_known for x in ranges))
 
 
 def _sources(ranges: Any) -> frozenset[int]:
-    return frozenset().union(*(each.sources for each in ranges if each))
+    return frozenset().union(*(each.sources for each in ranges))
 
 
 def _size(name: Any) -> int:

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeAlias
 
 import jax
+from jax._src import xla_bridge
 from jax.extend import core
 
 Trace: TypeAlias = Any  # a jaxpr, with or without its constants, or what `jit(...).trace` gives
@@ -35,9 +36,16 @@ def outside_transformations() -> Any:
     return jax.core.eval_context()
 
 
+def has_started_jax() -> bool:
+    """Whether JAX has started its devices and their threads in this process."""
+    return xla_bridge.backends_are_initialized()
+
+
 def working_bytes(executable: jax.stages.Compiled) -> int:
-    """Beside its arguments and results. It is 0 where the backend does not say."""
-    return getattr(executable.memory_analysis(), "temp_size_in_bytes", 0)
+    """Returns what a device needs beside the program's arguments, or 0 if XLA does not say."""
+    if (sizes := executable.memory_analysis()) is None:
+        return 0
+    return sizes.temp_size_in_bytes + sizes.output_size_in_bytes - sizes.alias_size_in_bytes
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Trace, Any]:
@@ -60,6 +68,11 @@ def bare_of(traced: Trace) -> core.Jaxpr:
     return getattr(closed, "jaxpr", closed)  # newer versions of JAX have one class for both
 
 
+def inputs_of(traced: Trace) -> list[Any]:
+    """Returns the types of its inputs."""
+    return [each.aval for each in bare_of(traced).invars]
+
+
 def equations(traced: Trace) -> Iterator[core.JaxprEqn]:
     """Those inside loops, branches and calls too."""
     for equation in bare_of(traced).eqns:
@@ -68,11 +81,14 @@ def equations(traced: Trace) -> Iterator[core.JaxprEqn]:
             yield from equations(inner)
 
 
-def largest_array(traced: Trace) -> int:
-    """The bytes of the largest array that it makes."""
+def array_sizes(traced: Trace) -> list[int]:
+    """Returns the bytes of each array that it makes."""
     made: list[Any] = [each.aval for equation in equations(traced) for each in equation.outvars]
-    sizes = (math.prod(x.shape) * x.dtype.itemsize for x in made if hasattr(x, "shape"))
-    return max(sizes, default=1)
+    return [math.prod(x.shape) * x.dtype.itemsize for x in made if hasattr(x, "shape")] or [1]
+
+
+def largest_array(traced: Trace) -> int:
+    return max(array_sizes(traced))
 
 
 def work(traced: Trace) -> float:
@@ -97,6 +113,12 @@ def operations(traced: Trace) -> float:
             terms = inputs[1].size // inputs[1].shape[settings["dimension_numbers"].rhs_spec[0]]
         total += terms * sum(getattr(each.aval, "size", 0) for each in equation.outvars)
     return total
+
+
+def calls_the_host(traced: Trace, *, for_a_value: bool = False) -> bool:
+    """Whether it has a callback. With `for_a_value`, one that only prints or logs is ignored."""
+    calls = (step for step in equations(traced) if re.search("callback|print", step.primitive.name))
+    return any(step.outvars or not for_a_value for step in calls)
 
 
 def reads_last_inputs(traced: Trace, count: int) -> bool:

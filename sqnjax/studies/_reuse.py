@@ -1,0 +1,160 @@
+"""Which of a folder's trials are the very trials that today's task and optimizer would run.
+
+A trial is the same if the digest of its program is. Other libraries trace differently, so then its
+plan and data must agree, and a few steps must end where they did. No digest covers what a callback
+returns, so its trials need those steps too, and one of them is run again in full.
+"""
+
+import functools
+import json
+import math
+import sys
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import numpy as np
+
+from sqnjax.core._warnings import warn
+from sqnjax.runtime._closures import differences
+from sqnjax.storage._fingerprint import agree, fingerprint, folded
+from sqnjax.studies._chunk import CHECKED_STEPS
+from sqnjax.studies._folder import Folder
+from sqnjax.studies._pairing import Pairing, asks_the_host
+from sqnjax.studies._spaces import Setting
+from sqnjax.studies._trials import Record, short_digest
+
+Replay = Callable[[Setting, int, int, int], Record]  # of a setting, length and seed, for some steps
+
+_LIBRARIES = "jax", "jaxlib", "optax", "sqnjax", "flax", "equinox"
+_SAME_METRIC = 1e-3  # relative; other kernels round float32 differently
+_SAME_MOVE = 2e-2  # looser, since Adam makes a full step of a gradient that is only round-off
+
+
+class Reuse:
+    """Names the trials of one pairing in a folder."""
+
+    def __init__(self, pairing: Pairing, folder: Folder, key: np.ndarray, replay: Replay) -> None:
+        self._pairing, self._folder, self._replay, task = pairing, folder, replay, pairing.task
+        loaded = filter(None, map(sys.modules.get, _LIBRARIES))
+        self._libraries = {each.__name__: getattr(each, "__version__", "") for each in loaded}
+        self._plan = {
+            "key": key.tolist(),
+            "steps": task.given.steps,
+            "batch_size": None if callable(task.given.batch_size) else task.given.batch_size,
+            "record_every": task.plan.counts.record_every,
+            "parameters": sum(
+                math.prod(x.shape) for x in jax.tree.leaves(task.traced.start.result[0])
+            ),
+            "x64": jax.enable_x64.value,
+        }
+        self.task_id = short_digest([self._plan, jax.threefry_partitionable.value, task.digest])
+        self.task_ids = {self.task_id}  # under which the folder knows today's task
+        self._version = short_digest([task.name, pairing.optimizer.name, self.task_id])
+        self._may_warn, self._has_replayed = True, False
+        self._old_versions: dict[str, bool] = {}
+
+    def identify(self, setting: Setting, length: int) -> tuple[str, str]:
+        """Returns the `version` and `numbers` of the stored trials that are the same, or new ones."""
+        task, optimizer = self._pairing.task, self._pairing.optimizer
+        own = self._version, self._pairing.place(setting, length).digest
+        stored = self._folder.witnesses(
+            task.name, optimizer.name, optimizer.space.text(setting), length
+        )
+        for names in sorted(stored, key=lambda names: names != own):
+            if self._is_same(record := stored[names], setting):
+                self._may_warn = False
+                self.task_ids.add(self._folder.task_id_of(record))
+                return names
+        if stored and self._may_warn:
+            self._may_warn = False
+            warn(
+                f"The task {task.name!r}, {optimizer} or the key has changed since the trials in "
+                f"{self._folder.path}. Those are kept apart, and new ones are run."
+            )
+        while own in stored:  # a callback has changed
+            own = own[0], own[1] + "+"
+        return own
+
+    def evidence(self, setting: Setting, length: int) -> dict[str, Any]:
+        """Returns what a new trial keeps, beside its first steps, to be recognized later."""
+        placed = self._pairing.place(setting, length)
+        traced = {"libraries": self._libraries, "digest": self.task_id + placed.digest}
+        return {"traced": traced, "plan": self._plan, "data": self._data, "floats": placed.floats}
+
+    def _is_same(self, record: Record, setting: Setting) -> bool:
+        length, then = record["length"], record.get("evidence")
+        now, trainer = (
+            self.evidence(setting, length),
+            self._pairing.place(setting, length).program.trainer,
+        )
+        known = self._folder.traces_of(record)
+        is_traced_alike = any(each["digest"] == now["traced"]["digest"] for each in known)
+        if is_traced_alike and not asks_the_host(trainer):
+            return True
+        if not is_traced_alike and any(map(self._has_our_libraries, known)):
+            return False
+        if record["metrics"].keys() != trainer.task.measure.result.keys():
+            return False
+        old = self._folder.old_versions.get(record["version"])
+        if then is not None:
+            # An edit replaces a number, where a library's new release only adds or drops some.
+            ours, theirs = set(now["floats"]), set(then["floats"])
+            is_alike = (ours <= theirs or theirs <= ours) and self._starts_alike(
+                then, setting, length, record["seed"], now["data"]
+            )
+        else:
+            is_alike = old is None or self._is_as_in_0_4(old, record, setting)
+        if is_alike and (
+            (then or old) is None or (asks_the_host(trainer) and not self._has_replayed)
+        ):
+            again = self._replay(setting, length, record["seed"], length)["metrics"]
+            is_alike = _are_close(
+                [record["metrics"][x] for x in again], [*again.values()], _SAME_METRIC
+            )
+            self._has_replayed = is_alike
+        if is_alike and not is_traced_alike:
+            self._folder.note_trace(record, now["traced"])
+        return is_alike
+
+    def _starts_alike(self, then: Any, setting: Setting, length: int, seed: int, data: Any) -> bool:
+        if then["plan"] != self._plan or not agree(then["data"], np.reshape(data, (-1, 3))):
+            return False
+        return have_same_first_steps(then, self._replay(setting, length, seed, CHECKED_STEPS))
+
+    def _is_as_in_0_4(self, version: Any, record: Record, setting: Setting) -> bool:
+        """That release checked one setting, and told the others by the numbers in their closures."""
+        pairing, build = self._pairing, self._pairing.optimizer.build
+        ours = setting, record["length"]
+        checked = pairing.optimizer.space.from_labels(version["setting"]), version["length"]
+        try:
+            numbers = differences(build(*checked), build(*ours))
+        except ValueError:  # the factory no longer takes that setting
+            return False
+        if version["id"] not in self._old_versions:
+            data = fingerprint(pairing.task.given.data)
+            self._old_versions[version["id"]] = self._starts_alike(version, *checked, 0, data)
+        if not self._old_versions[version["id"]] or numbers is None:
+            return False
+        if not numbers and pairing.place(*checked).digest != pairing.place(*ours).digest:
+            return False  # it overlooked a global, and so ran another setting
+        values = sorted({json.dumps(np.asarray(x).tolist()) for x in numbers.values()})
+        return record["numbers"] in ("", short_digest(values))
+
+    def _has_our_libraries(self, traced: dict[str, Any]) -> bool:
+        return all(self._libraries.get(name, x) == x for name, x in traced["libraries"].items())
+
+    @functools.cached_property
+    def _data(self) -> list[list[float]]:
+        return folded(self._pairing.task.given.data)
+
+
+def have_same_first_steps(first: Record, second: Record) -> bool:
+    tolerances = {"metrics": _SAME_METRIC, "move": _SAME_MOVE}
+    steps = first["first_steps"], second["first_steps"]
+    return all(_are_close(*(x[name] for x in steps), each) for name, each in tolerances.items())
+
+
+def _are_close(then: list[Any], now: list[Any], tolerance: float) -> bool:
+    a, b = np.array(then, float), np.array(now, float)
+    return a.shape == b.shape and np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)
