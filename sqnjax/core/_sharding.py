@@ -24,8 +24,8 @@ def placed_by_compiler(function: Callable[..., Any], *arguments: Any, like: PyTr
 
     `like` is a prefix of the result. `None` in it stands for a part that every device holds whole.
     """
-    mesh = explicit_mesh((arguments, like))
-    if mesh is None:
+    mesh = explicit_mesh((arguments, like)) or mesh_of((arguments, like))
+    if mesh is None or not (mesh := mesh.abstract_mesh).explicit_axes:
         return function(*arguments)
 
     def sharding(leaf: Any) -> NamedSharding:

@@ -5,12 +5,14 @@ leaf, then c scales the loss and λ is weight decay. Nothing else that they do h
 All trees here are real.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _trees
+from sqnjax.core._control import when
 from sqnjax.core._types import PyTree
 
 _ULPS = 8  # of round-off, in a few links and in the sums here
@@ -33,18 +35,48 @@ class EarlierLinks(NamedTuple):
 
 
 def are_absent(updates: PyTree, gradient: PyTree | None) -> bool:
-    """Whether the updates are the very arrays of the gradient, so that nothing need be computed."""
+    """Whether the updates are the very arrays of the gradient. It saves work, and alters no step."""
     pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(gradient), strict=True)
     return gradient is not None and all(update is raw for update, raw in pairs)
 
 
-def frozen(updates: PyTree, gradient: PyTree | None) -> PyTree:
-    """A leaf that is all zero counts whatever its gradient: a frozen one's may vanish too."""
+def frozen(updates: PyTree, gradient: PyTree | None, eps: float = 0.0) -> PyTree:
+    """Returns the entries that earlier links have zeroed. `eps` is that of the updates.
 
-    def in_leaf(u: jax.Array, g: jax.Array) -> jax.Array:
-        return (u == 0) & ((g != 0) | ~u.any())
+    A frozen leaf's gradient may vanish too. So a leaf that is all zero also counts, unless the
+    updates equal the gradient, which shows that no link has acted.
+    """
+    if gradient is None:
+        return jax.tree.map(lambda u: jnp.broadcast_to(~u.any(), u.shape), updates)
+    change = _trees.subtract(updates, gradient)
+    round_off = (_ULPS * eps) ** 2 * _trees.dot(gradient, gradient)
+    is_chained = _trees.dot(change, change) > round_off
+    return jax.tree.map(
+        lambda u, g: (u == 0) & ((g != 0) | (is_chained & ~u.any())), updates, gradient
+    )
 
-    return jax.tree.map(in_leaf, updates, updates if gradient is None else gradient)
+
+def unfrozen_part(
+    direction: PyTree, updates: PyTree, gradient: PyTree | None, evaluate: Callable[[], PyTree]
+) -> tuple[PyTree, Any]:
+    """Returns the direction without its frozen entries, and the gradients that this cost.
+
+    If the caller gave no gradient, it is evaluated only when a leaf with zero updates would move.
+    """
+    if are_absent(updates, gradient):
+        return direction, 0
+    dtype = _trees.real_dtype(direction)
+    real, spent = _trees.to_real(updates, dtype), jnp.bool_(False)
+    if gradient is not None:
+        gradient = _trees.to_real(gradient, dtype)
+    elif len(jax.tree.leaves(real)) == 1:
+        return direction, 0
+    else:
+        in_doubt = jax.tree.map(lambda u, d: ~u.any() & d.any(), real, direction)
+        spent = jnp.stack(jax.tree.leaves(in_doubt)).any()
+        gradient = when(spent, lambda _: _trees.to_real(evaluate(), dtype), real)
+    held = frozen(real, gradient, _trees.coarsest_eps(updates))
+    return without(held, direction), spent.astype(jnp.int32)
 
 
 def without(frozen: PyTree, tree: PyTree) -> PyTree:

@@ -80,7 +80,8 @@ def _update(
         return updates, state
     layout = Layout.of(oracle.params)
     x, incoming = layout.flatten(oracle.params, jnp), _trees.to_real(updates)
-    held = _earlier_links.frozen(incoming, _trees.to_real(oracle.known_gradient()))
+    raw = _trees.to_real(oracle.known_gradient(), _trees.real_dtype(incoming))
+    held = _earlier_links.frozen(incoming, raw, _trees.coarsest_eps(updates))
     held = jnp.concatenate([leaf.ravel() for leaf in jax.tree.leaves(held)])
 
     def on_batch(point: jax.Array, batch: PyTree) -> PyTree:

@@ -227,5 +227,4 @@ def _update(
         )
         return directions, KadamState(optax.safe_increment(old.count), mu, nu, factors)
 
-    with jax.default_matmul_precision("highest"):
-        return _sharding.placed_by_compiler(step, settings, updates, state, like=(updates, state))
+    return _sharding.placed_by_compiler(step, settings, updates, state, like=(updates, state))

@@ -133,10 +133,9 @@ def _line(
     incoming = _trees.to_real(updates, _trees.real_dtype(x))
     if _earlier_links.are_absent(updates, oracle.known_gradient()):
         return _Line(incoming, _trees.scale(-1, precondition(model, learned, incoming))), None
-    links = _earlier_links.read(
-        incoming, gradient, x, _trees.coarsest_eps(updates), c_is_a_rate=False
-    )
-    sign, frozen = jnp.sign(links.scale), _earlier_links.frozen(incoming, gradient)
+    eps = _trees.coarsest_eps(updates)
+    links = _earlier_links.read(incoming, gradient, x, eps, c_is_a_rate=False)
+    sign, frozen = jnp.sign(links.scale), _earlier_links.frozen(incoming, gradient, eps)
     incoming = _trees.scale(1 / abs(links.scale), incoming)
     direction = _trees.scale(-1, precondition(model, learned, incoming))
     direction = _earlier_links.without(frozen, direction)

@@ -102,6 +102,9 @@ def measure(
 
 def is_informative(s: PyTree, y: PyTree, end: PyTree) -> jax.Array:
     """False if s drowns in the round-off of x, or if products of s and y underflow or overflow."""
-    ss, limits = _trees.dot(s, s), jnp.finfo(_trees.real_dtype(end))
-    round_off = jnp.maximum(limits.eps**2 * _trees.dot(end, end), limits.tiny / limits.eps)
+    lengths, limits = jax.tree.map(_trees.dot, s, s), jnp.finfo(_trees.real_dtype(end))
+    # A leaf that stays put has no round-off, however large a constant it is.
+    sizes = jax.tree.map(lambda length, x: jnp.where(length > 0, _trees.dot(x, x), 0), lengths, end)
+    ss, xx = sum(jax.tree.leaves(lengths)), sum(jax.tree.leaves(sizes))
+    round_off = jnp.maximum(limits.eps**2 * xx, limits.tiny / limits.eps)
     return (ss > round_off) & jnp.isfinite(ss + _trees.dot(y, y))

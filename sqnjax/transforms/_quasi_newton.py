@@ -1,5 +1,6 @@
 """The paper's general step x − α(B⁻¹ + ζI)G, over any curvature model."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -151,9 +152,8 @@ def _update(
     gradient = _trees.to_real(incoming, _trees.real_dtype(params))
     direction = precondition(model, state.curvature, gradient)
     direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
-    if not _earlier_links.are_absent(incoming, raw):
-        frozen = _earlier_links.frozen(gradient, _trees.to_real(raw))
-        direction = _earlier_links.without(frozen, direction)
+    evaluate = functools.partial(oracle.gradient, params)
+    direction, spent = _earlier_links.unfrozen_part(direction, incoming, raw, evaluate)
     if _pairs.spans_several_steps(pairs):
         first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
         state = state._replace(anchor=first)
@@ -166,13 +166,15 @@ def _update(
         updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
         end = optax.apply_updates(params, updates)
         segment, steps = Segment(params, end, raw), count + 1
-        outcome, solved = end, jnp.isfinite(_trees.squared_norm(end))  # `run` needs this too
+        outcome, solved = end, jnp.isfinite(_trees.squared_norm(updates))
         bs = _trees.scale(-_at(learning_rate, count), gradient) if knows_bs else None
     suspect = max_over_lanes(~solved)
     failed = when(
         suspect, lambda _: _trees.is_finite(gradient) & ~_trees.is_finite(outcome), ~solved
     )
-    counts = _diagnostics.add(state.diagnostics, failed_solves=failed, extra_gradients=oracle.spent)
+    counts = _diagnostics.add(
+        state.diagnostics, failed_solves=failed, extra_gradients=oracle.spent + spent
+    )
     state = state._replace(diagnostics=counts)
     state = _learn(model, pairs, period, steps, segment, bs, oracle, incoming, state, solved)
     return updates, state._replace(count=optax.safe_increment(count))

@@ -75,6 +75,7 @@ def test_a_column_as_the_exponent(power):
         lambda x: jnp.array([1, 60_000])[x] ** 2,
         lambda x: jnp.where(x > 0, 60_000, 1) ** 2,
         lambda x: (x > 0).sum() ** 6,
+        lambda x: jnp.array([1, 2])[x].prod(),
         lambda x: jax.lax.switch(x[1], [lambda: 1, lambda: 60_000]) ** 2,
         lambda x: 1 << (35 * x),
     ],
@@ -137,8 +138,9 @@ def test_the_usual_uses_of_labels_leave_them_alone():
         counted = (
             jnp.bincount(labels, length=7) @ embedded + table[labels % 2, labels // 2 - 1].sum()
         )
-        counted += jax.lax.scan(lambda n, x: (n + (x > 0), None), 0, labels)[0] * jnp.sum(
-            labels > 1
+        counted += (
+            jax.lax.scan(lambda n, x: (n + (x > 0), None), 0, labels)[0]
+            * jnp.cumprod(labels != 6).sum()
         )
         counted += table[jnp.argsort(labels), jnp.roll(labels, 1)]
         return counted + optax.softmax_cross_entropy_with_integer_labels(table, labels)

@@ -100,10 +100,17 @@ def step(
     whitened = functools.partial(_whitened, stacks, settings, count, means)
     given = {name: (each.updates, factors[name]) for name, each in averaged.items()}
     large = [name for name, shape in stacks.shapes.items() if math.prod(shape) > _LARGE_STACK]
-    found = whitened({name: each for name, each in given.items() if name not in large})
-    for name in large:
-        # The compiler frees a branch's temporary arrays when it ends, and would keep all others.
-        found |= jax.lax.cond(count >= 0, whitened, lambda same: same, {name: given[name]})
+
+    def one_by_one() -> dict[str, Any]:
+        found = whitened({name: each for name, each in given.items() if name not in large})
+        for name in large:
+            # XLA for a CPU frees a branch's temporary arrays when it ends, and keeps all others.
+            found |= jax.lax.cond(count >= 0, whitened, lambda same: same, {name: given[name]})
+        return found
+
+    # On an accelerator the host waits for each branch, so there all stacks share the same two.
+    together = functools.partial(whitened, given)
+    found = jax.lax.platform_dependent(cpu=one_by_one, default=together) if large else together()
     for name, (updates, _) in found.items():
         _, mu, nu = of(members[name])
         new = _trees.from_real(averaged[name][1:], (mu, nu))
@@ -198,7 +205,9 @@ def _direction(
     settings: Settings, momentum: jax.Array, rows: np.ndarray, state: StackState
 ) -> tuple[jax.Array, StackState]:
     moves, limits = momentum != 0, jnp.finfo(momentum.dtype)
-    direction = with_largest_cut(state.factors.whitened(momentum), rows.astype(momentum.dtype))
+    whitened = state.factors.whitened(momentum)
+    with jax.default_matmul_precision("highest"):  # its products with vectors cost little
+        direction = with_largest_cut(whitened, rows.astype(momentum.dtype))
     # Whitening spreads a step over the whole matrix, pruned weights and padding included.
     direction = jnp.where(moves, direction, 0 * direction)
     entries = jnp.maximum(moves.sum((1, 2), "int32", keepdims=True), 1).astype(momentum.dtype)

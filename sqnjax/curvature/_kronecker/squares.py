@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 def sum_of_squares(stack: jax.Array) -> jax.Array:
     flat = stack.reshape(len(stack), 1, -1)
-    return flat @ flat.mT
+    return jnp.matmul(flat, flat.mT, precision="highest")
 
 
 def mean_square(stack: jax.Array) -> jax.Array:

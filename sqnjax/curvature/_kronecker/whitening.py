@@ -2,6 +2,9 @@
 
 L and R are those of KL-Shampoo (Lin et al., 2025), each averaged from gradients that the other has
 whitened. Their inverse roots come from products alone, so any device can take its share of them.
+
+Whitening and feeding are most of the work, and follow the user's matmul precision. The roots do
+not, since their iteration would amplify round-off.
 """
 
 from typing import Any, NamedTuple
@@ -52,7 +55,8 @@ class Whitener(NamedTuple):
         )
 
     def renewed(self) -> "Whitener":
-        rows, columns = (x and x._replace(inverse_root=inverse_root(x.matrix)) for x in self)
+        with jax.default_matmul_precision("highest"):
+            rows, columns = (x and x._replace(inverse_root=inverse_root(x.matrix)) for x in self)
         return Whitener(rows, columns)  # type: ignore[arg-type]
 
     def _with_whitened_columns(self, stack: jax.Array) -> jax.Array:

@@ -25,6 +25,7 @@ _PICKING = {
     *("cummax", "cummin", "stop_gradient", "tile", "reshard", "sharding_constraint", "top_k"),
 }
 _MERGING = {"concatenate", "stack", "select_n", "max", "min", "clamp", "pad"}
+_MOST_BITS = 64  # of any integer, so that a larger exponent changes no answer
 _POSITIONS = {"argmax", "argmin"}
 _CALLS = {
     "jit",
@@ -44,7 +45,7 @@ class _Range(NamedTuple):
     high: Any
     sources: frozenset[int] = frozenset()  # the inputs of which it is arithmetic in integers
     causes: frozenset[int] = frozenset()  # those that affect it in any way
-    is_known: bool = True  # it is more than the limits of its dtype
+    is_known: bool = True  # it does not just stand for a value that could be anything
 
 
 def inputs_that_may_wrap(traced: Trace, spans: list[Span | None]) -> set[int]:
@@ -130,7 +131,7 @@ def _of_plain(
         if ends and limits.low <= min(ends) and max(ends) <= limits.high:
             return _Range(min(ends), max(ends), sources, is_known=is_known)
         wrapping.update(causes if ends and is_known and not sources else sources)
-        return limits._replace(sources=sources)
+        return limits._replace(sources=sources, is_known=bool(ends) and is_known)
 
     return [of_output(index, each.aval) for index, each in enumerate(step.outvars)]
 
@@ -158,12 +159,15 @@ def _of_one(step: core.JaxprEqn, low: int, high: int) -> list[int]:
     name, nearest_zero = step.primitive.name, min(max(low, 0), high)
     if name in ("integer_pow", "square"):
         return [end ** step.params.get("y", 2) for end in (low, high, nearest_zero)]
-    if name in ("reduce_sum", "cumsum"):
+    if name in ("reduce_sum", "cumsum", "reduce_prod", "cumprod"):
         shape: Any = getattr(step.invars[0].aval, "shape", ())
-        terms = math.prod(
-            shape[axis] for axis in step.params.get("axes", [step.params.get("axis")])
+        terms = math.prod(shape[x] for x in step.params.get("axes", [step.params.get("axis")]))
+        product = max(-low, high, 1) ** min(terms, _MOST_BITS)
+        return (
+            [low, high, low * terms, high * terms]
+            if "sum" in name
+            else [-product * (low < 0), product]
         )
-        return [low, high, low * terms, high * terms]
     ends = {
         "neg": [-low, -high],
         "abs": [abs(low), abs(high), abs(nearest_zero)],
@@ -192,7 +196,7 @@ def _of_two(step: core.JaxprEqn, first: Span, second: Span) -> list[int]:
     if min(*first, *second) < 0:
         return []
     if name == "shift_left":
-        return [a << min(b, 64) for a, b in pairs]
+        return [a << min(b, _MOST_BITS) for a, b in pairs]
     is_bitwise = name in ("and", "or", "xor", "shift_right_logical", "shift_right_arithmetic")
     return [0, 2 ** max(*first, *second).bit_length() - 1] if is_bitwise else []
 
