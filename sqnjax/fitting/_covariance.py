@@ -119,9 +119,9 @@ def _covariance(
         function, has_aux = MeanSquares(Partial(_first, function.residuals), False), False
     if data is None and not (is_total or is_classical):
         raise ValueError(_assumptions.NOT_A_MEAN)
-    with arithmetic(), on_host():
+    with arithmetic(mesh := mesh_for(data, None)), on_host():
         loss = FlatLoss.checked(function, layout, fixed, bounds, None, has_aux)
-        whole = on_all_rows(loss, data, mesh_for(data, None), weights, clusters)
+        whole = on_all_rows(loss, data, mesh, weights, clusters)
         x = layout.flatten(fitted, jnp if traced else np)
         is_inside = _require_inside(loss, x)
         refuse_derivatives("covariance and standard_errors", whole, x)

@@ -91,7 +91,7 @@ def minimize_expectation(
     def fit(init: Callable[[jax.Array], PyTree]) -> Fit:
         starts, layout, fixed = Starts.of(init, key, num_starts, drawn=True)
         blank = FlatLoss.checked(None, layout, fixed, bounds, l1, has_aux)
-        with arithmetic(), Watch.started(*watching) as watch:
+        with arithmetic(mesh), Watch.started(*watching) as watch:
             method = method_for(problem, blank, key, limits, watch)
             refuse_derivatives("minimize_expectation", method.objective)
             return with_model(announced(solve(method, starts, watch)), method.objective)

@@ -124,7 +124,7 @@ def minimize(
     def fit(params: PyTree) -> Fit:
         starts, layout, fixed = Starts.of(params, key, num_starts, drawn=is_initializer(params))
         flat = FlatLoss.checked(loss, layout, fixed, bounds, l1, has_aux)
-        with arithmetic():
+        with arithmetic(mesh):
             whole = on_all_rows(flat, data, mesh, frequency_weights)
             return with_model(with_derivatives(solve, whole, starts), whole)
 

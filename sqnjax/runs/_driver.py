@@ -148,7 +148,7 @@ def _compile(
     runs = for_lanes(jax.eval_shape(lambda run: _loop.start_optimizer(trainer, run), model))
     numbers = for_lanes([each.varying for each in trainer.optimizer]) if trainer.by_lane else None
     moving = runs._replace(history=None) if trainer.keeps_states else runs
-    calls = {
+    calls: dict[Any, Any] = {
         _lanes.advance: ((trainer, platform, count), numbers, moving),
         _lanes.start_models: ((task, _KEY_DATA), for_lanes(seed), None),
         _lanes.start_optimizers: ((trainer,), numbers, for_lanes(model)),

@@ -60,9 +60,8 @@ def advance(
 
     def advanced(in_blocks: bool) -> Run:
         def one(numbers: Numbers, own: list[Any]) -> Run:
-            run = structure.unflatten(
-                x if y is None else y for x, y in zip(own, shared, strict=True)
-            )
+            merged = [x if y is None else y for x, y in zip(own, shared, strict=True)]
+            run = jax.tree.unflatten(structure, merged)
             return _loop.advance(_at(trainer, numbers), run, end, in_blocks=in_blocks)
 
         return _side_by_side(one, numbers, leaves)

@@ -65,7 +65,8 @@ def launch(
     with Placement.chosen(mesh, trainer) as placement, _devices.as_memory_error(advice):
         _spreading.require_room(trainer, count)
         trainer, key_data = placement.shared(trainer), np.asarray(key_data)
-        threads = 1 if mesh else int(min(_spreading.count_threads(trainer, count), max_threads))
+        threads = _spreading.count_threads(trainer, count) if placement.takes_threads else 1
+        threads = int(min(threads, max_threads))
         most = _spreading.most_lanes(trainer, uneven=uneven)
         lanes = _spreading.even_lanes(count, threads * placement.size, most)
         begun = origin(trainer, key_data)
@@ -83,7 +84,7 @@ def _chunk_by_chunk(
     given, count, stop = to_host(begun), len(begun.attempt), threading.Event()
     # Runs of like length share a chunk, so that few lanes idle, and the longest start first.
     order = np.argsort(-np.asarray(begun.candidate_steps).max(axis=1), kind="stable")
-    chunks, found, lock = math.ceil(count / driver.width), [], threading.Lock()
+    chunks, found, lock = math.ceil(count / driver.width), list[Any](), threading.Lock()
 
     def run_chunk(index: int) -> None:
         rows = order[np.minimum(index * driver.width + np.arange(driver.width), count - 1)]
@@ -153,7 +154,7 @@ def _own_chunks(
 def _finished(finish: Any, parts: Outcome, begun: Seeds | Run, mesh: Mesh | None) -> PyTree:
     if mesh is not None:
         gather = functools.partial(lax.all_gather, axis_name=mesh.axis_names, tiled=True)
-        specs = {"in_specs": PartitionSpec(mesh.axis_names), "out_specs": _devices.SHARED}
+        specs: Any = {"in_specs": PartitionSpec(mesh.axis_names), "out_specs": _devices.SHARED}
         parts = jax.shard_map(gather, mesh=mesh, check_vma=False, **specs)(parts)
     return finish(*_in_order(parts, begun))
 

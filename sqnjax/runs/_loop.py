@@ -52,7 +52,7 @@ class Run(NamedTuple):
     last_record: jax.Array  # its index in `history`
 
 
-def start_model(task: TracedTask, key_data: jax.Array, attempt: Any, candidate_steps: Any) -> Run:
+def start_model(task: TracedTask, key_data: Any, attempt: Any, candidate_steps: Any) -> Run:
     """Returns a run with no optimizer's state, and nothing recorded."""
     params, model_state = task.start(Keys.of_run(key_data).start)
     zero, calls = jnp.int32(0), jnp.zeros((), int)

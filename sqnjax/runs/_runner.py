@@ -136,8 +136,7 @@ def _identified(plan: Plan) -> Plan:
     if is_library_code(plan):
         return plan._replace(identity="sqnjax's own functions")
     shapes = jax.tree.map(lambda x: _programs.shape_of(x) if _programs.is_number(x) else x, plan)
-    with without_mesh():
-        return plan._replace(identity=Identity.of(_use_once, shapes, any_key()))
+    return plan._replace(identity=without_mesh(lambda: Identity.of(_use_once, shapes, any_key())))
 
 
 def _use_once(plan: Plan, key: jax.Array) -> Any:
@@ -152,14 +151,14 @@ def _best_attempts(attempts: int, runs: Run, scores: Any) -> Runs:
     """Each run keeps its attempt with the least score, and pays for all of them."""
     point = runs.point
     zero = point.steps * 0
-    blank = Diagnostics(*[zero] * (len(Diagnostics._fields) - 1), zero.astype(np.uint32))
+    blank = Diagnostics._make([zero] * len(Diagnostics._fields))
+    blank = blank._replace(other_sfo_calls=zero.astype(np.uint32))
     counters = diagnostics([blank, point.diagnostics])
     every = Runs(point.params, point.steps, point.sfo_calls, point.status, counters, runs.history)
     if attempts == 1:
         return every
-    best = np.arange(0, len(zero), attempts, np.int32) + scores.reshape(-1, attempts).argmin(
-        axis=1
-    ).astype(np.int32)
+    firsts = np.arange(0, len(zero), attempts, dtype=np.int32)
+    best = firsts + scores.reshape(-1, attempts).argmin(axis=1).astype(np.int32)
     sfo_calls = functools.reduce(_counts.add, point.sfo_calls.reshape(-1, attempts).T)
     steps, counters = jax.tree.map(
         lambda counts: counts.reshape(-1, attempts).sum(axis=1, dtype=counts.dtype),

@@ -78,7 +78,7 @@ def require_room_for_one(needed: float, free: float) -> None:
     if needed > free:
         raise MemoryError(
             f"One run would need about {_gib(needed)} GiB, and the device has {_gib(free)}. Lower "
-            "batch_size, raise record_every, or use a smaller model or an optimizer with less state."
+            "batch_size, raise record_every, or use a smaller model or a limited-memory optimizer."
         )
 
 

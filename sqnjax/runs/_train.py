@@ -20,7 +20,6 @@ from sqnjax.runs._selection import draw_seeds
 from sqnjax.runs._task import Task
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
 from sqnjax.runs._training import Training, as_runs, as_training
-from sqnjax.runtime._traced import without_mesh
 
 _ANY_KEY = np.zeros(2, np.uint32)
 
@@ -110,8 +109,7 @@ def _ready_to_resume(resume: Any, trainer: Trainer, until: int) -> Training:
         history = jax.tree.map(lambda x: x[records] if is_known else x, training.history)
         return dataclasses.replace(training, history=history)
 
-    with without_mesh():
-        found, wanted = kinds(resume), kinds(jax.eval_shape(start), len(resume.steps))
+    found, wanted = kinds(resume), kinds(jax.eval_shape(start), len(resume.steps))
     for name in wanted | found:
         if found.get(name) != wanted.get(name):
             raise ValueError(

@@ -46,7 +46,7 @@ class TracedTask(NamedTuple):
 
 
 def _trace_task(plan: Plan) -> TracedTask:
-    key = any_key()
+    key: Any = any_key()
     if getattr(plan.problem, "data", None) is None:
         require_repeatable(plan.problem.sample, plan.sizes.largest)
     start = Traced.of(plan.start, key)

@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from sqnjax.runtime import _unstable
 from sqnjax.runtime._container import available_on_host, container_limits, room_under_ulimit
 
 AXIS = "sqnjax"
@@ -29,6 +30,12 @@ def flat_mesh(mesh: Mesh | None) -> Mesh | None:
     return Mesh(np.ravel(mesh.devices), (AXIS,))
 
 
+def without_set_mesh(wanted: bool = True) -> Any:
+    """Returns a context in which the user's `jax.set_mesh` is undone, so that ours can be used."""
+    is_set = wanted and not (jax.sharding.get_abstract_mesh().empty or _unstable.is_tracing())
+    return jax.set_mesh(None) if is_set else contextlib.nullcontext()
+
+
 def on_each(
     mesh: Mesh | None,
     function: Callable[[Any], Any],
@@ -45,13 +52,13 @@ def on_each(
 
 
 def replicated(tree: Any) -> Any:
-    """Returns the tree, with each array that is split along an explicit axis whole on every device."""
+    """Returns the tree, with each array that an Explicit axis splits whole on every device."""
 
     def whole(leaf: Any) -> Any:
         if not (isinstance(leaf, jax.Array) and any((where := jax.typeof(leaf).sharding).spec)):
             return leaf
-        mesh = where.mesh if isinstance(leaf, jax.core.Tracer) else leaf.sharding.mesh
-        return jax.sharding.reshard(leaf, NamedSharding(mesh, SHARED))
+        own: Any = where if isinstance(leaf, jax.core.Tracer) else leaf.sharding
+        return jax.sharding.reshard(leaf, NamedSharding(own.mesh, SHARED))
 
     return jax.tree.map(whole, tree)
 

@@ -9,7 +9,7 @@ import dataclasses
 import functools
 import re
 import types
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
@@ -155,7 +155,7 @@ class _Static:
     """A leaf that is compiled in."""
 
     value: Any = dataclasses.field(compare=False)
-    key: Hashable
+    key: Any
 
     @classmethod
     def of(cls, value: Any) -> "_Static":

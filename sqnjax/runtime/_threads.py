@@ -31,7 +31,7 @@ def count_threads() -> int:
     return _devices.count_cores()
 
 
-def count_fitting(working_bytes: int) -> int:
+def count_fitting(working_bytes: float) -> int:
     """`count_threads`, or as many as fit in half the free memory if each needs this much."""
     return int(np.clip(_devices.free_bytes() / 2 / max(working_bytes, 1), 1, count_threads()))
 

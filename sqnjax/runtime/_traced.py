@@ -1,5 +1,6 @@
 """A function as its trace, whose numbers can be compiled in, passed in, or differ by lane."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
@@ -38,6 +39,10 @@ class Code:
         return _unstable.array_sizes(self.trace)
 
     @functools.cached_property
+    def meshes(self) -> list[Any]:
+        return _unstable.meshes_in(self.trace)
+
+    @functools.cached_property
     def jitted(self) -> Callable[..., list[Any]]:
         """The function of the arguments and the inputs. JAX traces and batches it only once."""
         trace, places, count = self.trace, self.argument_places, len(self.literals)
@@ -63,11 +68,13 @@ class Traced:
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Traced":
         """Traces the function for arrays like those in `arguments`. Other leaves stay as given."""
         leaves, structure = jax.tree.flatten(arguments)
-        inputs, outputs = [shape_of(each) for each in leaves if is_array(each)], []
+        inputs, outputs = [shape_of(each) for each in leaves if is_array(each)], list[Any]()
 
         def of_arrays(*arrays: Any) -> list[Any]:
-            outputs[:] = jax.tree.flatten(function(*structure.unflatten(_filled(leaves, arrays))))
-            return list(filter(is_array, outputs[0]))
+            outputs[:] = jax.tree.flatten(
+                function(*jax.tree.unflatten(structure, _filled(leaves, arrays)))
+            )
+            return [each for each in outputs[0] if is_array(each)]
 
         trace, shapes = _unstable.trace(of_arrays, *inputs)
         result = outputs[1].unflatten(_filled(outputs[0], list(map(shape_of, shapes))))
@@ -109,7 +116,7 @@ class Traced:
             literal_bytes=b"".join(each.tobytes() for each in literals if each is not None),
             argument_places=(*captured, *groups),
         )
-        return Traced(*([numbers[at[0]] for at in each] for each in (captured, groups)), code)
+        return Traced([numbers[x[0]] for x in captured], [numbers[x[0]] for x in groups], code)
 
     def __call__(self, *arguments: Any) -> PyTree:
         arrays = filter(is_array, jax.tree.leaves(arguments))
@@ -166,14 +173,18 @@ def _template(build: Callable[..., T], *arguments: Any) -> T:
         built = build(*static.joined(list(tracers)))
         found.append(jax.tree.map(lambda leaf: slots.get(id(leaf), leaf), built))
 
-    with without_mesh():
-        _unstable.trace(note, *map(shape_of, numbers))
+    without_mesh(lambda: _unstable.trace(note, *map(shape_of, numbers)))
     return found[0]
 
 
-def without_mesh() -> Any:
-    """Returns a context whose traces fit any devices, whichever mesh the user has set."""
-    return jax.sharding.use_abstract_mesh(_NO_MESH)
+def without_mesh(trace: Callable[[], T]) -> T:
+    """Returns `trace()` with no mesh set, so that it fits any devices, unless it needs one."""
+    if not jax.sharding.get_abstract_mesh().empty:
+        is_nested = _unstable.is_tracing()
+        cleared = jax.sharding.use_abstract_mesh(_NO_MESH) if is_nested else jax.set_mesh(None)
+        with cleared, contextlib.suppress(Exception):  # any other error comes again below
+            return trace()
+    return trace()
 
 
 def cast_like(array: Any, like: Any) -> jax.Array:

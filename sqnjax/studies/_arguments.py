@@ -60,8 +60,8 @@ def checked_pairings(
     pairings: list[Pairing] = []
     warned: set[str] = set()
     for name, task in tasks.items():
-        named: Any = NamedTask(name, task)
-        _require_metric(name, list(named.traced.measure.result), metric)
+        named = NamedTask(name, task)
+        _require_metric(name, sorted(named.metrics), metric)
         steps = _lengths(name, task, lengths)
         pairings += [Pairing(named, each, steps, warned) for each in optimizers]
     return pairings

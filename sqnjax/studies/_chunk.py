@@ -14,6 +14,7 @@ from sqnjax.core._warnings import warn
 from sqnjax.runs._driver import Driver
 from sqnjax.runs._lanes import Seeds
 from sqnjax.runs._loop import Run
+from sqnjax.runs._plan import States
 from sqnjax.runs._training import (
     as_runs,
     as_training,
@@ -54,7 +55,10 @@ def run_chunk(
 ) -> list[Record] | None:
     """Returns what each trial measured, or `None` if stopped. It keeps `steps_done[0]` current."""
     lanes = np.minimum(np.arange(chunk.width), len(chunk.trials) - 1)
-    seeds, length = np.int32([chunk.trials[lane].seed for lane in lanes]), chunk.trials[0].length
+    seeds, length = (
+        np.array([chunk.trials[x].seed for x in lanes], np.int32),
+        chunk.trials[0].length,
+    )
     numbers = jax.tree.map(lambda *each: np.stack(each), *(chunk.numbers[lane] for lane in lanes))
     lengths = np.full((chunk.width, 1), length, np.int32)
     runs = driver.start(chunk.key_data, Seeds(seeds, np.zeros_like(seeds), lengths), numbers)
@@ -83,13 +87,12 @@ def run_chunk(
     if stop.is_set() and steps_done[0] < length:
         _save(chunk.save_file, runs, seconds)
         return None
-    ended = jax.device_get(
-        runs._replace(point=runs.point._replace(params=None), states=(None, None))
-    )
-    records, ended = -(-length // every) + 1, as_training(with_last_record_repeated(ended))
+    ended = runs._replace(point=runs.point._replace(params=None), states=States(None, None))
+    records = driver.trainer.task.counts.records_until(length) + 1
+    found = as_training(with_last_record_repeated(jax.device_get(ended)))
     where = {"lanes": chunk.width, "device": describe_device(next(iter(runs.attempt.devices())))}
     return [
-        where | _measured(ended, seconds, lane, records, trial) | (checks[lane] if checks else {})
+        where | _measured(found, seconds, lane, records, trial) | (checks[lane] if checks else {})
         for lane, trial in enumerate(chunk.trials)
     ]
 

@@ -11,7 +11,8 @@ from typing import Any
 
 from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
 
-Call = Search = dict[str, Any]
+Call = dict[str, Any]
+Search = dict[str, Any]
 Records = Mapping[TrialId, Record]
 
 
@@ -120,7 +121,7 @@ def _search(records: list[Record], aim: Aim, task_id: str, longest: int) -> Sear
         {x: each[x] for x in latest.values() if x in each} for each in runs.values()
     )
     best = min(confirmed, key=lambda x: aim.badness(tuned.get(x, confirmed[x])), default=None)
-    last, labels = confirmed.get(best, records)[-1], list(map(json.loads, latest))
+    last, labels = (confirmed[best] if best else records)[-1], list(map(json.loads, latest))
     return {name: last[name] for name in ("task", "optimizer", "length", "alone")} | {
         "full_length": last.get("full_length", longest),
         "space": {x: list(dict.fromkeys(each.get(x) for each in labels)) for x in last["setting"]},

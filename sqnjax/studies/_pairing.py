@@ -25,6 +25,8 @@ class NamedTask:
     def __init__(self, name: str, task: Task) -> None:
         self.name, self.given, self.plan = name, task, Plan.of(task)._replace(identity=object())
         self.traced = TracedTask.of(self.plan)
+        assert self.traced.measure is not None
+        self.metrics = set(self.traced.measure.result)
 
     @functools.cached_property
     def digest(self) -> str:

@@ -55,7 +55,7 @@ class Reuse:
         self._old_versions: dict[str, bool] = {}
 
     def identify(self, setting: Setting, length: int) -> tuple[str, str]:
-        """Returns the `version` and `numbers` of the stored trials that are the same, or new ones."""
+        """Returns the `version` and `numbers` of stored trials that are the same, or new ones."""
         task, optimizer = self._pairing.task, self._pairing.optimizer
         own = self._version, self._pairing.place(setting, length).digest
         stored = self._folder.witnesses(
@@ -94,7 +94,7 @@ class Reuse:
             return True
         if not is_traced_alike and any(map(self._has_our_libraries, known)):
             return False
-        if record["metrics"].keys() != trainer.task.measure.result.keys():
+        if record["metrics"].keys() != self._pairing.task.metrics:
             return False
         old = self._folder.old_versions.get(record["version"])
         if then is not None:
@@ -123,7 +123,7 @@ class Reuse:
         return have_same_first_steps(then, self._replay(setting, length, seed, CHECKED_STEPS))
 
     def _is_as_in_0_4(self, version: Any, record: Record, setting: Setting) -> bool:
-        """That release checked one setting, and told the others by the numbers in their closures."""
+        """That release checked one setting, and told others by the numbers in their closures."""
         pairing, build = self._pairing, self._pairing.optimizer.build
         ours = setting, record["length"]
         checked = pairing.optimizer.space.from_labels(version["setting"]), version["length"]
@@ -151,8 +151,8 @@ class Reuse:
 
 def have_same_first_steps(first: Record, second: Record) -> bool:
     tolerances = {"metrics": _SAME_METRIC, "move": _SAME_MOVE}
-    steps = first["first_steps"], second["first_steps"]
-    return all(_are_close(*(x[name] for x in steps), each) for name, each in tolerances.items())
+    then, now = first["first_steps"], second["first_steps"]
+    return all(_are_close(then[name], now[name], each) for name, each in tolerances.items())
 
 
 def _are_close(then: list[Any], now: list[Any], tolerance: float) -> bool:

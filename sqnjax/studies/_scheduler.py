@@ -27,7 +27,7 @@ from sqnjax.studies._reuse import have_same_first_steps
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
 
-_MOST_LANES = 256  # more gain little, and would make the memory grow with the trials
+_MOST_LANES = 1024  # more gain little, and would make the memory grow with the trials
 _MOST_SUBMITTED = 256  # chunks that an executor holds at once, each with an open lock
 _POLL_SECONDS = 0.05  # between looks at the progress and at other processes' chunks
 
@@ -142,7 +142,7 @@ class Scheduler:
         if self.executor:
             return int(min(_MOST_SUBMITTED, open_files_limit() // 4))  # others need files too
         needed = max(each.needed_bytes for each in drivers)
-        return 1 if self.placement.mesh else _threads.count_fitting(needed)
+        return _threads.count_fitting(needed) if self.placement.takes_threads else 1
 
     def _run(self, jobs: list[_Job], capacity: int) -> None:
         waiting, stop, changed = collections.deque(jobs), threading.Event(), threading.Event()

@@ -162,6 +162,6 @@ def _lanes(pairings: list[Pairing], budget: Budget, placement: Placement) -> dic
         rivals = list(group)
         most = min(most_lanes(each.programs[0].trainer) for each in rivals)
         rounds = max((budget.rounds(each.optimizer.space) for each in rivals), key=sum)
-        workers = placement.size if placement.mesh else _threads.count_threads()
+        workers = _threads.count_threads() if placement.takes_threads else placement.size
         lanes[name] = best_width(rounds, most, workers)
     return lanes

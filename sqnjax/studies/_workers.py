@@ -43,8 +43,8 @@ def packed(pairing: Pairing, program: Program) -> bytes:
 def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
     if any(_forked_from_jax):
         raise RuntimeError(
-            "The executor's worker was forked from a process that runs JAX, which hangs there. Pass "
-            "mp_context=multiprocessing.get_context('spawn') to the ProcessPoolExecutor."
+            "The executor's worker was forked from a process that runs JAX, which hangs there. "
+            "Pass mp_context=multiprocessing.get_context('spawn') to the ProcessPoolExecutor."
         )
     with contextlib.ExitStack() as stack:
         for name, value in cloudpickle.loads(package)[0].items():
@@ -53,10 +53,10 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
         rebuild()
         found: list[Record] = []
         for first in range(0, len(chunk.trials), driver.width):  # its memory may allow fewer lanes
-            trials, numbers = (
-                x[first : first + driver.width] for x in (chunk.trials, chunk.numbers)
+            own = slice(first, first + driver.width)
+            part = chunk._replace(
+                trials=chunk.trials[own], numbers=chunk.numbers[own], width=driver.width
             )
-            part = chunk._replace(trials=trials, numbers=numbers, width=driver.width)
             found += run_chunk(driver, part, threading.Event(), [0]) or []
         return found
 

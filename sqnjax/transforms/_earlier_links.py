@@ -35,7 +35,7 @@ class EarlierLinks(NamedTuple):
 
 
 def are_absent(updates: PyTree, gradient: PyTree | None) -> bool:
-    """Whether the updates are the very arrays of the gradient. It saves work, and alters no step."""
+    """Whether the updates are the very arrays of the gradient. This only saves work."""
     pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(gradient), strict=True)
     return gradient is not None and all(update is raw for update, raw in pairs)
 

@@ -205,6 +205,27 @@ def test_a_users_closure_is_never_served_from_the_cache(key):
     assert not np.isclose(*ends).any()
 
 
+def test_nor_is_an_optimizer_as_it_was_first_traced(key):
+    settings = {}
+    for tx in optax.sgd(lambda k: settings["rate"]), sqnjax.scbb(lambda k: settings["rate"]):
+        ends = [run(PROBLEM, tx, key=key, max_steps=1).params for settings["rate"] in (0.0, 1.0)]
+        assert not np.isclose(*ends).any()
+
+
+def test_data_that_a_loss_closes_over_is_not_compiled_in(key, compilations):
+    def end(rows):
+        problem = sqnjax.Problem(
+            init=lambda key: 0.0,
+            sample=lambda *_: None,
+            loss=lambda x, _: jnp.mean((x - rows) ** 2),
+        )
+        return run(problem, optax.sgd(0.5), key=key, max_steps=1).params[0]
+
+    assert end(np.full(99, 2.0)) == pytest.approx(2)
+    compilations.clear()
+    assert (end(np.full(99, 3.0)), compilations) == (pytest.approx(3), [])
+
+
 def test_run_works_under_jit_and_vmap(key):
     def end(rate):
         return run(

@@ -16,6 +16,7 @@ import sqnjax
 from sqnjax import Status, Task, train
 from sqnjax.runs._epochs import shuffled_rows
 from sqnjax.runs._training import to_host
+from tests.studies.support import X, Y, error, regression
 from tests.support import noisy_mean
 
 KEY, ROWS = jax.random.key(0), np.random.default_rng(0).normal(size=(10, 3))
@@ -135,6 +136,45 @@ def test_a_run_that_diverges_keeps_its_own_last_finite_state_and_spares_the_othe
     np.testing.assert_allclose(found.params[~failed], sound.params[~failed], atol=1e-12)
     resumed = train(task, tx, resume=train(task, tx, key=KEY, num_runs=8, until=12))
     chex.assert_trees_all_equal(to_host(resumed), to_host(found))
+
+
+def test_resumed_with_more_steps_it_keeps_its_records():
+    first = train(regression(steps=100), optax.sgd(0.01), key=KEY)
+    paused = train(regression(steps=200), optax.sgd(0.01), resume=first, until=150)
+    more = train(regression(steps=200), optax.sgd(0.01), resume=paused).history
+    fine = train(regression(steps=200, record_every=5), optax.sgd(0.01), key=KEY).history
+    assert more.steps[0].tolist() == [*range(0, 100, 5), *range(100, 201, 10)]
+    np.testing.assert_allclose(more.metrics["loss"][0], fine.metrics["loss"][0][more.steps[0] // 5])
+
+
+@pytest.mark.parametrize("tx", [optax.sgd(0.05), optax.adamw(0.05), sqnjax.sdlbfgs(0.05)])
+def test_a_large_constant_is_no_divergence(tx):
+    def with_a_mask(size):
+        task = regression(
+            lambda w, _: {"loss": error(w[0])},
+            init=lambda key: ((jnp.zeros(3), jnp.full(2, size)), None),
+            loss=lambda w, state, *_: (error(w[0]), state),
+        )
+        return train(task, tx, key=KEY)
+
+    large, plain = with_a_mask(-1e300), with_a_mask(0.0)
+    assert (large.steps[0], large.status[0]) == (40, Status.OUT_OF_BUDGET)
+    assert large.metrics["loss"] == pytest.approx(plain.metrics["loss"])
+
+
+def test_a_skipped_batch_is_no_divergence_but_a_loss_that_stays_undefined_is():
+    def labelled(w, state, rows, key):
+        return jnp.sum(rows[2] * (rows[0] @ w - rows[1]) ** 2) / rows[2].sum(), state
+
+    def ended(labels, tx):
+        task = regression(data=(X, Y, 1.0 * labels), loss=labelled, steps=100)
+        found = train(task, tx, key=KEY, num_runs=4)
+        return set(zip(found.steps.tolist(), found.status.tolist(), strict=True))
+
+    half, skipping = np.arange(32) % 2, optax.apply_if_finite(optax.sgd(0.03), 5)
+    assert ended(half, skipping) == {(100, Status.OUT_OF_BUDGET)}
+    assert {status for _, status in ended(half, optax.sgd(0.03))} == {Status.DIVERGED}
+    assert ended(0 * half, optax.apply_if_finite(optax.sgd(0.03), 999)) == {(100, Status.DIVERGED)}
 
 
 def test_a_branch_on_the_optimizers_count_is_taken_only_when_it_is_due():

@@ -4,6 +4,7 @@ As a script, given a folder and a number of steps, it runs that study and prints
 signal too, it sends itself that after some steps.
 """
 
+import dataclasses
 import json
 import os
 import signal
@@ -44,6 +45,48 @@ def task(rows=ROWS, scale=1.0, steps=20):
 def small_study(tasks=None, optimizers=None, **options):
     options = {"metric": "error", "key": KEY, "trials": 10, "seeds": 4, "progress": False} | options
     return sqnjax.study(tasks or {"mean": task()}, optimizers or {"sgd": (sgd, RATES)}, **options)
+
+
+X = np.random.default_rng(0).normal(size=(32, 3))
+Y = X @ np.array([1.0, -2, 3])
+PENALTY = 0.0  # which a test changes, unknown to a worker
+
+
+def error(w):
+    return jnp.mean((X @ w - Y) ** 2)
+
+
+def penalized(w, state, batch, key):
+    return jnp.mean((batch[0] @ w - batch[1]) ** 2) + PENALTY * w @ w, state
+
+
+def _size_on_host(w):
+    return np.float64((1 + PENALTY) * w @ w)
+
+
+def penalized_on_host(w, _):
+    return {"loss": jax.pure_callback(_size_on_host, jax.ShapeDtypeStruct((), float), w)}
+
+
+def regression(evaluate=lambda w, _: {"loss": error(w)}, **changes):
+    usual = {"loss": penalized, "data": (X, Y), "batch_size": 4, "steps": 40, "evaluate": evaluate}
+    usual["init"] = lambda key: (0.1 * jax.random.normal(key, (3,)), None)
+    return sqnjax.Task(**usual | changes)
+
+
+def short_study(tasks, optimizers, **options):
+    usual = {"metric": "loss", "key": KEY, "seeds": 3, "tuning_seeds": 1, "progress": False}
+    return sqnjax.study(tasks, optimizers, **usual | options)
+
+
+def trained_alone(task, tx, seed):
+    """The last loss of `train`'s run of this index, without the runs before it."""
+    key = jax.random.fold_in(KEY, seed)
+    params = task.init(jax.random.split(key, 3)[0])[0]
+    started = dataclasses.replace(task, init=lambda _: (params, None))
+    start = sqnjax.train(started, tx, key=KEY, until=0)
+    start = dataclasses.replace(start, key_data=jax.random.key_data(key)[None])
+    return float(sqnjax.train(started, tx, resume=start).metrics["loss"][0])
 
 
 def without_seconds(rows):

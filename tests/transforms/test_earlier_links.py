@@ -40,6 +40,24 @@ def test_a_frozen_leaf_stays_put_and_the_rest_is_fitted(name):
     np.testing.assert_allclose(path["w"][-1], 1.25, atol=1e-5)
 
 
+@pytest.mark.parametrize("given", ["the same", "a copy", "none"])
+@pytest.mark.parametrize("is_frozen", [False, True])
+def test_a_leaf_with_no_gradient_moves_unless_it_is_frozen(given, is_frozen):
+    def loss(p):
+        return p["a"] ** 2 + p["a"] * p["b"] + p["b"] ** 2
+
+    tx = sqnjax.sdbfgs(0.1, zeta=0.0, initial_curvature=jnp.array([[2.0, 1], [1, 2]]))
+    tx = optax.chain(optax.freeze({"a": False, "b": True}), tx) if is_frozen else tx
+    params = {"a": jnp.array(4.0), "b": jnp.array(-1.0 if is_frozen else -2.0)}
+    grad = jax.grad(loss)(params)
+    extras = {"the same": {"grad": grad}, "a copy": {"grad": jax.tree.map(jnp.copy, grad)}}
+    updates, state = tx.update(
+        grad, tx.init(params), params, value_fn=loss, **extras.get(given, {})
+    )
+    assert updates["b"] == pytest.approx(0 if is_frozen else 0.2)
+    assert sqnjax.diagnostics(state).extra_gradients == (3 if given == "none" else 1)
+
+
 @each_family
 def test_entries_frozen_in_mid_run_stop_at_once(name):
     def update(updates, count, _):

@@ -19,7 +19,7 @@ from sqnjax.core._trees import nbytes
 
 OPTIMIZERS = {"AdamW": optax.adamw, "Muon": optax.contrib.muon, "kadamw": sqnjax.kadamw}
 _BLOCK = [(768, 2304), (2304,), (768, 768), (768, 3072), (3072,), (3072, 768), *[(768,)] * 6]
-_GPT2 = [(50257, 768), (1024, 768), (768,), (768,), *_BLOCK * 12]
+GPT2 = [(50257, 768), (1024, 768), (768,), (768,), *_BLOCK * 12]
 _CYCLE = 16  # steps, in which `kadamw` does each of its jobs as often as it does in a long run
 _WIDTHS = np.arange(32, 32 + 41 * 4, 4)  # of a network whose 40 layers all differ in shape
 
@@ -43,13 +43,14 @@ def compiling(name: str) -> float:
     return time.perf_counter() - began
 
 
-def stepping(name: str) -> dict[str, float]:
+def stepping(name: str, shapes: Any = GPT2) -> dict[str, float]:
     tx, rng = OPTIMIZERS[name](0.01), np.random.default_rng(0)
-    params, grads = ([jnp.array(rng.standard_normal(s, "float32")) for s in _GPT2] for _ in "pg")
+    params, grads = ([jnp.array(rng.standard_normal(s, "float32")) for s in shapes] for _ in "pg")
     state = tx.init(params)
     if name == "kadamw":  # past the first steps, which renew the roots more often
         state = optax.tree.set(state, count=jnp.int32(3 * _CYCLE))
     step = _stepper(tx).lower(params, state, grads).compile()
+    params, state = jax.block_until_ready(step(params, state, grads))  # which loads the kernels
     steps = _CYCLE if name == "kadamw" else 2
     began = time.perf_counter()
     for _ in range(steps):

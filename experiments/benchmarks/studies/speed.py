@@ -63,10 +63,8 @@ def by_hand(tx: optax.GradientTransformation, seed: Any, train: Any, test: Any) 
     return loss(jax.lax.scan(step, (params, tx.init(params)), rows)[0][0], test)
 
 
-def study(
-    trials: int = SETTINGS, seed: int = 0, steps: int = STEPS, **options: Any
-) -> sqnjax.Study:
-    task = sqnjax.Task(
+def digits(steps: int) -> sqnjax.Task:
+    return sqnjax.Task(
         init=lambda key: (init(key), None),
         loss=lambda params, state, batch, key: (loss(params, batch), state),
         data=TRAIN,
@@ -75,9 +73,14 @@ def study(
         steps=steps,
         record_every=steps,
     )
+
+
+def study(
+    trials: int = SETTINGS, seed: int = 0, steps: int = STEPS, **options: Any
+) -> sqnjax.Study:
     space = {"rate": sqnjax.LogRange(*RATES), "decay": sqnjax.LogRange(*DECAYS)}
     options |= {"key": jax.random.key(seed), "trials": trials, "progress": False}
-    return sqnjax.study(task, {"adamw": (adamw, space)}, metric="loss", **options)
+    return sqnjax.study(digits(steps), {"adamw": (adamw, space)}, metric="loss", **options)
 
 
 def vmapped(settings: np.ndarray, seeds: np.ndarray) -> Any:

@@ -18,16 +18,23 @@ from sqnjax.fitting.engine._fit import Fit
 from sqnjax.fitting.engine._method import Method, State
 from sqnjax.fitting.engine._starts import Start, Starts
 from sqnjax.fitting.engine._watch import Watch
-from sqnjax.runtime import _programs, _threads, _unstable
+from sqnjax.runtime import _devices, _programs, _threads, _unstable
 
 # In a row. With this the budget bounds every fit, and no method needs as many to change course.
 _MOST_FREE_STEPS = 8
 
 
 @contextlib.contextmanager
-def arithmetic() -> Iterator[None]:
-    """A fit needs every digit of a product, and mixes flags, counts and floats as NumPy does."""
-    with jax.default_matmul_precision("highest"), jax.numpy_dtype_promotion("standard"):
+def arithmetic(mesh: jax.sharding.Mesh | None = None) -> Iterator[None]:
+    """A fit needs every digit of a product, and mixes flags, counts and floats as NumPy does.
+
+    If it has a `mesh`, that takes the place of any that the user has set.
+    """
+    with (
+        jax.default_matmul_precision("highest"),
+        jax.numpy_dtype_promotion("standard"),
+        _devices.without_set_mesh(mesh is not None),
+    ):
         yield
 
 

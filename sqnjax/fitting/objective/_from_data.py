@@ -9,6 +9,7 @@ import jax.numpy as jnp
 from jax.sharding import Mesh, NamedSharding
 
 from sqnjax.core import _squares
+from sqnjax.core._sharding import explicit_mesh
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data import _per_row, _slicing, _validation
 from sqnjax.data._integers import without_overflow
@@ -24,10 +25,11 @@ from sqnjax.runtime import _devices, _processes, _programs, _unstable
 
 
 def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
-    """The user's, or that of arrays whose rows are spread over processes."""
+    """The user's, or that of arrays that are spread over processes or along an Explicit axis."""
     for leaf in jax.tree.leaves(data):
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
-        if concrete and not leaf.is_fully_addressable and isinstance(leaf.sharding, NamedSharding):
+        is_spread = concrete and (not leaf.is_fully_addressable or explicit_mesh(leaf))
+        if is_spread and isinstance(leaf.sharding, NamedSharding):
             mesh = mesh or leaf.sharding.mesh  # type: ignore[assignment]
     return _devices.flat_mesh(mesh)
 

@@ -28,6 +28,7 @@ from sqnjax.runtime._unstable.traces import (
     largest_array,
     may_lack_forward_mode,
     may_lack_reverse_mode,
+    meshes_in,
     operations,
     outside_transformations,
     reads_last_inputs,

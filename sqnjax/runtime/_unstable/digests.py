@@ -88,7 +88,7 @@ def describe_code(traced: Trace) -> Description:
     found = _Found([[str(each.aval) for each in inputs]], [], [])
 
     def read(atoms: Any) -> list[Any]:
-        return [x.aval.dtype if isinstance(x, core.Literal) else names[x] for x in atoms]
+        return [names[x] if isinstance(x, core.Var) else x.aval.dtype for x in atoms]
 
     for step in jaxpr.eqns:
         found.words.extend([step.primitive.name, read(step.invars)])

@@ -121,6 +121,15 @@ def calls_the_host(traced: Trace, *, for_a_value: bool = False) -> bool:
     return any(step.outvars or not for_a_value for step in calls)
 
 
+def meshes_in(traced: Trace) -> list[Any]:
+    """Returns the meshes over which it splits its own work. They may be abstract."""
+    found = [step.ctx.cur_abstract_mesh for step in bare_of(traced).eqns[:1]]
+    for step in equations(traced):
+        if step.primitive.name in ("sharding_constraint", "shard_map"):
+            found.append(step.params.get("mesh") or step.params["sharding"].mesh)
+    return [mesh for mesh in found if mesh is not None and not mesh.empty]
+
+
 def reads_last_inputs(traced: Trace, count: int) -> bool:
     jaxpr = bare_of(traced)
     read = {id(each) for step in jaxpr.eqns for each in step.invars}
