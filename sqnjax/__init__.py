@@ -9,6 +9,7 @@ from sqnjax.fitting._minimize import minimize
 from sqnjax.fitting.engine import Fit
 from sqnjax.runs._certificate import Certificate, certify
 from sqnjax.runs._compare import Comparison
+from sqnjax.runs._evaluation_point import evaluated_at
 from sqnjax.runs._problem import Problem
 from sqnjax.runs._results import Runs, Summary
 from sqnjax.runs._runner import run
@@ -20,6 +21,7 @@ from sqnjax.studies._compare import compare
 from sqnjax.studies._results import Study
 from sqnjax.studies._spaces import LogRange, Range
 from sqnjax.studies._study import study
+from sqnjax.studies._tunable import tunable
 from sqnjax.transforms._adapters import (
     MultiStepsState,
     apply_gradients,
@@ -76,6 +78,7 @@ __all__ = [
     "covariance",
     "curvature",
     "diagnostics",
+    "evaluated_at",
     "gauss_newton",
     "harmonic_schedule",
     "kadam_layout",
@@ -106,6 +109,7 @@ __all__ = [
     "svrg",
     "theory",
     "train",
+    "tunable",
     "with_full_params",
     "with_line_search",
 ]

@@ -13,6 +13,7 @@ import typer
 from rich import progress
 from rich.console import Console
 
+from sqnjax.display._tables import one_line
 from sqnjax.paper import _reproduce
 from sqnjax.paper._cache import compilation_cache
 from sqnjax.paper._folder import REPORT, Folder, FolderError
@@ -20,6 +21,7 @@ from sqnjax.paper._protocols import Settings
 from sqnjax.paper._tables import TABLES, Cell, Table, select_cells
 from sqnjax.paper._views import Results, side_by_side
 from sqnjax.storage._files import local_path
+from sqnjax.studies._results import Study
 
 __all__ = ["main"]
 
@@ -94,6 +96,32 @@ def _reproduce_command(
         _print_table(each, {cell: folder.results[cell] for cell in cells})
     if written:
         log.print(f"Report with plots: {out / REPORT}")
+
+
+@_app.command("report")
+def _report_command(
+    folder: Annotated[Path, typer.Argument(help="The folder that was given to sqnjax.study.")],
+    metric: Annotated[
+        str | None, typer.Option(help="Judge by this metric, and not the one tuned.")
+    ] = None,
+    maximize: Annotated[
+        bool, typer.Option("--maximize", help="A higher --metric is better.")
+    ] = False,
+    baseline: Annotated[str | None, typer.Option(help="The optimizer to compare with.")] = None,
+    out: Annotated[
+        Path | None, typer.Option(help="Where to write it.", show_default="FOLDER/report")
+    ] = None,
+) -> None:
+    """Write the report of a study, and print its verdict."""
+    try:
+        study = Study.load(folder)
+        if metric not in (None, study._outcomes.aim.metric) or (metric and maximize):
+            study = study.reporting(str(metric), maximize)
+        page = study.report(out or folder / "report", baseline)
+    except (OSError, ValueError) as error:
+        typer.echo(f"Error: {error}", err=True)
+        raise typer.Exit(1) from None
+    typer.echo(f"{study}\n\n{one_line(study.verdict)}\nThe report is {page}")
 
 
 def _complete(folder: Folder, cells: list[Cell], log: Console) -> bool:

@@ -1,5 +1,6 @@
 import gc
 import os
+import signal
 from importlib import metadata
 
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
@@ -20,6 +21,7 @@ import hypothesis
 import jax
 import pytest
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_num_cpu_devices", 3)
 gc.set_threshold(200_000)  # tracing makes so many objects that the usual rate wastes much time

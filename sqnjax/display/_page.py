@@ -12,6 +12,7 @@ body { font: 15px/1.5 system-ui, sans-serif; color: #1c2330; background: #fff;
        max-width: 76rem; margin: 2rem auto; padding: 0 1rem }
 h2 { margin-top: 2.5rem }
 p, li { max-width: 52rem }
+.lead { font-size: 1.2rem }
 .scroll { overflow-x: auto }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .15rem .7rem; text-align: right }
@@ -41,6 +42,10 @@ def heading(text: str) -> str:
 
 def paragraph(text: str) -> str:
     return f"<p>{html.escape(text)}</p>\n"
+
+
+def lead(text: str) -> str:
+    return f'<p class="lead">{html.escape(text)}</p>\n'
 
 
 def items(lines: Iterable[str]) -> str:

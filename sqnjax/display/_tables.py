@@ -5,6 +5,7 @@ import html
 import io
 import itertools
 import re
+import unicodedata
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -24,11 +25,32 @@ _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "∞": r"$\infty$",
     "†": r"\dag{}",
     "—": "---",
+    "–": "--",
+    "ß": r"\ss{}",
+    "ø": r"\o{}",
 }
+_MATH = {
+    "αβγδεζηθικλμνξπρστυφχψω": "alpha beta gamma delta varepsilon zeta eta theta iota kappa lambda "
+    "mu nu xi pi rho sigma tau upsilon phi chi psi omega",
+    "ΓΔΘΛΞΠΣΦΨΩ": "Gamma Delta Theta Lambda Xi Pi Sigma Phi Psi Omega",
+    "∇‖±≤≥≈→·√": "nabla Vert pm le ge approx to cdot surd",
+}
+_LATEX |= {
+    symbol: f"$\\{name}$"
+    for symbols, names in _MATH.items()
+    for symbol, name in zip(symbols, names.split(), strict=True)
+}
+_ACCENTS = dict(
+    zip("\u0300\u0301\u0302\u0303\u0304\u0308\u030a\u030c\u0327", "`'^~=\"rvc", strict=True)
+)
 
 
 class Formatted(str):
     """A number that is already text, and may start with a minus sign."""
+
+
+class Bold(str):
+    """A cell that stands out, in the formats that can show that."""
 
 
 def one_line(text: str) -> str:
@@ -50,7 +72,10 @@ def as_html_table(
     classes = [' class="faint"' * (heading == faint) for heading in headings]
 
     def line(tag: str, texts: Iterable[str]) -> str:
-        pairs = zip(classes, map(html.escape, texts), strict=True)
+        cells = (
+            f"<b>{html.escape(x)}</b>" if isinstance(x, Bold) else html.escape(x) for x in texts
+        )
+        pairs = zip(classes, cells, strict=True)
         return f"<tr>{''.join(f'<{tag}{kind}>{text}</{tag}>' for kind, text in pairs)}</tr>\n"
 
     groups = (group for _, group in itertools.groupby(rows, key=lambda row: row[:grouped_by]))
@@ -74,23 +99,43 @@ def as_csv(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
     return text.getvalue()
 
 
-def as_markdown(headings: Sequence[str], rows: Rows) -> str:
+def as_markdown(headings: Sequence[str], rows: Rows, caption: str = "") -> str:
     def cell(text: str) -> str:
         escaped = re.sub(r"[\\`*_\[\]|$~]", r"\\\g<0>", one_line(text))
-        return html.escape(escaped, quote=False)
+        mark = "**" * isinstance(text, Bold)
+        return mark + html.escape(escaped, quote=False) + mark
 
     lines = [map(cell, headings), ["---"] * len(headings), *(map(cell, row) for row in rows)]
-    return "".join(f"| {' | '.join(line)} |\n" for line in lines)
+    return "".join(f"| {' | '.join(line)} |\n" for line in lines) + f"\n{cell(caption)}\n" * bool(
+        caption
+    )
 
 
-def as_latex(headings: Sequence[str], rows: Rows) -> str:
-    """A `tabular`, for the package booktabs."""
+def as_latex(headings: Sequence[str], rows: Rows, caption: str = "") -> str:
+    """Returns a `tabular` in plain ASCII, for the package booktabs. Its last row is the caption."""
+
+    def cell(text: str) -> str:
+        escaped = "".join(map(_in_latex, unicodedata.normalize("NFC", one_line(text))))
+        return f"\\textbf{{{escaped}}}" if isinstance(text, Bold) else escaped
 
     def line(texts: Sequence[str]) -> str:
-        cells = ("".join(_LATEX.get(each, each) for each in one_line(text)) for text in texts)
-        return " & ".join(cells) + " \\\\\n"
+        return " & ".join(map(cell, texts)) + " \\\\\n"
 
+    note = f"\\multicolumn{{{len(headings)}}}{{p{{0.9\\linewidth}}}}{{\\footnotesize {cell(caption)}}}\n"
     return (
         f"\\begin{{tabular}}{{{'l' * len(headings)}}}\n\\toprule\n{line(headings)}\\midrule\n"
-        f"{''.join(map(line, rows))}\\bottomrule\n\\end{{tabular}}\n"
+        f"{''.join(map(line, rows))}\\bottomrule\n{note * bool(caption)}\\end{{tabular}}\n"
     )
+
+
+def _in_latex(character: str) -> str:
+    """pdfLaTeX stops at most of Unicode, so a character that it has no command for is spelled out."""
+    if character in _LATEX or character.isascii():
+        return _LATEX.get(character, character)
+    letter, *marks = unicodedata.normalize("NFKD", character)
+    if letter.isascii() and all(each in _ACCENTS or each.isascii() for each in marks):
+        text = _in_latex(letter)
+        for each in marks:
+            text = f"\\{_ACCENTS[each]}{{{text}}}" if each in _ACCENTS else text + _in_latex(each)
+        return text
+    return _LATEX.get(letter, f"{{[}}U+{ord(character):04X}]")

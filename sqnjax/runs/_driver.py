@@ -2,6 +2,7 @@
 
 import dataclasses
 import functools
+import math
 import threading
 import time
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from sqnjax.runs._loop import RUNNING, Run
 from sqnjax.runs._trainer import Trainer
 from sqnjax.runtime import _devices, _programs, _threads
 from sqnjax.runtime._placement import Placement
+from sqnjax.runtime._traced import traces_in
 
 _STRIDE_SECONDS = 0.25  # Ctrl-C is heard this soon, and a pause costs a thousandth of it
 _STRIDE_GROWTH = 8  # at most, since a short stride's time says little about a long one's
@@ -32,6 +34,7 @@ class Stride(NamedTuple):
     runs: Run  # which the next stride overwrites
     steps: int  # done so far, or all that were asked for once every run has stopped
     seconds: float  # of this stride's steps
+    training: Any  # as in a `Report`
 
 
 @dataclasses.dataclass
@@ -95,6 +98,11 @@ class Driver:
         is_plain = is_apart and self._placement.platform == "cpu"
         unit, every = 1 if is_plain else _loop.steps_in_a_block(task), task.counts.record_every
         steps = int(np.max(np.array(runs.point.steps)))
+        if self.trainer.by_lane and math.isinf(pace.step_seconds):
+            # A program's first call loads its kernels, which a study must not time.
+            shared, bare = (self.trainer, np.int32(0)), runs._replace(history=None)
+            loaded = jax.block_until_ready(self._call(_lanes.advance, shared, numbers, bare)[0])
+            runs = loaded._replace(history=runs.history)
         while steps < until and not stop.is_set():
             target = min((steps // every + 1) * every, until) if is_apart else until
             end, began = min(steps + -(-pace.stride // unit) * unit, target), time.perf_counter()
@@ -102,7 +110,7 @@ class Driver:
             runs = runs._replace(history=None) if is_apart else runs
             runs, report = self._call(_lanes.advance, shared, numbers, runs)
             # NumPy's own wait would hear neither Ctrl-C nor a failure.
-            counts, status = np.asarray(jax.block_until_ready(report)).T
+            counts, status = np.asarray(jax.block_until_ready(report).steps_and_status)
             seconds = time.perf_counter() - began
             if (done := int(counts.max()) - steps) > 0:
                 pace.step_seconds = seconds / done
@@ -112,7 +120,7 @@ class Driver:
             if is_apart:
                 runs = runs._replace(history=history)
                 runs = self.recorded(runs) if steps >= target else runs
-            yield Stride(runs, steps, seconds)
+            yield Stride(runs, steps, seconds, report.training)
 
     def recorded(self, runs: Run) -> Run:
         if runs.history is None:
@@ -128,6 +136,7 @@ class Driver:
 
     def placed(self, runs: Run) -> Run:
         """Returns a copy on the devices, which a stride is free to overwrite."""
+        runs = _loop.with_output(self.trainer, runs)
         return jax.tree.map(lambda x: jax.device_put(x, self._split).copy(), runs)
 
     def _call(self, function: Any, shared: Any, lanes: PyTree, overwritten: PyTree) -> Any:
@@ -146,7 +155,11 @@ def _compile(
     seed = Seeds(count, count, np.zeros(task.counts.candidates, np.int32))
     model = jax.eval_shape(lambda: _loop.start_model(task, _KEY_DATA, *seed[1:]))
     runs = for_lanes(jax.eval_shape(lambda run: _loop.start_optimizer(trainer, run), model))
-    numbers = for_lanes([each.varying for each in trainer.optimizer]) if trainer.by_lane else None
+    numbers = (
+        for_lanes([each.varying for each in traces_in(trainer.optimizer)])
+        if trainer.by_lane
+        else None
+    )
     moving = runs._replace(history=None) if trainer.keeps_states else runs
     calls: dict[Any, Any] = {
         _lanes.advance: ((trainer, platform, count), numbers, moving),

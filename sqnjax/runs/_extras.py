@@ -1,9 +1,24 @@
-"""Passes an optimizer the extra arguments that it takes."""
+"""Calls any optax transformation in the way that it needs, with the extras that it takes."""
 
 import inspect
-from typing import Any
+import logging
+from typing import Any, NamedTuple
 
+import jax
+import jax.numpy as jnp
 import optax
+from optax import contrib
+
+from sqnjax.core._protocols import parts_of
+from sqnjax.core._types import PyTree
+from sqnjax.transforms._diagnostics import find_diagnostics
+
+
+class WithSlowWeights(NamedTuple):
+    """The state of an optimizer that has `optax.lookahead`. The parameters are the fast weights."""
+
+    state: PyTree
+    slow: PyTree
 
 
 def require_optimizer(optimizer: Any, name: str = "optimizer") -> None:
@@ -14,9 +29,55 @@ def require_optimizer(optimizer: Any, name: str = "optimizer") -> None:
         )
 
 
+def first_state(optimizer: Any, params: PyTree) -> PyTree:
+    def is_of_interest(record: logging.LogRecord) -> bool:
+        return "lookahead init" not in record.getMessage()  # it gets its slow weights later
+
+    (logger := logging.getLogger("absl")).addFilter(is_of_interest)
+    try:
+        state = optimizer.init(params)
+    finally:
+        logger.removeFilter(is_of_interest)
+    return WithSlowWeights(state, params) if parts_of(state, optax.LookaheadState) else state
+
+
+def next_state(
+    optimizer: Any, state: PyTree, params: PyTree, extras: dict[str, Any], gradient: Any
+) -> tuple[PyTree, PyTree, int]:
+    """Returns the updates, the state, and how often SAM called `gradient(params)`."""
+    calls, grad = [], extras["grad"]
+    shapes = (jax.tree.map(jnp.shape, each) for each in (grad, params))
+    if parts_of(state, contrib.DifferentiallyPrivateAggregateState) and next(shapes) == next(
+        shapes
+    ):
+        raise ValueError(
+            "dpsgd needs each example's gradient, and would take the weights for examples. Pass a "
+            "sqnjax.Problem with gradient=jax.vmap(jax.grad(loss_of_one_example), (None, 0))."
+        )
+    # optax's line searches refuse extras that they do not know, so only these two get these.
+    if parts_of(state, contrib.SophiaState) and "value_fn" in extras:
+        extras = extras | {"obj_fn": extras["value_fn"]}
+    if any(each.cache is None for each in parts_of(state, contrib.SAMState)):
+        extras = extras | {"grad_fn": lambda point, _: calls.append(point) or gradient(point)}
+    if not isinstance(state, WithSlowWeights):
+        return *update_with_extras(optimizer, grad, state, params, **extras), len(calls)
+    try:
+        both = optax.LookaheadParams(fast=params, slow=state.slow)
+        updates, inner = update_with_extras(optimizer, grad, state.state, both, **extras)
+        slow = optax.apply_updates(state.slow, updates.slow)
+    except (TypeError, ValueError, AttributeError) as error:
+        raise TypeError(
+            f"optax.lookahead failed: {error} Put it around the whole chain, since other links "
+            "cannot read its parameters. It passes on no extras, such as value_fn."
+        ) from error
+    return updates.fast, WithSlowWeights(inner, slow), len(calls)
+
+
 def update_with_extras(optimizer: Any, *arguments: Any, **extras: Any) -> Any:
     """Some transformations, such as `optax.contrib.sam`, take only the extras that they name."""
-    if not isinstance(optimizer, optax.GradientTransformationExtraArgs):
+    # Given extras, ours would form a pair at each of its micro-steps. Without, they name the cure.
+    accumulates = isinstance(optimizer, optax.MultiSteps) and not find_diagnostics(arguments[1])
+    if not (accumulates or isinstance(optimizer, optax.GradientTransformationExtraArgs)):
         return optimizer.update(*arguments)
     named = inspect.signature(optimizer.update).parameters
     if not any(each.kind == each.VAR_KEYWORD for each in named.values()):
@@ -26,7 +87,11 @@ def update_with_extras(optimizer: Any, *arguments: Any, **extras: Any) -> Any:
     except TypeError as error:
         if not any(f"unexpected keyword argument '{name}'" in str(error) for name in extras):
             raise
+        refusal = error
+    try:  # a chain gives every link the same extras, so it can have only those that SAM takes
+        return optimizer.update(*arguments, **{x: extras[x] for x in extras if x == "grad_fn"})
+    except (TypeError, ValueError):
         raise TypeError(
-            f"A part of the optimizer refuses the extras that run passes: {error}. Put "
+            f"A part of the optimizer refuses the extras that another needs: {refusal}. Put "
             "optax.GradientTransformation(part.init, part.update) in its place."
-        ) from error
+        ) from refusal

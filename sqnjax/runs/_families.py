@@ -14,7 +14,7 @@ import numpy as np
 from sqnjax.runs._plan import Plan
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask
 from sqnjax.runtime import _programs, _unstable
-from sqnjax.runtime._traced import Places, Traced
+from sqnjax.runtime._traced import Places, Traced, traces_in
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,18 +28,22 @@ class Family:
     def around(cls, first: TracedOptimizer, others: Iterable[TracedOptimizer]) -> "Family":
         """Returns the family of `first` that holds as many of `others` as it can."""
         alike = [first, *(each for each in others if _operations(each) == _operations(first))]
-        return cls.of(first, [_varying_places(traces) for traces in zip(*alike, strict=True)])
+        return cls.of(
+            first, [_varying_places(traces) for traces in zip(*map(traces_in, alike), strict=True)]
+        )
 
     @classmethod
     def of(cls, optimizer: TracedOptimizer, groups: list[list[Places]]) -> "Family":
-        return cls(TracedOptimizer(*map(Traced.with_varying, optimizer, groups)), groups)
+        return cls(TracedOptimizer(*map(Traced.with_varying, traces_in(optimizer), groups)), groups)
 
     def member(self, optimizer: TracedOptimizer) -> TracedOptimizer | None:
         """Returns the optimizer in the form of the template, or `None` if it is no member."""
         if _operations(optimizer) != _operations(self.template):
             return None
         member = Family.of(optimizer, self.groups).template
-        for given, own, ours in zip(optimizer, member, self.template, strict=True):
+        for given, own, ours in zip(
+            *map(traces_in, (optimizer, member, self.template)), strict=True
+        ):
             numbers = (given.numbers + own.captured, own.numbers + ours.captured)
             if own.code != ours.code or not all(map(_are_equal, *numbers)):
                 return None
@@ -66,7 +70,7 @@ class OneOfAFamily(NamedTuple):
 
 
 def _operations(optimizer: TracedOptimizer) -> list[Any]:
-    return [(each.code.operations, each.code.structure) for each in optimizer]
+    return [(each.code.operations, each.code.structure) for each in traces_in(optimizer)]
 
 
 def _varying_places(traces: tuple[Traced, ...]) -> list[Places]:

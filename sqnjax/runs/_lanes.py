@@ -30,6 +30,13 @@ class Seeds(NamedTuple):
     candidate_steps: Any
 
 
+class Report(NamedTuple):
+    """What the host reads after a stride. These arrays are its own, unlike those of the runs."""
+
+    steps_and_status: Any
+    training: Any  # for a study: by lane, the sums and the counts of `Step.training`
+
+
 def start_models(task: TracedTask, key_data: jax.Array, seeds: Seeds, _: None = None) -> Run:
     def start(seed: Seeds) -> Run:
         return _loop.start_model(task, key_of_run(key_data, seed.run), *seed[1:])
@@ -50,8 +57,10 @@ def record(task: TracedTask, runs: Run, history: History) -> tuple[History, jax.
 
 def advance(
     trainer: Trainer, platform: str | None, end: jax.Array, numbers: Numbers, runs: Run
-) -> tuple[Run, jax.Array]:
-    """Returns the runs, and a copy of their steps and status. `platform` may be unknown."""
+) -> tuple[Run, Report]:
+    """Takes every lane to step `end`. `platform` is `None` if it is not known yet."""
+    training = jnp.zeros((len(runs.attempt), 2, 2)) if trainer.by_lane else None
+    runs = runs._replace(point=runs.point._replace(training=training))
     # An optimizer's counters must be one value for all lanes, or a branch on them runs both ways.
     leaves, structure = jax.tree.flatten(runs)
     is_shared = _shared_counters(trainer, numbers, runs)
@@ -73,7 +82,8 @@ def advance(
         runs = lax.platform_dependent(cpu=lambda: advanced(False), default=lambda: advanced(True))
     else:
         runs = advanced(True)
-    return runs, jnp.stack([runs.point.steps, runs.point.status], axis=1)
+    report = Report(jnp.stack([runs.point.steps, runs.point.status]), runs.point.training)
+    return runs._replace(point=runs.point._replace(training=None)), report
 
 
 def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Point, jax.Array]:
@@ -83,27 +93,28 @@ def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Point, ja
         point, candidates, score = run.point, run.candidates, task.score
         assert score is not None
         if candidates is None:
-            candidates = jax.tree.map(lambda leaf: leaf[None], point.params)
+            candidates = jax.tree.map(lambda leaf: leaf[None], point.evaluated)
         key = Keys.of_run(run.key_data).validation
         scores = lax.map(lambda params: score(params, key), candidates)
         params = jax.tree.map(lambda stack: stack[scores.argmin()], candidates)
         calls = _counts.add(point.sfo_calls, task.counts.samples * len(scores))
         least = jnp.where(point.status == Status.DIVERGED, jnp.inf, scores.min())
-        return point._replace(params=params, sfo_calls=calls), least
+        return point._replace(params=params, sfo_calls=calls, output=None), least
 
     return _side_by_side(best, runs)
 
 
 def without_optimizer(runs: Run) -> Run:
     """Returns what is the same for every optimizer, so that all can share a program."""
-    point, states = runs.point._replace(diagnostics=[]), runs.states._replace(optimizer=None)
+    point = runs.point._replace(params=runs.point.evaluated, diagnostics=[], output=None)
+    states = runs.states._replace(optimizer=None)
     return runs._replace(point=point, states=states, history=None)
 
 
 def _at(trainer: Trainer, numbers: Numbers) -> Trainer:
     if numbers is None:
         return trainer
-    pairs = zip(trainer.optimizer, numbers, strict=True)
+    pairs = zip(traces_in(trainer.optimizer), numbers, strict=True)
     parts = (dataclasses.replace(traced, varying=own) for traced, own in pairs)
     return trainer._replace(optimizer=TracedOptimizer(*parts))
 

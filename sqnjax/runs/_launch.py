@@ -15,7 +15,7 @@ from jax.sharding import Mesh, PartitionSpec
 from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree
 from sqnjax.display._progress_bar import advance, progress_bar
-from sqnjax.runs import _lanes, _spreading
+from sqnjax.runs import _lanes, _loop, _spreading
 from sqnjax.runs._driver import Driver, on_each_device
 from sqnjax.runs._lanes import Seeds
 from sqnjax.runs._loop import Run
@@ -91,7 +91,7 @@ def _chunk_by_chunk(
         own = from_host([leaf[rows] for leaf in given], begun)
         runs = driver.start(key_data, own) if isinstance(own, Seeds) else driver.placed(own)
         done = 0
-        for runs, steps, _ in driver.strides(runs, until, stop):  # noqa: B007, B020
+        for runs, steps, *_ in driver.strides(runs, until, stop):  # noqa: B007, B020
             if bar_id is not None:
                 advance(bar_id, (steps - done) / until / chunks)
             done = steps
@@ -144,6 +144,8 @@ def _own_chunks(
             runs = _lanes.start_optimizers(trainer, None, runs)
             if runs.history is not None:
                 runs = runs._replace(history=_lanes.record(trainer.task, runs, runs.history)[0])
+        else:
+            runs = _loop.with_output(trainer, runs)
         runs, _ = _lanes.advance(trainer, platform, jnp.int32(until), None, runs)
         return _outcome(trainer, runs, functools.partial(_lanes.select, trainer.task))
 

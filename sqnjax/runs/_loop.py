@@ -39,6 +39,12 @@ class Point(NamedTuple):
     status: jax.Array
     failed_losses: jax.Array  # in a row, up to this step
     diagnostics: list[Diagnostics]  # not their sum, so that a plain optimizer carries none
+    output: PyTree | None = None  # where to evaluate, if that is not at the parameters
+    training: jax.Array | None = None  # for the loss and the gradient's norm: a sum and a count
+
+    @property
+    def evaluated(self) -> PyTree:
+        return self.params if self.output is None else self.output
 
 
 class Run(NamedTuple):
@@ -72,8 +78,16 @@ def start_model(task: TracedTask, key_data: Any, attempt: Any, candidate_steps: 
 
 def start_optimizer(trainer: Trainer, run: Run) -> Run:
     state = trainer.optimizer.start(run.point.params)
-    point = run.point._replace(diagnostics=find_diagnostics(state))
-    return run._replace(point=point, states=run.states._replace(optimizer=state))
+    states = run.states._replace(optimizer=state)
+    output = trainer.output(run.point.params, states)
+    point = run.point._replace(diagnostics=find_diagnostics(state), output=output)
+    return run._replace(point=point, states=states)
+
+
+def with_output(trainer: Trainer, resumed: Run) -> Run:
+    """Returns a resumed run with room for its point of evaluation, which its next step sets."""
+    output = None if trainer.optimizer.output is None else resumed.point.params
+    return resumed._replace(point=resumed.point._replace(output=output))
 
 
 def record(task: TracedTask, run: Run, is_due: Any = True) -> Run:
@@ -81,7 +95,7 @@ def record(task: TracedTask, run: Run, is_due: Any = True) -> Run:
     assert run.history is not None
     history, point = run.history, run.point
     index = task.counts.earlier_records + task.counts.records_until(_clock(run))
-    measure = functools.partial(_measured, task.measure, point.params, run.states.model)
+    measure = functools.partial(_measured, task.measure, point.evaluated, run.states.model)
     if is_due is True:
         metrics = measure()
     else:  # what is written now is overwritten once the record is due
@@ -205,13 +219,19 @@ def _step(
 ) -> tuple[Point, States]:
     step = trainer.step(drawn, clock, point.params, states)
     failed_losses = jnp.where(step.has_finite_loss, 0, point.failed_losses + 1)
-    status = _status(trainer.task, step.params, clock + 1, failed_losses, last)
+    output, training = trainer.output(step.params, step.states), point.training
+    evaluated = step.params if output is None else output
+    status = _status(trainer.task, evaluated, clock + 1, failed_losses, last)
     status = jnp.where(step.has_diverged, int(Status.DIVERGED), status)
     if trainer.budget is not None:
         status = jnp.where(step.sfo_calls <= trainer.budget - point.sfo_calls, status, _UNPAID)
     calls = _counts.add(point.sfo_calls, step.sfo_calls)
     counters = find_diagnostics(step.states.optimizer)
-    return Point(step.params, clock + 1, calls, status, failed_losses, counters), step.states
+    if training is not None:
+        terms = jnp.stack([step.training, jnp.ones_like(step.training)])
+        training += jnp.where(jnp.isfinite(step.training)[None], terms, 0)
+    after = Point(step.params, clock + 1, calls, status, failed_losses, counters, output, training)
+    return after, step.states
 
 
 def _status(task: TracedTask, params: PyTree, steps: Any, failed_losses: Any, last: Any) -> Any:
@@ -225,13 +245,16 @@ def _moved(
     trainer: Trainer, run: Run, active: jax.Array, before: Point, after: Point, states: States
 ) -> Run:
     """Returns the run after a step. An unpaid one is undone, and a diverged iterate is dropped."""
-    params = _trees.where(after.status == Status.DIVERGED, before.params, after.params)
+    last_finite = after._replace(
+        params=before.params, output=None if after.output is None else before.params
+    )
+    after = _trees.where(after.status == Status.DIVERGED, last_finite, after)
     undone = before._replace(status=jnp.int32(Status.OUT_OF_BUDGET))
-    point = _trees.where(after.status == _UNPAID, undone, after._replace(params=params))
+    point = _trees.where(after.status == _UNPAID, undone, after)
     point, candidates = _trees.where(active, point, run.point), run.candidates
     if candidates is not None:
         follow = jax.vmap(_trees.where, in_axes=(0, None, 0))
-        candidates = follow(run.candidate_steps > _clock(run), point.params, candidates)
+        candidates = follow(run.candidate_steps > _clock(run), point.evaluated, candidates)
     if trainer.keeps_states:
         states = undo_inactive_lanes(active, states, run.states)
     return run._replace(point=point, states=states, candidates=candidates)

@@ -17,7 +17,7 @@ from sqnjax.data._slicing import count_rows, take
 from sqnjax.runs import _task
 from sqnjax.runs._batches import BatchSizes, plan_batches
 from sqnjax.runs._epochs import shuffled_rows
-from sqnjax.runs._extras import update_with_extras
+from sqnjax.runs._extras import first_state, next_state
 from sqnjax.runs._problem import Problem, prepared, sampled_gradient
 from sqnjax.runs._task import StatefulProblem, Task
 
@@ -39,7 +39,7 @@ class Keys(NamedTuple):
         return cls(start, batches, own_batches, iterate, validation)
 
 
-def as_key(key_data: jax.Array) -> jax.Array:
+def as_key(key_data: Any) -> jax.Array:
     return jax.random.wrap_key_data(key_data, impl="threefry2x32")
 
 
@@ -165,7 +165,7 @@ class Plan(NamedTuple):
         def can_shrink(node: Any) -> bool:
             return isinstance(node, Shrinkable)
 
-        state = jax.tree.map(fitted, optimizer.init(params), is_leaf=can_shrink)
+        state = jax.tree.map(fitted, first_state(optimizer, params), is_leaf=can_shrink)
         return jax.tree.map(jnp.asarray, state)
 
     def update(
@@ -176,8 +176,8 @@ class Plan(NamedTuple):
         drawn: Randomness,
         batch: PyTree,
         extras: dict[str, Any],
-    ) -> tuple[PyTree, PyTree]:
-        """Returns the optimizer's updates and its next state. `extras` come from `gradient`."""
+    ) -> tuple[PyTree, PyTree, int]:
+        """Returns the updates, the next state, and further gradients that no state counts."""
         problem = self.problem
         more = {"batch": batch, "sample_fn": lambda size: problem.sample(drawn.own_batch, size)}
         if problem.loss is not None:
@@ -188,8 +188,11 @@ class Plan(NamedTuple):
             if problem.gradient is not None:
                 gradient = self.sizes.averaged(problem, problem.gradient)
                 more["gradient_fn"] = lambda params, batch=batch: gradient(params, batch)
-        arguments = extras["grad"], states.optimizer, params
-        return update_with_extras(optimizer, *arguments, **extras, **more)
+
+        def gradient_at(point: PyTree) -> PyTree:
+            return self.gradient(point, states.model, drawn, batch)[0]["grad"]
+
+        return next_state(optimizer, states.optimizer, params, extras | more, gradient_at)
 
     def _loss(self, model_state: PyTree, drawn: Randomness) -> Loss:
         problem: Any = self.problem

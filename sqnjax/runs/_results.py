@@ -33,7 +33,8 @@ class Runs(NamedTuple):
     """The outcome of `run`. The leading axis of every array is the run.
 
     Attributes:
-        params: The output. For a diverged run, the last iterate that was finite.
+        params: The output, where the optimizer means to be evaluated. For a diverged run, the last
+            iterate that was finite.
         steps: The updates made.
         sfo_calls: The per-sample gradients evaluated, curvature and selection included.
         status: A [`Status`][sqnjax.Status] for each run.

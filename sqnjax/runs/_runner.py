@@ -154,7 +154,9 @@ def _best_attempts(attempts: int, runs: Run, scores: Any) -> Runs:
     blank = Diagnostics._make([zero] * len(Diagnostics._fields))
     blank = blank._replace(other_sfo_calls=zero.astype(np.uint32))
     counters = diagnostics([blank, point.diagnostics])
-    every = Runs(point.params, point.steps, point.sfo_calls, point.status, counters, runs.history)
+    every = Runs(
+        point.evaluated, point.steps, point.sfo_calls, point.status, counters, runs.history
+    )
     if attempts == 1:
         return every
     firsts = np.arange(0, len(zero), attempts, dtype=np.int32)

@@ -91,7 +91,7 @@ def draw_seeds(
 def _draw_steps(
     limit: Trainer | int, key_data: Any, runs: Any, tries: Any, count: int, probabilities: Any
 ) -> jax.Array:
-    affordable = _affordable_steps(limit, key_data) if isinstance(limit, Trainer) else limit
+    affordable = affordable_steps(limit, key_data) if isinstance(limit, Trainer) else limit
     last = jnp.maximum(jnp.int32(affordable), 1) - 1
 
     def draw(run: jax.Array, attempt: jax.Array) -> jax.Array:
@@ -105,7 +105,7 @@ def _draw_steps(
     return jax.vmap(draw)(runs, tries).astype(jnp.int32)
 
 
-def _affordable_steps(trainer: Trainer, key_data: Any) -> jax.Array:
+def affordable_steps(trainer: Trainer, key_data: Any) -> jax.Array:
     """Returns how many steps the budget pays for.
 
     This reads as a whole run, but only the counters are used, so the compiler drops the rest.

@@ -13,6 +13,8 @@ from sqnjax.core._protocols import SearchReport, parts_of
 from sqnjax.core._sealing import Sealed, unsealed
 from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts
+from sqnjax.runs._evaluation_point import evaluation_point, has_own_point, noting
+from sqnjax.runs._extras import first_state
 from sqnjax.runs._plan import Counts, Keys, Plan, Randomness, States
 from sqnjax.runs._problem import any_key, require_repeatable
 from sqnjax.runtime import _programs, _unstable
@@ -70,14 +72,14 @@ class TracedOptimizer(NamedTuple):
 
     start: Traced
     update: Traced
+    output: Traced | None = None  # where to evaluate, from the parameters and the state
 
     @classmethod
     def of(cls, plan: Plan, task: TracedTask, optimizer: Any) -> "TracedOptimizer":
         if _programs.is_jit_disabled():
-            plain: Any = (
-                functools.partial(x, optimizer) for x in (plan.start_optimizer, plan.update)
-            )
-            return cls(*plain)
+            parts = plan.start_optimizer, plan.update
+            plain: Any = [functools.partial(each, optimizer) for each in parts]
+            return cls(plain[0], plain[1], _output_of(optimizer))
         codes = [each.code for each in (task.start, task.randomness, task.draw, task.gradient)]
         if is_library_code(ours := unsealed(optimizer)):
             is_known = plan.identity is not None
@@ -97,12 +99,19 @@ def _trace_optimizer(plan: Plan, codes: list[Any], optimizer: Any) -> TracedOpti
         update = Traced.of(functools.partial(plan.update, optimizer), *arguments)
         return TracedOptimizer(traced, update)
 
-    first = with_update(functools.partial(plan.start_optimizer, optimizer))
-    before, after = first.start.result, first.update.result[1]
-    if jax.tree.map(lambda x: x.dtype, before) == jax.tree.map(lambda x: x.dtype, after):
-        return first
-    # A loop's state must start with the dtypes that a step gives it.
-    return with_update(lambda params: jax.tree.map(cast_like, first.start(params), after))
+    with noting() as notes:
+        found = with_update(functools.partial(plan.start_optimizer, optimizer))
+    before, after, start = found.start.result, found.update.result[1], found.start
+    if jax.tree.map(lambda x: x.dtype, before) != jax.tree.map(lambda x: x.dtype, after):
+        # A loop's state must start with the dtypes that a step gives it.
+        found = with_update(lambda params: jax.tree.map(cast_like, start(params), after))
+    if notes or has_own_point(after):
+        return found._replace(output=Traced.of(_output_of(optimizer), params, after))
+    return found
+
+
+def _output_of(optimizer: Any) -> Any:
+    return functools.partial(evaluation_point, functools.partial(first_state, optimizer))
 
 
 class Step(NamedTuple):
@@ -111,6 +120,7 @@ class Step(NamedTuple):
     sfo_calls: jax.Array
     has_finite_loss: jax.Array
     has_diverged: jax.Array
+    training: jax.Array  # the loss, or NaN if it is not evaluated, and the gradient's norm
 
 
 class Trainer(NamedTuple):
@@ -127,14 +137,24 @@ class Trainer(NamedTuple):
         extras, model_state, has_finite_loss = self.task.gradient(
             params, states.model, drawn, batch
         )
-        updates, state = self.optimizer.update(params, states, drawn, batch, extras)
+        updates, state, more = self.optimizer.update(params, states, drawn, batch, extras)
         moved = optax.apply_updates(params, updates)
         # A wrapper such as `optax.apply_if_finite` may skip a gradient that is not finite. But a
         # finite gradient of a loss that is not finite leads on where the loss is undefined.
+        size_of_gradient = jnp.sqrt(_trees.squared_norm(extras["grad"])).astype(float)
         has_left_the_domain = ~has_finite_loss & _trees.is_finite(extras["grad"])
         has_diverged = has_left_the_domain | _has_overflowed(params, moved)
-        calls = _cost(states.optimizer, state, size)
-        return Step(moved, States(model_state, state), calls, has_finite_loss, has_diverged)
+        calls = _cost(states.optimizer, state, size, 1 + more)
+        loss = jnp.asarray(extras.get("value", jnp.nan), float)
+        training = jnp.stack([loss, size_of_gradient])
+        return Step(
+            moved, States(model_state, state), calls, has_finite_loss, has_diverged, training
+        )
+
+    def output(self, params: PyTree, states: States) -> PyTree | None:
+        """Returns where to evaluate, or `None` if that is at the parameters."""
+        point = self.optimizer.output
+        return None if point is None else point(params, states.optimizer)
 
 
 def _has_overflowed(before: PyTree, after: PyTree) -> jax.Array:
@@ -149,11 +169,16 @@ def _has_overflowed(before: PyTree, after: PyTree) -> jax.Array:
     return ~functools.reduce(jnp.logical_and, map(is_fine, *leaves), jnp.bool_(True))
 
 
-def _cost(before: PyTree, after: PyTree, batch_size: jax.Array) -> jax.Array:
+def _cost(before: PyTree, after: PyTree, batch_size: jax.Array, known: int) -> jax.Array:
     """Returns the oracle calls between two states. optax's line searches report their own."""
     added = _trees.subtract(diagnostics(after), diagnostics(before))
     searches = [
         jnp.asarray(each.num_linesearch_steps, int) for each in parts_of(after, SearchReport)
     ]
-    gradients = 1 + added.extra_gradients.astype(int) + sum(searches)
+    # Sophia draws a new key for each Hessian-vector product, which costs two gradients.
+    keys = zip(
+        *(parts_of(each, optax.contrib.HutchinsonState) for each in (before, after)), strict=True
+    )
+    products = [2 * jnp.any(old.key != new.key).astype(int) for old, new in keys]
+    gradients = known + added.extra_gradients.astype(int) + sum(searches + products)
     return _counts.add(_counts.multiply(gradients, batch_size), added.other_sfo_calls.astype(int))

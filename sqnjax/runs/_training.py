@@ -23,7 +23,7 @@ class Training:
     into `train(task, optimizer, key=key, num_runs=..., until=0)`, and a pickle holds it whole.
 
     Attributes:
-        params: For a diverged run, the last iterate that was finite.
+        params: Where the next gradient is taken. For a diverged run, the last finite iterate.
         model_state: As the loss last returned it.
         optimizer_state: As the optimizer last returned it.
         status: A [`Status`][sqnjax.Status]: `DIVERGED`, or else `OUT_OF_BUDGET`.
@@ -79,7 +79,7 @@ def as_training(runs: Run, _: None = None) -> Training:
     )
 
 
-def as_runs(training: Training, length: int) -> Run:
+def as_runs(training: Training, length: Any) -> Run:
     """Returns the runs of a training, ready to go on to step `length`."""
     steps, xp = training.steps, _namespace(training.steps)
     goes_on = (training.status != Status.DIVERGED) & (steps < length)
@@ -89,7 +89,7 @@ def as_runs(training: Training, length: int) -> Run:
     states, history = States(training.model_state, training.optimizer_state), training.history
     last_record = zero + (history.steps.shape[1] - 1)
     return Run(
-        training.key_data, zero, zero[:, None] + length, point, states, None, history, last_record
+        training.key_data, zero, (zero + length)[:, None], point, states, None, history, last_record
     )
 
 

@@ -99,7 +99,7 @@ def _may_read_anything(node: Any) -> bool:
     if type(node) in {*_SETTINGS, tuple, list, dict} or _programs.is_number(node):
         return False
     if isinstance(function := inspect.unwrap(node), types.FunctionType):  # `jit` wraps a function
-        return bool(function.__closure__) or not function.__module__.startswith(_LIBRARIES)
+        return bool(function.__closure__) or not str(function.__module__).startswith(_LIBRARIES)
     if not type(node).__module__.startswith(_LIBRARIES):
         return True
     # An object of ours that is no pytree is safe if it holds only settings, as `Pairs` does.

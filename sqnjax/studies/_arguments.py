@@ -13,6 +13,7 @@ from sqnjax.runs._task import Task
 from sqnjax.runtime import _devices, _processes, _unstable
 from sqnjax.studies._optimizers import Optimizer
 from sqnjax.studies._pairing import NamedTask, Pairing
+from sqnjax.studies._protocol import Protocol
 from sqnjax.studies._trials import COLUMNS, FIRST_TUNING_SEED
 from sqnjax.studies._tuning import Budget
 
@@ -46,7 +47,7 @@ def checked_workers(executor: Any, mesh: Mesh | None, callback: Any) -> Mesh | N
 
 
 def checked_pairings(
-    tasks: Any, optimizers: list[Optimizer], metric: str, lengths: Any
+    tasks: Any, optimizers: list[Optimizer], metric: str, lengths: Any, protocol: Protocol
 ) -> list[Pairing]:
     tasks = tasks if isinstance(tasks, Mapping) else {"task": tasks}
     if not tasks:
@@ -57,12 +58,13 @@ def checked_pairings(
     for each in optimizers:
         if "steps" in each.space.axes:
             raise ValueError(f"In {each}, take steps out of the space. It gets the run's length.")
+    optimizers = [each._replace(space=each.space.in_order()) for each in optimizers]
     pairings: list[Pairing] = []
     warned: set[str] = set()
     for name, task in tasks.items():
-        named = NamedTask(name, task)
+        named = NamedTask(name, protocol.shortened(name, task), protocol)
         _require_metric(name, sorted(named.metrics), metric)
-        steps = _lengths(name, task, lengths)
+        steps = _lengths(name, named.given, lengths)
         pairings += [Pairing(named, each, steps, warned) for each in optimizers]
     return pairings
 

@@ -27,7 +27,14 @@ from sqnjax.storage import _files
 from sqnjax.storage._arrays import Saved, read_arrays, write_arrays
 from sqnjax.storage._provenance import describe_device
 from sqnjax.studies._folder import FORMAT_VERSION
-from sqnjax.studies._trials import FIRST_TUNING_SEED, Record, TrialId, for_json, short_digest
+from sqnjax.studies._trials import (
+    FIRST_TUNING_SEED,
+    TRAINING,
+    Record,
+    TrialId,
+    for_json,
+    short_digest,
+)
 
 CHECKED_STEPS = 5  # too few for round-off to grow
 
@@ -35,6 +42,7 @@ CHECKED_STEPS = 5  # too few for round-off to grow
 class Chunk(NamedTuple):
     trials: list[TrialId]  # of one length
     numbers: list[list[list[np.ndarray]]]  # of each trial
+    last_steps: list[int]  # at which each ends, unless it fails or spends its budget first
     width: int  # spare lanes repeat the last trial
     key_data: np.ndarray
     saves: Path | None = None  # the folder for runs that are under way
@@ -60,20 +68,22 @@ def run_chunk(
         chunk.trials[0].length,
     )
     numbers = jax.tree.map(lambda *each: np.stack(each), *(chunk.numbers[lane] for lane in lanes))
-    lengths = np.full((chunk.width, 1), length, np.int32)
+    lengths = np.array(chunk.last_steps, np.int32)[lanes, None]
     runs = driver.start(chunk.key_data, Seeds(seeds, np.zeros_like(seeds), lengths), numbers)
     every, saved_at = driver.trainer.task.counts.record_every, time.monotonic()
     seconds, checks = np.zeros(driver.trainer.task.counts.records), []
+    training = np.zeros((len(seconds), chunk.width, 2, 2))  # sums and counts between the records
 
     def go_on(runs: Run, until: int, stop: threading.Event) -> Run:
         nonlocal saved_at
-        for runs, steps_done[0], spent in driver.strides(runs, until, stop, numbers):  # noqa: B020
-            seconds[-(-steps_done[0] // every) :] += spent / chunk.width
-            if (
-                CHECKED_STEPS < steps_done[0] < length
-                and time.monotonic() - saved_at >= chunk.save_seconds
-            ):
-                _save(chunk.save_file, runs, seconds)
+        index = min(int(np.max(np.array(runs.point.steps))) // every + 1, len(seconds) - 1)
+        for runs, steps, spent, totals in driver.strides(runs, until, stop, numbers):  # noqa: B020
+            seconds[index:] += spent / chunk.width
+            training[index] += np.asarray(totals)
+            steps_done[0], index = steps, steps // every + 1
+            is_due = time.monotonic() - saved_at >= chunk.save_seconds
+            if is_due and CHECKED_STEPS < steps < length:
+                _save(chunk.save_file, runs, seconds, training)
                 saved_at = time.monotonic()
         return runs
 
@@ -81,18 +91,21 @@ def run_chunk(
         start = [each.copy() for each in to_host(runs.point.params)]
         runs = go_on(runs, min(CHECKED_STEPS, length), threading.Event())
         checks = [_first_steps(runs, start, lane) for lane in range(len(chunk.trials))]
-    if saved := _restored(chunk.save_file, driver.shapes, length):
-        runs, seconds[:] = driver.placed(saved[0]), saved[1]
+    if saved := _restored(chunk.save_file, driver.shapes, lengths[:, 0]):
+        runs, seconds[:] = driver.placed(saved[0]), saved[1]["seconds"]
+        training[:] = saved[1].get("training", 0)  # 0.4.0 kept none
     runs = go_on(runs, length, stop)
     if stop.is_set() and steps_done[0] < length:
-        _save(chunk.save_file, runs, seconds)
+        _save(chunk.save_file, runs, seconds, training)
         return None
     ended = runs._replace(point=runs.point._replace(params=None), states=States(None, None))
     records = driver.trainer.task.counts.records_until(length) + 1
     found = as_training(with_last_record_repeated(jax.device_get(ended)))
     where = {"lanes": chunk.width, "device": describe_device(next(iter(runs.attempt.devices())))}
     return [
-        where | _measured(found, seconds, lane, records, trial) | (checks[lane] if checks else {})
+        where
+        | _measured(found, seconds, training[:records, lane], lane, trial)
+        | (checks[lane] if checks else {})
         for lane, trial in enumerate(chunk.trials)
     ]
 
@@ -107,8 +120,10 @@ def _first_steps(runs: Run, start: list[np.ndarray], lane: int) -> Record:
     return {"first_steps": {"metrics": for_json(metrics), "move": for_json([move])}}
 
 
-def _measured(ended: Any, seconds: np.ndarray, lane: int, records: int, trial: TrialId) -> Record:
-    history = ended.history
+def _measured(
+    ended: Any, seconds: np.ndarray, training: np.ndarray, lane: int, trial: TrialId
+) -> Record:
+    history, records = ended.history, len(training)
     metrics = {name: for_json(values[lane, :records]) for name, values in history.metrics.items()}
     curve = {
         "steps": history.steps[lane, :records].tolist(),
@@ -118,21 +133,33 @@ def _measured(ended: Any, seconds: np.ndarray, lane: int, records: int, trial: T
     record = {"status": Status(ended.status[lane]).name} | {n: x[-1] for n, x in curve.items()}
     record["metrics"] = {name: values[-1] for name, values in metrics.items()}
     record["first_metrics"] = {name: values[0] for name, values in metrics.items()}
+    with np.errstate(all="ignore"):
+        record["mean_metrics"] = {
+            x: for_json(np.array(y, float).mean()) for x, y in metrics.items()
+        }
+        means = training[:, 0] / training[:, 1]
+    known = means[np.isfinite(means[:, 0]), 0]
+    record |= {"training_loss": known[[0, -1]].tolist()} if len(known) else {}
+    curve |= dict(zip(TRAINING, for_json(means.T), strict=True))
     is_reported = trial.seed < FIRST_TUNING_SEED
     return record | ({"curve": curve | {"metrics": metrics}} if is_reported else {})
 
 
-def _save(file: Path | None, runs: Run, seconds: np.ndarray) -> None:
+def _save(file: Path | None, runs: Run, seconds: np.ndarray, training: np.ndarray) -> None:
     if file is not None and file.parent.is_dir():  # a worker on another machine may not see it
         on_host = from_host(to_host(runs), runs)
         arrays = to_host(as_training(with_last_record_repeated(on_host)))
         # As bytes, since NumPy's format has no bfloat16.
         leaves = {str(i): np.ascontiguousarray(x).view(np.uint8) for i, x in enumerate(arrays)}
-        about = {"format_version": FORMAT_VERSION, "seconds": seconds.tolist()}
+        about = {
+            "format_version": FORMAT_VERSION,
+            "seconds": seconds.tolist(),
+            "training": training.tolist(),
+        }
         write_arrays(file, Saved(about, leaves))
 
 
-def _restored(file: Path | None, shapes: Run, length: int) -> tuple[Run, list[float]] | None:
+def _restored(file: Path | None, shapes: Run, last_steps: Any) -> tuple[Run, dict[str, Any]] | None:
     if file is None or not file.exists():
         return None
     like = jax.eval_shape(as_training, shapes)
@@ -140,7 +167,7 @@ def _restored(file: Path | None, shapes: Run, length: int) -> tuple[Run, list[fl
         about, arrays = read_arrays(file, FORMAT_VERSION)
         pairs = zip(arrays.values(), jax.eval_shape(without_keys, like), strict=True)
         leaves = [stored.view(each.dtype).reshape(each.shape) for stored, each in pairs]
-        return as_runs(from_host(leaves, like), length), about["seconds"]
+        return as_runs(from_host(leaves, like), last_steps), about
     except (OSError, EOFError, ValueError, KeyError, zipfile.BadZipFile) as error:
         warn(f"The save {file} is damaged ({error!r}), so its runs start again.")
         return None

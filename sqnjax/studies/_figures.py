@@ -1,6 +1,8 @@
 """A study's figures. Each optimizer has the same colour in all of them."""
 
 import math
+import re
+import textwrap
 from collections.abc import Callable
 from typing import Any
 
@@ -10,62 +12,114 @@ from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from sqnjax.display._plotting import Curve, dashes, plain
 from sqnjax.studies._outcomes import SPEEDUPS, Outcomes, Row
-from sqnjax.studies._spaces import name_of
+from sqnjax.studies._spaces import label_of
 from sqnjax.studies._statistics import LARGEST_RATIO
-from sqnjax.studies._views import ALL_TASKS, COST_NAMES
+from sqnjax.studies._views import ALL_TASKS, COST_NAMES, telling_costs
 
 _PANEL, _COLUMNS = (3.8, 2.9), 3  # inches, and panels side by side
 _MOST_DOTS = 500  # in a panel of trials; more would only swell the page
 _LARGEST = 1e30  # value that is drawn; the margins of an axis would overflow
 _LOG_FROM = 10  # a ratio of the largest value to the least
+_LETTERS_PER_INCH = 15  # of a note
+_RATE_NAMES = r"(?i)(peak_|base_|max_)?(learning_rate|rate|lr|step_?size|alpha|eta)"
+_DOTS = "A dot is the mean of a setting's tuning runs, and a cross is a setting that failed."
 
 
-def curves(outcomes: Outcomes, cost: str, new_figure: Callable[..., Any] = Figure) -> Figure:
+def curves(
+    outcomes: Outcomes,
+    cost: str,
+    new_figure: Callable[..., Any] = Figure,
+    training: str | None = None,
+) -> Figure:
+    """Draws the metric along the runs, or else the `training` curve of this name."""
     figure, panels = _panels(len(outcomes.tasks), new_figure)
+    sign, name_of_curve = (1, training) if training else (outcomes.aim.sign, outcomes.aim.metric)
     for ax, task in zip(panels, outcomes.tasks, strict=True):
-        names = [name for name in outcomes.optimizers if (task, name) in outcomes.full]
-        found = {name: outcomes.along_the_runs(outcomes.full[task, name]) for name in names}
+        searches = {name: outcomes.full[task, name] for name in outcomes.on(task)}
+        found = {
+            name: outcomes.along_the_runs(x, training)
+            for name, x in searches.items()
+            if not training or has_curve(x, training)
+        }
         finite = np.concatenate([x.values[np.isfinite(x.values)] for x in found.values()] + [[]])
         shown = []
         for name, each in found.items():
             # A failed run stays in the band, at the worst value that any run had.
-            values = outcomes.aim.sign * np.minimum(
-                each.values, min(max(finite, default=0), _LARGEST)
-            )
+            values = sign * np.minimum(each.values, min(max(finite, default=0), _LARGEST))
             curve = Curve.over_runs([each.cost(cost, each.steps)], values)
             style = _style(outcomes, name)
             ax.plot(curve.x, curve.median, label=plain(name), **style)
             ax.fill_between(curve.x, curve.low, curve.high, color=style["color"], alpha=0.2, lw=0)
             shown.append(curve)
-        _frame_the_ends(ax, shown, outcomes.aim.sign)
-        ax.set(title=plain(task), xlabel=COST_NAMES[cost], ylabel=plain(outcomes.aim.metric))
-    return _with_legend(figure)
+        if shown:
+            _frame_the_ends(ax, shown, sign)
+        ax.set(title=plain(task), xlabel=COST_NAMES[cost], ylabel=plain(name_of_curve))
+    return _with_legend(
+        figure, "The median over seeds, in a band from the 10th to the 90th percentile."
+    )
+
+
+def has_curve(search: Row, training: str) -> bool:
+    """A folder of 0.4.0 has no training curves, and a problem with only a gradient has no loss."""
+    curves = [run["curve"].get(training, []) for run in search["runs"]]
+    return all(curves) and any(value is not None for each in curves for value in each)
+
+
+def sensitivity(outcomes: Outcomes) -> Figure | None:
+    """Draws every optimizer's metric against its rate, as a multiple of the rate that was chosen."""
+    rates = {names: rate for names, each in outcomes.full.items() if (rate := _rate_of(each))}
+    if not (tasks := list(dict.fromkeys(task for task, _ in rates))):
+        return None
+    figure, panels = _panels(len(tasks), Figure)
+    for ax, task in zip(panels, tasks, strict=True):
+        drawn = []
+        for name in (each for each in outcomes.on(task) if (task, each) in rates):
+            search, rate, style = (
+                outcomes.full[task, name],
+                rates[task, name],
+                _style(outcomes, name),
+            )
+            labels, values = _tuning(outcomes, search)
+            x = np.array([each[rate] for each in labels]) / search["labels"][rate]
+            _dots(ax, outcomes, x, values, style["color"])
+            # With other settings tuned too, the line follows the best that each rate allows.
+            front = _best_toward_the_middle(x, outcomes.aim.sign * values)
+            ax.plot(x[front], values[front], label=plain(name), **style)
+            drawn.append(values)
+        ax.set(
+            xscale="log",
+            title=plain(task),
+            xlabel="rate over the one chosen",
+            ylabel=plain(outcomes.aim.metric),
+        )
+        _frame_the_good(ax, outcomes, task, np.concatenate(drawn))
+    return _with_legend(figure, _DOTS + " A line joins the best so far from either side.")
 
 
 def settings(outcomes: Outcomes, task: str) -> Figure | None:
-    """The metric of each tuning run at full length against each setting. A cross is a failure."""
-    searches = [outcomes.full[task, x] for x in outcomes.optimizers if (task, x) in outcomes.full]
+    """Draws the metric against each tuned setting other than the rate."""
+    searches = [outcomes.full[task, name] for name in outcomes.on(task)]
     axes = [
-        (each, name) for each in searches for name in each["space"] if _is_free(each["space"][name])
+        (x, name)
+        for x in searches
+        for name in x["space"]
+        if _is_free(x["space"][name]) and name != _rate_of(x)
     ]
     if not axes:
         return None
     figure, panels = _panels(len(axes), Figure, columns=4, size=(2.9, 2.3))
     for ax, (search, name) in zip(panels, axes, strict=True):
-        own = task, search["optimizer"], search["length"], "tune"
-        trials = [
-            x
-            for x in outcomes.trials
-            if (x["task"], x["optimizer"], x["length"], x["phase"]) == own
-        ]
-        _scatter(ax, outcomes, search, name, trials[:: -(-len(trials) // _MOST_DOTS) or 1])
-    return figure
+        _scatter(ax, outcomes, search, name)
+    figure.suptitle(plain(task))
+    return _with_note(figure, _DOTS + " The line marks the value chosen.")
 
 
-def speedups(outcomes: Outcomes, rows: list[Row]) -> Figure:
-    figure = Figure((_COLUMNS * _PANEL[0], 0.9 + 0.26 * len(rows)), layout="constrained")
-    panels = figure.subplots(1, len(SPEEDUPS), sharey=True)
-    for ax, (cost, name) in zip(panels, SPEEDUPS.items(), strict=True):
+def speedups(outcomes: Outcomes, rows: list[Row], baseline: str) -> Figure:
+    costs = telling_costs(rows)
+    figure = Figure((1.5 + len(costs) * _PANEL[0], 1.3 + 0.26 * len(rows)), layout="constrained")
+    panels = figure.subplots(1, len(costs), sharey=True, squeeze=False)[0]
+    for ax, cost in zip(panels, costs, strict=True):
+        name = SPEEDUPS[cost]
         figures = np.array([[row[name + end] for end in ("_lower", "", "_upper")] for row in rows])
         usable = figures[(figures > 0) & np.isfinite(figures)]
         limits = max(usable.min(initial=1) / 1.2, 1e-3), min(usable.max(initial=1) * 1.2, 1e3)
@@ -80,13 +134,14 @@ def speedups(outcomes: Outcomes, rows: list[Row]) -> Figure:
     names = (f"{ALL_TASKS if x['task'] is None else x['task']}: {x['optimizer']}" for x in rows)
     panels[0].set_yticks(range(len(rows)), [plain(each) for each in names])
     panels[0].set_ylim(len(rows) - 0.5, -0.5)
-    return figure
+    hollow = " A hollow dot never reaches its final value." * any(not x["reached"] for x in rows)
+    return _with_note(figure, f"Against {baseline}, with 95% intervals.{hollow}")
 
 
-def profiles(outcomes: Outcomes, baseline: str) -> Figure:
-    figure, panels = _panels(len(SPEEDUPS), Figure)
-    for ax, cost in zip(panels, SPEEDUPS, strict=True):
-        for row in outcomes.profile(baseline, cost):
+def profiles(outcomes: Outcomes, costs: list[str]) -> Figure:
+    figure, panels = _panels(len(costs), Figure)
+    for ax, cost in zip(panels, costs, strict=True):
+        for row in (each for each in outcomes.profile(cost) if each["ratios"]):
             ratios = np.array(list(row["ratios"].values()))
             x = np.unique([1, LARGEST_RATIO, *ratios[ratios < LARGEST_RATIO]])
             shares, style = (ratios <= x[:, None]).mean(axis=1), _style(outcomes, row["optimizer"])
@@ -100,45 +155,79 @@ def profiles(outcomes: Outcomes, baseline: str) -> Figure:
         ax.set(
             xlabel=f"{COST_NAMES[cost]} over the least", ylabel="share of tasks", ylim=(-0.03, 1.03)
         )
-        ax.legend(title="score", fontsize="small", title_fontsize="small")
-    return figure
+        if ax.lines:
+            ax.legend(title="score", fontsize="small", title_fontsize="small")
+    return _with_note(
+        figure,
+        "The cost of reaching each task's best final value. The score is the area under a line.",
+    )
 
 
-def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str, trials: list[Row]) -> None:
-    axis, metric = search["space"][name], outcomes.aim.metric
-    if isinstance(axis, dict):
-        x, best = np.array([each["setting"][name] for each in trials]), search["setting"][name]
-        ax.set_xscale("log" if axis["log"] else "linear")
-    else:
-        places = _places_in_list(axis, [each["setting"][name] for each in [*trials, search]])
-        x, best = np.array(places[:-1]), places[-1]
-        labels = [f"{each:g}" if isinstance(each, float) else str(each) for each in axis]
-        ax.set_xticks(range(len(axis)), [plain(each) for each in labels])
-        ax.set_xlim(-0.5, len(axis) - 0.5)
-    values = np.array([each[metric] for each in trials])
-    color, kept = _style(outcomes, search["optimizer"])["color"], np.isfinite(values)
+def _rate_of(search: Row) -> str | None:
+    """Returns the tuned setting that is the learning rate, going by its name."""
+    for name, axis in search["space"].items():
+        ends = [axis["low"]] if isinstance(axis, dict) else axis
+        is_positive = all(type(each) in (int, float) and each > 0 for each in ends)
+        if re.fullmatch(_RATE_NAMES, name) and _is_free(axis) and is_positive:
+            return name
+    return None
+
+
+def _tuning(outcomes: Outcomes, search: Row) -> tuple[list[Row], np.ndarray]:
+    """Returns the labels of some settings that a search tried, and the mean metric of each."""
+    own, groups = (search["task"], search["optimizer"], search["length"], "tune"), dict[str, Any]()
+    for trial, labels in zip(outcomes.trials, outcomes.labels, strict=True):
+        if (trial["task"], trial["optimizer"], trial["length"], trial["phase"]) == own:
+            groups.setdefault(repr(labels), (labels, []))[1].append(trial[outcomes.aim.metric])
+    kept = list(groups.values())[:: -(-len(groups) // _MOST_DOTS) or 1]
+    return [labels for labels, _ in kept], np.array([np.mean(values) for _, values in kept])
+
+
+def _best_toward_the_middle(x: np.ndarray, values: np.ndarray) -> list[int]:
+    """Returns, from left to right, the points that beat all those farther from the best one."""
+    order = [index for index in np.lexsort((values, x)) if np.isfinite(values[index])]
+    return [
+        i
+        for i in order
+        if values[i] <= values[x <= x[i]].min() or values[i] <= values[x >= x[i]].min()
+    ]
+
+
+def _dots(ax: Any, outcomes: Outcomes, x: np.ndarray, values: np.ndarray, color: str) -> None:
+    kept, worst_end = np.isfinite(values), 0.03 if outcomes.aim.maximize else 0.97
     ax.plot(x[kept], np.clip(values[kept], -_LARGEST, _LARGEST), ".", color=color, alpha=0.7)
-    worst_end = 0.03 if outcomes.aim.maximize else 0.97
     ax.plot(
         x[~kept], [worst_end] * (~kept).sum(), "x", color=color, transform=ax.get_xaxis_transform()
     )
-    ax.axvline(best, color="black", lw=0.8)
-    if kept.any() and 0 < _LOG_FROM * values[kept].min() < values[kept].max():
-        ax.set_yscale("log")
-        _plain_ticks(ax.yaxis, values[kept].min(), values[kept].max())
-    ax.set(title=plain(search["optimizer"]), xlabel=plain(name), ylabel=plain(metric))
 
 
-def _places_in_list(labels: list[Any], values: list[Any]) -> list[int]:
-    """A value is its own label, unless it is an object, such as a function."""
+def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str) -> None:
+    axis, (labels, values) = search["space"][name], _tuning(outcomes, search)
+    places = [each[name] for each in [*labels, search["labels"]]]
+    if isinstance(axis, dict):
+        ax.set_xscale("log" if axis["log"] else "linear")
+    else:  # a study that 0.4.0 pickled has objects in place of their labels
+        places = [axis.index(each) if each in axis else 0 for each in map(label_of, places)]
+        ticks = [f"{each:g}" if isinstance(each, float) else str(each) for each in axis]
+        ax.set_xticks(range(len(axis)), [plain(each) for each in ticks])
+        ax.set_xlim(-0.5, len(axis) - 0.5)
+    _dots(
+        ax, outcomes, np.array(places[:-1]), values, _style(outcomes, search["optimizer"])["color"]
+    )
+    ax.axvline(places[-1], color="black", lw=0.8)
+    _frame_the_good(ax, outcomes, search["task"], values)
+    ax.set(title=plain(search["optimizer"]), xlabel=plain(name), ylabel=plain(outcomes.aim.metric))
 
-    def place(value: Any) -> int:
-        label = value if isinstance(value, bool | int | float | str | None) else name_of(value)
-        return next(
-            (i for i, each in enumerate(labels) if label in (each, str(each).partition(" #")[0])), 0
-        )
 
-    return [place(each) for each in values]
+def _frame_the_good(ax: Any, outcomes: Outcomes, task: str, values: np.ndarray) -> None:
+    """A setting that ends worse than the start would flatten the differences among the others."""
+    sign, search = outcomes.aim.sign, outcomes.full[task, outcomes.on(task)[0]]
+    start, finite = (
+        outcomes.along_the_runs(search).finite_values[:, 0].mean(),
+        sign * values[np.isfinite(values)],
+    )
+    if len(finite) and finite.min() < start:
+        _frame(ax, *sorted((sign * finite.min(), sign * min(finite.max(), start))))
 
 
 def _is_free(axis: Any) -> bool:
@@ -151,7 +240,10 @@ def _frame_the_ends(ax: Any, shown: list[Curve], sign: int) -> None:
     start = max(sign * each.median[0] for each in shown)
     early = [sign * value for each in shown for value in each.median[max(len(each.x) // 6, 1) :]]
     worst = max([best, *(min(value, start) for value in early)])
-    low, high = sorted((sign * best, sign * worst))
+    _frame(ax, *sorted((sign * best, sign * worst)))
+
+
+def _frame(ax: Any, low: float, high: float) -> None:
     if 0 < _LOG_FROM * low < high:
         ax.set(yscale="log", ylim=(low / 1.3, high * 1.3))
         _plain_ticks(ax.yaxis, low, high)
@@ -186,8 +278,20 @@ def _panels(
     return figure, panels
 
 
-def _with_legend(figure: Figure) -> Figure:
-    lines: Any = {line.get_label(): line for ax in figure.axes for line in ax.lines}
-    columns = min(len(lines), 2 * len(figure.axes) + 1, 6)
+def _with_legend(figure: Figure, note: str) -> Figure:
+    lines: Any = {
+        x.get_label(): x
+        for ax in figure.axes
+        for x in ax.lines
+        if "_child" not in str(x.get_label())
+    }
+    columns = int(np.clip(len(lines), 1, min(2 * len(figure.axes) + 1, 6)))
     figure.legend(lines.values(), lines, loc="outside upper center", ncols=columns, frameon=False)
+    return _with_note(figure, note)
+
+
+def _with_note(figure: Figure, note: str) -> Figure:
+    """A figure explains its own marks, since a paper shows it without our page."""
+    lines = textwrap.wrap(note, int(_LETTERS_PER_INCH * figure.get_figwidth()))
+    figure.supxlabel("\n".join(map(plain, lines)), fontsize="small", color="0.3")
     return figure

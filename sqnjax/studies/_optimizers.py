@@ -6,7 +6,12 @@ from typing import Any, NamedTuple
 
 import optax
 
+from sqnjax.studies._slips import numbers_as_strings
 from sqnjax.studies._spaces import Setting, Space
+
+
+class FactoryError(ValueError):
+    """A factory raised an error at some setting."""
 
 
 class Optimizer(NamedTuple):
@@ -18,14 +23,22 @@ class Optimizer(NamedTuple):
     def __str__(self) -> str:
         return f"optimizers[{self.name!r}]"
 
+    @property
+    def defaults(self) -> dict[str, Any]:
+        return {
+            name: x.default
+            for name, x in _parameters(self.factory).items()
+            if x.default is not x.empty
+        }
+
     def build(self, setting: Setting, length: int) -> optax.GradientTransformation:
         arguments = setting | ({"steps": length} if self.takes_steps else {})
         try:
             built = self.factory(**arguments)
         except Exception as error:
-            raise ValueError(
-                f"The factory of {self} failed at {arguments}: {error!r}. It must take each name "
-                "of its space, and work at every value."
+            advice = numbers_as_strings(self.space) or "It must take each name of its space."
+            raise FactoryError(
+                f"The factory of {self} failed at {arguments}: {error!r}. {advice}"
             ) from error
         if not _is_transformation(built):
             raise TypeError(f"The factory of {self} gave {built!r}. Return a transformation.")
@@ -51,11 +64,11 @@ def _read(name: str, entry: Any) -> Optimizer:
     return Optimizer(name, factory, space, "steps" in _parameters(factory))
 
 
-def _parameters(factory: Callable[..., Any]) -> list[str]:
+def _parameters(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     try:
-        return list(inspect.signature(factory).parameters)
+        return inspect.signature(factory).parameters
     except ValueError:  # some built-in functions show none
-        return []
+        return {}
 
 
 def _is_transformation(entry: Any) -> bool:

@@ -1,21 +1,28 @@
 """The runs that confirm each optimizer, as tables of figures."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from sqnjax.studies import _statistics
-from sqnjax.studies._speedups import COSTS, Curves, Race, geometric_mean
-from sqnjax.studies._trials import Aim
+from sqnjax.studies._curves import COSTS, Curves
+from sqnjax.studies._speedups import Race, costs_to_a_common_target, geometric_mean
+from sqnjax.studies._statistics import Interval
+from sqnjax.studies._trials import TRAINING, Aim
 
 Row = dict[str, Any]
 
 SPEEDUPS = {"steps": "speedup", "sfo_calls": "speedup_sfo_calls", "seconds": "speedup_seconds"}
+UNLIKE_CHUNKS = "The runs were timed in chunks of other widths, or on other devices."
+_NO_FIGURE = Interval(math.nan, math.nan, math.nan)
 
 
 class Outcomes:
     def __init__(self, trials: list[Row], about: dict[str, Any]) -> None:
         self.trials, self.machines, self.aim = trials, about["machines"], Aim(**about["aim"])
+        self.tuned_on: str = about.get("tuned_on", self.aim.metric)
+        self.labels: list[Row] = about.get("labels") or [each["setting"] for each in trials]
         self.searches: list[Row] = about["searches"]
         full = [each for each in self.searches if each["length"] == each["full_length"]]
         self.tasks = list(dict.fromkeys(each["task"] for each in full))
@@ -28,9 +35,22 @@ class Outcomes:
             raise ValueError("No optimizer has been confirmed yet. Call study again to go on.")
         return self
 
+    def require(self, optimizer: str) -> None:
+        if optimizer not in self.finished().optimizers:
+            raise ValueError(f"No optimizer is named {optimizer!r}. Pass one of {self.optimizers}.")
+
+    def on(self, task: str) -> list[str]:
+        """Returns the optimizers that ran on a task."""
+        return [name for name in self.optimizers if (task, name) in self.full]
+
+    @property
+    def main_cost(self) -> str:
+        """The cost by which to rank: oracle calls if those were the limit, and otherwise steps."""
+        return "sfo_calls" if any("max_sfo_calls" in each for each in self.searches) else "steps"
+
     def table(self) -> list[Row]:
         def row(search: Row) -> Row:
-            values, runs = self._values(search), search["runs"]
+            values, runs = self.values(search), search["runs"]
             mean, lower, upper = _statistics.mean_interval(values)
             return {name: search[name] for name in ("task", "optimizer", "setting")} | {
                 "mean": mean,
@@ -46,97 +66,121 @@ class Outcomes:
         return [row(each) for each in self.full.values()]
 
     def against(self, baseline: str) -> list[Row]:
-        races, rows = self._races(baseline), []
-        for (task, rival), (race, method) in races.items():
-            ours, theirs = (
-                self._values(self.full[task, x])[: race.seeds] for x in (rival, baseline)
-            )
-            difference = _statistics.difference_interval(ours, theirs)
-            speedups = {cost: race.speedup(cost) for cost in COSTS}
-            rows.append(_row(task, rival, difference, speedups, race.reached, method))
+        self.require(baseline)
+        pairs = [x for x in self.full if x[1] != baseline and (x[0], baseline) in self.full]
+        rows = [self.compared([task], rival, baseline) for task, rival in pairs]
         for rival in self.optimizers:
-            own = [each for (_, name), each in races.items() if name == rival]
-            if len(own) > 1:
-                speedups = {cost: geometric_mean([x for x, _ in own], cost) for cost in COSTS}
-                reached = all(race.reached for race, _ in own)
-                method = " and ".join(sorted({each for _, each in own}))
-                rows.append(_row(None, rival, (None,) * 3, speedups, reached, method))
+            if len(tasks := [task for task, name in pairs if name == rival]) > 1:
+                rows.append(self.compared(tasks, rival, baseline))
         return rows
 
-    def profile(self, baseline: str, cost: str) -> list[Row]:
-        races = {names: race for names, (race, _) in self._races(baseline).items()}
-        tasks = [task for task in self.tasks if (task, baseline) in self.full]
+    def compared(self, tasks: list[str], rival: str, baseline: str) -> Row:
+        """Returns a row of `against`, for one task or for the mean over several."""
+        races, methods = zip(*(self.race(task, rival, baseline) for task in tasks), strict=True)
+        is_one, difference = len(tasks) == 1, races[0].difference
+        if self.aim.maximize:
+            difference = Interval(-difference.estimate, -difference.upper, -difference.lower)
+        row: Row = {"task": tasks[0] if is_one else None, "optimizer": rival}
+        row |= dict(
+            zip(("difference", "lower", "upper"), difference if is_one else [None] * 3, strict=True)
+        )
+        is_timed_alike = all(self.are_timed_alike(task, [rival, baseline]) for task in tasks)
+        for cost, name in SPEEDUPS.items():
+            found = _NO_FIGURE
+            if cost != "seconds" or is_timed_alike:
+                found = races[0].speedup(cost) if is_one else geometric_mean(list(races), cost)
+            row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), found, strict=True))
+        row |= {
+            "reached": all(each.reached for each in races),
+            "method": " and ".join(sorted({*methods})),
+        }
+        return row | ({} if is_timed_alike else {"note": UNLIKE_CHUNKS})
 
-        def relative_cost(task: str, name: str) -> float:
-            if name == baseline:
-                return 1 if np.isfinite(self._values(self.full[task, name])).all() else np.inf
-            race = races.get((task, name))
-            if race is None or not race.reached:
-                return np.inf
-            return 1 / speedup if (speedup := race.speedup(cost).estimate) else np.inf
+    def are_timed_alike(self, task: str, names: list[str]) -> bool:
+        runs = [run for name in names for each in self._lengths(task, name) for run in each["runs"]]
+        devices = {run["device"] for run in runs if "device" in run}  # 0.4.0 noted none
+        return len(devices) <= 1 and len({(run["lanes"], run["alone"]) for run in runs}) == 1
 
-        costs = np.array([[relative_cost(task, x) for task in tasks] for x in self.optimizers])
-        ratios = _statistics.performance_ratios(costs)
-        scores = _statistics.profile_scores(ratios).tolist()
-        return [
-            {"optimizer": name, "score": score, "ratios": dict(zip(tasks, own, strict=True))}
-            for name, score, own in zip(self.optimizers, scores, ratios.tolist(), strict=True)
-        ]
+    def profile(self, cost: str) -> list[Row]:
+        """An optimizer's score is over the tasks that it ran, and whose seconds can be compared."""
+        ratios: dict[str, dict[str, float]] = {name: {} for name in self.finished().optimizers}
+        for task in self.tasks:
+            if cost == "seconds" and not self.are_timed_alike(task, self.on(task)):
+                continue
+            sides = [self._lengths(task, name) for name in self.on(task)]
+            has_lengths = all(len(each) > 1 for each in sides)
+            curves = [
+                self._by_length(x) if has_lengths else self.along_the_runs(x[-1]) for x in sides
+            ]
+            costs = np.array(costs_to_a_common_target(curves, cost))
+            for name, ratio in zip(
+                self.on(task), _statistics.performance_ratios(costs), strict=True
+            ):
+                if len(sides) > 1 or len(self.optimizers) == 1:  # alone, it would win for nothing
+                    ratios[name][task] = float(ratio)
 
-    def along_the_runs(self, search: Row) -> Curves:
-        runs = search["runs"]
-        metric = np.array([each["curve"]["metrics"][self.aim.metric] for each in runs], float)
-        steps, calls, seconds = (np.array([each["curve"][x] for each in runs]) for x in COSTS)
-        values = np.where(np.isnan(metric), np.inf, self.aim.sign * metric)
-        failed = np.isinf(self._values(search))
-        values[failed[:, None] & (steps == steps[:, -1:])] = np.inf
-        return Curves(steps.max(axis=0), values, calls, seconds)
+        def score(own: dict[str, float]) -> float:
+            return (
+                float(_statistics.profile_scores(np.array([[*own.values()]]))[0])
+                if own
+                else math.nan
+            )
+
+        return [{"optimizer": name, "score": score(x), "ratios": x} for name, x in ratios.items()]
+
+    def curves(self) -> list[Row]:
+        """Returns a row for each record of each run that confirms."""
+        rows = []
+        for run in (run for each in self.searches for run in each["runs"]):
+            labels = {name: run[name] for name in ("task", "optimizer", "length", "seed")}
+            curve = run["curve"]
+            measured = {name: curve[name] for name in TRAINING if name in curve} | curve["metrics"]
+            for index in np.unique(curve["steps"], return_index=True)[1]:
+                values = {
+                    name: math.nan if x[index] is None else x[index] for name, x in measured.items()
+                }
+                rows.append(labels | {name: curve[name][index] for name in COSTS} | values)
+        return rows
+
+    def along_the_runs(self, search: Row, training: str | None = None) -> Curves:
+        """Returns the curves of the metric, or of one of `TRAINING`, which has none at the start."""
+        curves = [each["curve"] for each in search["runs"]]
+        steps, calls, seconds = (np.array([each[name] for each in curves]) for name in COSTS)
+        if training:
+            values = np.array([each[training] for each in curves], float)
+        else:
+            values = self.aim.sign * np.array(
+                [x["metrics"][self.aim.metric] for x in curves], float
+            )
+        values[np.isnan(values)] = np.inf
+        values[np.isinf(self.values(search))[:, None] & (steps == steps[:, -1:])] = np.inf
+        # Once every run has ended, the records only repeat.
+        grid, kept = np.unique(steps.max(axis=0), return_index=True)
+        grid, kept = (grid[1:], kept[1:]) if training else (grid, kept)
+        return Curves(grid, *(each[:, kept] for each in (values, calls, seconds, steps)))
+
+    def race(self, task: str, *names: str) -> tuple[Race, str]:
+        """Returns the race and its method: by shorter runs, if the one that is ahead has any."""
+        sides = [self._lengths(task, name) for name in names]
+        race = Race(*map(self._by_length, sides))
+        if len(sides[0 if race.reached else 1]) > 1:
+            return race, "shorter runs"
+        return Race(*(self.along_the_runs(each[-1]) for each in sides)), "first crossing"
+
+    def values(self, search: Row) -> np.ndarray:
+        return np.array([self.aim.value(each) for each in search["runs"]])
+
+    def _lengths(self, task: str, name: str) -> list[Row]:
+        own = [x for x in self.searches if (x["task"], x["optimizer"]) == (task, name)]
+        return sorted(own, key=lambda each: each["length"])
 
     def _by_length(self, searches: list[Row]) -> Curves:
         """A failure among shorter runs only means that their length is not enough."""
         seeds = min(each["seeds"] for each in searches)
-        values = self.aim.sign * np.array([self._values(each)[:seeds] for each in searches]).T
-        costs = (
+        values = self.aim.sign * np.array([self.values(each)[:seeds] for each in searches]).T
+        calls, seconds = (
             np.array([[run[name] for run in each["runs"][:seeds]] for each in searches]).T
             for name in COSTS[1:]
         )
         values[:, :-1] = np.where(np.isinf(values[:, :-1]).any(axis=0), np.inf, values[:, :-1])
-        return Curves(np.array([each["length"] for each in searches]), values, *costs)
-
-    def _races(self, baseline: str) -> dict[tuple[str, str], tuple[Race, str]]:
-        if baseline not in self.finished().optimizers:
-            raise ValueError(f"No optimizer is named {baseline!r}. Pass one of {self.optimizers}.")
-        return {
-            (task, rival): self._race(task, rival, baseline)
-            for task, rival in self.full
-            if rival != baseline and (task, baseline) in self.full
-        }
-
-    def _race(self, task: str, *names: str) -> tuple[Race, str]:
-        """By shorter runs, if the one that is ahead has any."""
-        sides = [
-            [x for x in self.searches if (x["task"], x["optimizer"]) == (task, name)]
-            for name in names
-        ]
-        race = _paired([self._by_length(sorted(x, key=lambda x: x["length"])) for x in sides])
-        if len(sides[0 if race.reached else 1]) > 1:
-            return race, "shorter runs"
-        return _paired([self.along_the_runs(self.full[task, x]) for x in names]), "first crossing"
-
-    def _values(self, search: Row) -> np.ndarray:
-        return np.array([self.aim.value(each) for each in search["runs"]])
-
-
-def _paired(curves: list[Curves]) -> Race:
-    seeds = min(len(each.values) for each in curves)
-    return Race(*(Curves(each.steps, *(x[:seeds] for x in each[1:])) for each in curves))
-
-
-def _row(
-    task: str | None, rival: str, difference: Any, speedups: Any, reached: bool, method: str
-) -> Row:
-    row = {"task": task, "optimizer": rival}
-    row |= dict(zip(("difference", "lower", "upper"), difference, strict=True))
-    for cost, name in SPEEDUPS.items():
-        row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), speedups[cost], strict=True))
-    return row | {"reached": reached, "method": method}
+        return Curves(np.array([each["length"] for each in searches]), values, calls, seconds)

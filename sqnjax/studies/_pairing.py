@@ -1,7 +1,10 @@
 """One optimizer on one task: its settings, sorted into as few compiled programs as they allow."""
 
+import contextlib
 import dataclasses
 import functools
+import itertools
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,23 +13,33 @@ from sqnjax.core._warnings import warn
 from sqnjax.runs._driver import Driver
 from sqnjax.runs._families import Family
 from sqnjax.runs._plan import Plan
+from sqnjax.runs._selection import affordable_steps
 from sqnjax.runs._task import Task
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
-from sqnjax.runtime import _unstable
+from sqnjax.runtime import _programs, _unstable
 from sqnjax.runtime._placement import Placement
 from sqnjax.runtime._traced import digest_of, traces_in
-from sqnjax.studies._optimizers import Optimizer
+from sqnjax.studies._optimizers import FactoryError, Optimizer
+from sqnjax.studies._protocol import Protocol
+from sqnjax.studies._slips import numbers_as_strings
 from sqnjax.studies._spaces import Setting
+from sqnjax.studies._surrogate import spread_points
+
+_TRIES_TO_BUILD = 32  # settings all over the space, before a factory counts as broken
 
 
 class NamedTask:
     """A task with its traces, which all optimizers share."""
 
-    def __init__(self, name: str, task: Task) -> None:
-        self.name, self.given, self.plan = name, task, Plan.of(task)._replace(identity=object())
+    def __init__(self, name: str, task: Task, protocol: Protocol) -> None:
+        self.name, self.given, self.protocol = name, task, protocol
+        self.plan = Plan.of(task)._replace(identity=object())
         self.traced = TracedTask.of(self.plan)
         assert self.traced.measure is not None
         self.metrics = set(self.traced.measure.result)
+
+    def trainer(self, optimizer: TracedOptimizer) -> Trainer:
+        return Trainer(self.traced, optimizer, self.protocol.budget, by_lane=True)
 
     @functools.cached_property
     def digest(self) -> str:
@@ -45,6 +58,10 @@ class Program:
     digest: str  # of the optimizer there
     _drivers: dict[tuple[int, Placement], Driver] = dataclasses.field(default_factory=dict)
 
+    @property
+    def has_compiled(self) -> bool:
+        return bool(self._drivers)
+
     def driver(self, lanes: int, placement: Placement) -> Driver:
         if (lanes, placement) not in self._drivers:
             self._drivers[lanes, placement] = Driver(self.trainer, lanes, placement)
@@ -58,6 +75,7 @@ class Placed(NamedTuple):
     numbers: list[list[np.ndarray]]  # of its lane
     digest: str  # of the optimizer's traces, with all their numbers
     floats: list[float]  # those among its numbers, each once
+    steps: int | None  # that the budget pays for, if there is one
 
 
 class Pairing:
@@ -69,20 +87,68 @@ class Pairing:
         """`warned` holds the optimizers that the user knows to compile more than once."""
         self.task, self.optimizer, self.lengths, self._warned = task, optimizer, lengths, warned
         self.programs: list[Program] = []
-        self._placed: dict[tuple[str, int], Placed] = {}
-        self.place(optimizer.space.at([0.5] * len(optimizer.space.free)), lengths[-1])
+        self._placed: dict[tuple[str, int], Placed | FactoryError] = {}
+        space = optimizer.space
+        middle = space.at([0.5] * len(space.free))
+        spread = map(space.at, spread_points(len(space.free), 1, _TRIES_TO_BUILD))
+        others = itertools.chain([middle], space.variations(middle), spread)
+        if not any(self.place_if_built(each, lengths[-1]) for each in others):
+            self.place(middle, lengths[-1])
 
     def place(self, setting: Setting, length: int) -> Placed:
+        """Raises a `FactoryError` if the factory does at this setting."""
         name = self.optimizer.space.text(setting), length * self.optimizer.takes_steps
         if name not in self._placed:
-            traced = trace(self.task, self.optimizer, setting, length)
-            program, member = self._program_for(traced, setting, length)
-            numbers = [list(map(np.asarray, each.varying)) for each in member]
-            scalars = (x for each in traced for x in each.numbers if isinstance(x, np.ndarray))
-            floats = {float(x) for x in scalars if x.dtype.kind == "f" and x.shape == ()}
-            finite = sorted(filter(np.isfinite, floats))
-            self._placed[name] = Placed(program, numbers, digest_of(traced), finite)
-        return self._placed[name]
+            try:
+                self._placed[name] = self._newly_placed(setting, length)
+            except FactoryError as error:
+                self._placed[name] = error
+        if isinstance(found := self._placed[name], FactoryError):
+            raise found
+        return found
+
+    def place_if_built(self, setting: Setting, length: int) -> Placed | None:
+        with contextlib.suppress(FactoryError):
+            return self.place(setting, length)
+        return None
+
+    def report_failures(self, settings: list[Setting], length: int) -> None:
+        """Warns once of settings at which the factory raises, and raises if it does at all."""
+        failed = [each for each in settings if not self.place_if_built(each, length)]
+        try:
+            for each in failed[:1]:
+                self.place(each, length)
+        except FactoryError as error:
+            if len(failed) == len(settings):
+                raise
+            if f"{self.optimizer} raised" not in self._warned:
+                self._warned.add(f"{self.optimizer} raised")
+                warn(f"{len(failed)} of {len(settings)} settings count as failed. {error}")
+
+    def _newly_placed(self, setting: Setting, length: int) -> Placed:
+        traced, steps = trace(self.task, self.optimizer, setting, length), None
+        program, member = self._program_for(traced, setting, length)
+        if self.task.protocol.budget is not None:
+            trainer = self.task.trainer(member)
+            steps = int(_programs.call(affordable_steps, trainer, np.zeros(2, np.uint32)))
+            if self.optimizer.takes_steps and 0 < steps < length:  # its schedule must end with it
+                traced = trace(self.task, self.optimizer, setting, steps)
+                program, member = self._program_for(traced, setting, steps)
+        numbers = [list(map(np.asarray, each.varying)) for each in traces_in(member)]
+        scalars = (
+            x for each in traces_in(traced) for x in each.numbers if isinstance(x, np.ndarray)
+        )
+        floats = {float(x) for x in scalars if x.dtype.kind == "f" and x.shape == ()}
+        return Placed(
+            program, numbers, digest_of(traced), sorted(filter(np.isfinite, floats)), steps
+        )
+
+    def _traced_where_built(
+        self, places: Iterable[tuple[Setting, int]]
+    ) -> Iterator[TracedOptimizer]:
+        for each in places:
+            with contextlib.suppress(FactoryError):
+                yield trace(self.task, self.optimizer, *each)
 
     def _program_for(
         self, traced: TracedOptimizer, setting: Setting, length: int
@@ -92,10 +158,12 @@ class Pairing:
             if (member := program.family.member(traced)) is not None:
                 return program, member
         varied = [(each, length) for each in self.optimizer.space.variations(setting)]
-        varied += [(setting, x) for x in self.lengths if x != length and self.optimizer.takes_steps]
+        shorter = [-(-length // 3)] if self.task.protocol.max_sfo_calls else []
+        others = {*self.lengths, *shorter} - {length} if self.optimizer.takes_steps else ()
+        varied += [(setting, each) for each in others]
         varied += [(each.setting, each.length) for each in self.programs[-1:]]
-        family = Family.around(traced, (trace(self.task, self.optimizer, *x) for x in varied))
-        trainer = Trainer(self.task.traced, family.template, by_lane=True)
+        family = Family.around(traced, self._traced_where_built(varied))
+        trainer = self.task.trainer(family.template)
         self.programs.append(
             program := Program(family, trainer, setting, length, digest_of(traced))
         )
@@ -105,7 +173,8 @@ class Pairing:
 
     def _warn_of(self, new: Program) -> None:
         first, space = self.programs[0], self.optimizer.space
-        if [x.code for x in new.family.template] == [x.code for x in first.family.template]:
+        ours, theirs = ([x.code for x in traces_in(each.family.template)] for each in (new, first))
+        if ours == theirs:
             return  # the two cannot share a chunk, but they do share what is compiled
         changed = {
             name: (first.setting | {name: x}, first.length) for name, x in new.setting.items()
@@ -117,7 +186,7 @@ class Pairing:
             changed["steps"] = first.setting, new.length
         member = first.family.member
         static = [
-            x for x, at in changed.items() if not member(trace(self.task, self.optimizer, *at))
+            x for x, at in changed.items() if not all(map(member, self._traced_where_built([at])))
         ]
         self._warned.add(self.optimizer.name)
         warn(
@@ -132,6 +201,8 @@ def trace(task: NamedTask, optimizer: Optimizer, setting: Setting, length: int) 
     try:
         return TracedOptimizer.of(task.plan, task.traced, built)
     except Exception as error:
+        if advice := numbers_as_strings(optimizer.space):
+            raise TypeError(f"{optimizer} failed, and its {advice}") from error
         error.add_note(f"This came from {optimizer} on the task {task.name!r}.")
         raise
 

@@ -6,25 +6,33 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-from sqnjax.studies._tuning import Search
+_SECONDS_BETWEEN_LINES = 10.0  # in a log, where no bar can be redrawn
 
-_SECONDS_BETWEEN_LINES = 30.0  # in a log, where no bar can be redrawn
+Show = Callable[[float, str, bool], None]  # of the share done, a text, and whether that is news
 
 
 class Progress:
-    def __init__(self, searches: list[Search], show: Callable[[float, str], None]) -> None:
-        runs = [sum(each.budget.rounds(each.pairing.optimizer.space)) for each in searches]
-        self._runs = sum(runs)
-        self._steps = sum(count * each.length for count, each in zip(runs, searches, strict=True))
-        self._runs_done = self._steps_done = self._steps_skipped = 0
-        self._show, self._began = show, time.monotonic()
+    def __init__(self, show: Show) -> None:
+        self._runs = self._steps = self._runs_done = self._steps_done = self._steps_skipped = 0
+        self._show, self._began, self._share, self._news = show, time.monotonic(), 0.0, ""
 
     @classmethod
     @contextlib.contextmanager
-    def shown(cls, wanted: bool, searches: list[Search]) -> Iterator["Progress"]:
+    def shown(cls, wanted: bool) -> Iterator["Progress"]:
         with _display(wanted) as show:
-            yield (progress := cls(searches, show))
-            show(1.0, f"{progress._runs} runs done")
+            (progress := cls(show)).announce("tracing")
+            yield progress
+            show(1.0, f"{progress._runs_done} runs done", True)
+
+    def expect(self, runs_and_lengths: list[tuple[int, int]]) -> None:
+        self._runs = sum(runs for runs, _ in runs_and_lengths)
+        self._steps = sum(runs * length for runs, length in runs_and_lengths)
+
+    def announce(self, news: str) -> None:
+        """Shows what is going on while no steps are taken."""
+        if news != self._news:
+            self._news = news
+            self._show(self._share, news, True)
 
     def skip(self, lengths: list[int]) -> None:
         """Of runs that were done before, and say nothing of the speed."""
@@ -41,11 +49,12 @@ class Progress:
         if done:
             seconds = round((time.monotonic() - self._began) * left / done)
             text += f", {datetime.timedelta(seconds=seconds)} left"
-        self._show(1 - left / self._steps, text)
+        self._share = 1 - left / self._steps
+        self._show(self._share, text, False)
 
 
 @contextlib.contextmanager
-def _display(wanted: bool) -> Iterator[Callable[[float, str], None]]:
+def _display(wanted: bool) -> Iterator[Show]:
     if not wanted:
         yield lambda *_: None
         return
@@ -54,9 +63,9 @@ def _display(wanted: bool) -> Iterator[Callable[[float, str], None]]:
 
     console, printed_at = Console(stderr=True), time.monotonic()
 
-    def log(share: float, text: str) -> None:
+    def log(share: float, text: str, is_news: bool) -> None:
         nonlocal printed_at
-        if time.monotonic() - printed_at >= _SECONDS_BETWEEN_LINES:
+        if is_news or time.monotonic() - printed_at >= _SECONDS_BETWEEN_LINES:
             print(f"Study: {share:.0%}, {text}", file=sys.stderr, flush=True)
             printed_at = time.monotonic()
 
@@ -66,4 +75,4 @@ def _display(wanted: bool) -> Iterator[Callable[[float, str], None]]:
     columns = "Study", progress.BarColumn(), progress.TaskProgressColumn(), "{task.description}"
     with progress.Progress(*columns, console=console) as bar:
         task = bar.add_task("", total=1.0)
-        yield lambda share, text: bar.update(task, completed=share, description=text)
+        yield lambda share, text, _: bar.update(task, completed=share, description=text)

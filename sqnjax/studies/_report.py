@@ -8,11 +8,13 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from sqnjax.display import _page, _tables
-from sqnjax.display._plotting import plain
 from sqnjax.storage import _files
 from sqnjax.studies import _figures, _views
+from sqnjax.studies._curves import COSTS
 from sqnjax.studies._outcomes import Outcomes, Row
-from sqnjax.studies._spaces import name_of
+from sqnjax.studies._spaces import label_of
+from sqnjax.studies._trials import TRAINING
+from sqnjax.studies._verdict import verdict
 
 _PAGE = "report.html"
 _DOTS_PER_INCH = 200
@@ -22,22 +24,31 @@ def write_report(outcomes: Outcomes, folder: Any, baseline: str | None) -> Path:
     folder = _files.local_path("folder", folder)
     folder, page = (folder.parent, folder) if folder.suffix == ".html" else (folder, folder / _PAGE)
     baseline = outcomes.optimizers[0] if baseline is None else baseline
-    rivals, results = outcomes.against(baseline), _views.results(outcomes)
-    figures = {
-        "steps": _figures.curves(outcomes, "steps"),
-        "seconds": _figures.curves(outcomes, "seconds"),
-    }
+    rivals = outcomes.against(baseline)
+    costs = _views.telling_costs(rivals)
+    is_timed_alike = all(outcomes.are_timed_alike(x, outcomes.on(x)) for x in outcomes.tasks)
+    shown = ["steps", *["sfo_calls"] * ("sfo_calls" in costs), *["seconds"] * is_timed_alike]
+    figures: dict[str, Any] = {cost: _figures.curves(outcomes, cost) for cost in shown}
+    for name in TRAINING:
+        if any(_figures.has_curve(each, name) for each in outcomes.full.values()):
+            figures[name] = _figures.curves(outcomes, outcomes.main_cost, training=name)
+    figures["sensitivity"] = _figures.sensitivity(outcomes)
     for number, task in enumerate(outcomes.tasks, start=1):  # a user's name is no safe file name
-        if figure := _figures.settings(outcomes, task):
-            figure.suptitle(plain(task))
-            figures[f"settings-{number}"] = figure
-    tables = {"results": (outcomes.table(), results)}
+        figures[f"settings-{number}"] = _figures.settings(outcomes, task)
+    labelled = [
+        x | {"setting": y["labels"]}
+        for x, y in zip(outcomes.table(), outcomes.full.values(), strict=True)
+    ]
+    tables = {"results": (labelled, _views.results(outcomes))}
     if rivals:
-        tables["against"] = rivals, _views.against(rivals)
-        figures["speedups"] = _figures.speedups(outcomes, rivals)
-        figures["profile"] = _figures.profiles(outcomes, baseline)
+        tables["against"] = rivals, _views.against(outcomes, rivals, baseline)
+        figures["speedups"] = _figures.speedups(outcomes, rivals, baseline)
+        figures["profile"] = _figures.profiles(outcomes, costs) if len(outcomes.tasks) > 1 else None
+    figures = {name: each for name, each in figures.items() if each is not None}
 
-    _files.write_text(folder / "trials.csv", _as_csv(outcomes.trials))
+    pairs = zip(outcomes.trials, outcomes.labels, strict=True)
+    _files.write_text(folder / "trials.csv", _as_csv([row | {"setting": x} for row, x in pairs]))
+    _files.write_text(folder / "curves.csv", _as_csv(outcomes.curves()))
     for name, (rows, view) in tables.items():
         _files.write_text(folder / f"{name}.csv", _as_csv(rows))
         _files.write_text(folder / f"{name}.md", _tables.as_markdown(*view))
@@ -67,54 +78,41 @@ def _as_csv(rows: list[Row]) -> str:
 
     def flat(row: Row) -> Row:
         cells = {name: getattr(x, "name", x) for name, x in row.items() if name != "setting"}
-        return cells | {f"setting.{name}": _cell(x) for name, x in row.get("setting", {}).items()}
+        return cells | {
+            f"setting.{name}": label_of(x) for name, x in row.get("setting", {}).items()
+        }
 
     lines = list(map(flat, rows))
     headings = list(dict.fromkeys(name for line in lines for name in line))
     return _tables.as_csv(headings, ([line.get(name) for name in headings] for line in lines))
 
 
-def _cell(value: Any) -> Any:
-    return value if isinstance(value, int | float | str | None) else name_of(value)
-
-
 def _parts(
     outcomes: Outcomes, baseline: str, tables: dict[str, Any], pictures: dict[str, str]
 ) -> list[str]:
-    metric, better = outcomes.aim.metric, "Higher" if outcomes.aim.maximize else "Lower"
-    parts = [
-        _page.paragraph(
-            f"The final {metric} of each best setting, on fresh seeds. {better} is better."
-        ),
-        _tables.as_html_table(*tables["results"][1]),
-        _page.heading("Curves"),
-        _page.paragraph(
-            "A line is the median over seeds, in a band from the 10th to the 90th percentile."
-        ),
-        pictures["steps"],
-        pictures["seconds"],
-    ]
+    def table(name: str) -> list[str]:
+        view = tables[name][1]
+        return [_tables.as_html_table(view.headings, view.rows), _page.paragraph(view.caption)]
+
+    def section(title: str, *names: str) -> list[str]:
+        found = [each for name, each in pictures.items() if name.startswith(names)]
+        return (
+            [
+                _page.heading(title),
+                _page.side_by_side(found) if len(outcomes.tasks) == 1 else "".join(found),
+            ]
+            if found
+            else []
+        )
+
+    parts = [_page.lead(verdict(outcomes)), *table("results")]
     if "against" in tables:
-        parts += [
-            _page.heading(f"Against {baseline}"),
-            _page.paragraph(
-                f"The paired difference in {metric}, and how many times less each rival spends to "
-                f"reach the final {metric} of {baseline}, with 95% intervals. † and a hollow dot "
-                "mark a rival that never gets there: its figure is for its own final value."
-            ),
-            _tables.as_html_table(*tables["against"][1]),
-            pictures["speedups"],
-            _page.heading("Performance profile"),
-            _page.paragraph(
-                f"The share of tasks on which an optimizer reaches the final {metric} of "
-                f"{baseline} within a given multiple of the least cost. The score is the area "
-                "under its line."
-            ),
-            pictures["profile"],
-        ]
-    if tuned := [each for name, each in pictures.items() if name.startswith("settings")]:
-        guide = "A dot is a tuning run, a cross one that failed, and the line the value chosen."
-        parts += [_page.heading("Settings"), _page.paragraph(guide), *tuned]
+        parts += [_page.heading(f"Against {baseline}"), *table("against"), pictures["speedups"]]
+    parts += section("Performance profile", "profile")
+    parts += section("Curves", *COSTS, *TRAINING)
+    parts += section("Sensitivity to the rate", "sensitivity")
+    if others := [each for name, each in pictures.items() if name.startswith("settings")]:
+        parts += [_page.heading("Other settings"), *others]
     methods = sorted(
         {row["method"] for row in tables.get("against", [[]])[0] if row["task"] is not None}
     )
@@ -134,12 +132,19 @@ def _parts(
 
 def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
     lines = [
-        "Each optimizer was tuned in its own space: first at Sobol points, and then near the best. "
-        "Its best setting was then run on other seeds, which all the optimizers share.",
+        f"Each optimizer was tuned for {outcomes.tuned_on}, in the space below. Its best setting was "
+        "then run on other seeds, which all the optimizers share.",
         "A run that diverged, or whose metric is not finite, counts as the worst result.",
-        "Intervals are Student's over seeds, and a geometric mean's is a bootstrap over seeds. "
-        "They hold for these tasks and the settings chosen.",
+        "Intervals are Student's over seeds, and those of speed-ups also cover what happens between "
+        "two records. They hold for these tasks and the settings chosen.",
     ]
+    first = outcomes.searches[0]
+    if "max_sfo_calls" in first:
+        lines.append(f"Each run could spend {first['max_sfo_calls']:,} oracle calls.")
+    if "random_iterate" in first:
+        lines.append(
+            "Each run ended at a random iterate, at the same quantile for every optimizer."
+        )
     if "first crossing" in methods:
         lines.append(
             "Speed-ups by first crossing are read off the mean curves of full runs. Under a "
@@ -153,13 +158,10 @@ def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
             *lines,
             "Seconds are of lone runs that took turns, without compiling or evaluating.",
         ]
-    widths = {(run["task"], run["lanes"]) for run in runs}
-    uneven = " The batches differed in width, so compare them with care."
-    shared = "Seconds are a run's share of a batch's, without compiling or evaluating."
-    return [*lines, shared + uneven * (len(widths) > len(outcomes.tasks))]
+    return [*lines, "Seconds are a run's share of a batch's, without compiling or evaluating."]
 
 
-def _spaces(outcomes: Outcomes) -> _views.View:
+def _spaces(outcomes: Outcomes) -> tuple[list[str], list[list[str]]]:
     def axis(name: str, values: Any) -> str:
         if isinstance(values, list):
             return f"{name} in {values}"

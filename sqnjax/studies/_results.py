@@ -1,16 +1,25 @@
 """What `study` returns. Every figure in it is a function of its trials."""
 
 import dataclasses
-from collections.abc import Mapping
+import itertools
+import math
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from sqnjax.core import _checks
+from sqnjax.core._records import Status
+from sqnjax.core._warnings import warn
 from sqnjax.display._tables import as_html_table, as_text
-from sqnjax.studies import _index, _views
+from sqnjax.runs._training import Training
+from sqnjax.studies import _index, _slips, _verdict, _views
+from sqnjax.studies._curves import COSTS
 from sqnjax.studies._folder import Folder
-from sqnjax.studies._outcomes import Outcomes
-from sqnjax.studies._speedups import COSTS
-from sqnjax.studies._trials import Aim, Record, TrialId
+from sqnjax.studies._outcomes import UNLIKE_CHUNKS, Outcomes
+from sqnjax.studies._spaces import value_of
+from sqnjax.studies._trials import TRAINING, Aim, Record, TrialId
+
+_RETRAININGS = "_retrainings"  # an attribute that holds the user's functions, and no pickle has
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -53,6 +62,74 @@ class Study:
         """
         return self._outcomes.table()
 
+    @property
+    def verdict(self) -> str:
+        """Who wins, by how much, and who is level, in plain words.
+
+        Two optimizers are level if the 95% interval of their paired difference holds 0.
+        """
+        return _verdict.verdict(self._outcomes)
+
+    @property
+    def curves(self) -> list[dict[str, Any]]:
+        """One dict per record of each run that confirms.
+
+        It has `task`, `optimizer`, `length` and `seed`; the `steps`, `sfo_calls` and `seconds` so
+        far; every metric; and the mean `training_loss` and `gradient_norm` of the batches since the
+        last record, which cost no further gradient.
+        """
+        return self._outcomes.curves()
+
+    def reporting(self, metric: str, maximize: bool = False) -> "Study":
+        """Returns the same choices and runs, judged by another metric in every table and figure.
+
+        Tune on a validation set, and report on a test set with this.
+
+        Args:
+            metric: Another name among those that every task's `evaluate` returns.
+            maximize: Whether a higher value of it is better.
+        """
+        aim, outcomes = Aim(metric, _checks.flag("maximize", maximize)), self._outcomes.finished()
+        for task, searches in itertools.groupby(outcomes.full.values(), lambda x: x["task"]):
+            runs = [run for each in searches for run in each["runs"]]
+            if metric not in runs[0]["metrics"]:
+                raise ValueError(
+                    f"The task {task!r} has no metric {metric!r}. Pass one of {[*runs[0]['metrics']]}."
+                )
+            _slips.warn_of_the_wrong_direction(task, runs, aim)
+
+        def judged(row: dict[str, Any]) -> dict[str, Any]:
+            if row["status"] != Status.DIVERGED and math.isfinite(row[metric]):
+                return row
+            return row | {"status": Status.DIVERGED, metric: aim.sign * math.inf}
+
+        about = self._about | {"aim": aim._asdict(), "tuned_on": outcomes.tuned_on}
+        return with_retraining(
+            Study(list(map(judged, self.trials)), about), vars(self).get(_RETRAININGS)
+        )
+
+    def retrain(self, task: str | None = None, optimizer: str | None = None) -> Training:
+        """Trains the first run that confirmed a best setting again, and returns it with its weights.
+
+        Args:
+            task: A task's name. It is needed only if there are several.
+            optimizer: An optimizer's name. The default is the one with the best mean on that task.
+        """
+        outcomes = self._outcomes.finished()
+        if (retrainings := vars(self).get(_RETRAININGS)) is None:
+            raise ValueError(
+                "A study that was loaded has none of your functions. Call sqnjax.study on its "
+                "folder, which runs nothing again, and retrain from that result."
+            )
+        if (
+            task := outcomes.tasks[0] if task is None and len(outcomes.tasks) == 1 else task
+        ) not in outcomes.tasks:
+            raise ValueError(f"task is {task!r}. Pass one of {outcomes.tasks}.")
+        outcomes.require(
+            optimizer := _verdict.winner(outcomes, [task]) if optimizer is None else optimizer
+        )
+        return retrainings[task, optimizer]()
+
     def against(self, baseline: str) -> list[dict[str, Any]]:
         """Every other optimizer against this one, on the same seeds.
 
@@ -63,38 +140,42 @@ class Study:
             baseline's final metric; each has a `_lower` and an `_upper`. If that is not `reached`,
             they are for the rival's final metric. `method` is "shorter runs" or "first crossing".
             With several tasks, a dict for each rival follows whose `task` is `None`. It has the
-            geometric means.
+            geometric means. Seconds from unlike chunks or devices give NaN, and a `note` says so.
         """
         return self._outcomes.against(baseline)
 
     def profile(self, baseline: str, cost: str = "seconds") -> list[dict[str, Any]]:
-        """The performance profile of reaching the baseline's final metric, as in AlgoPerf.
+        """The performance profile of reaching each task's best final metric, as in AlgoPerf.
 
         Args:
-            baseline: An optimizer's name.
+            baseline: Any optimizer's name. The result is the same for all.
             cost: "steps", "sfo_calls" or "seconds".
 
         Returns:
             One dict per optimizer, with its `ratios` to each task's least cost, and its `score`:
             the area under its profile for ratios from 1 to 4, which is at best 1.
         """
-        if cost not in COSTS:
-            raise ValueError(f"cost is {cost!r}. Pass one of {COSTS}.")
-        return self._outcomes.profile(baseline, cost)
+        (outcomes := self._outcomes).require(baseline)
+        if cost == "seconds" and (
+            unlike := [x for x in outcomes.tasks if not outcomes.are_timed_alike(x, outcomes.on(x))]
+        ):
+            warn(f"The profile leaves out {unlike}. {UNLIKE_CHUNKS} Pass cost='steps'.")
+        return outcomes.profile(_checked(cost))
 
-    def plot(self, cost: str = "steps") -> Any:
+    def plot(self, cost: str = "steps", *, training: str | None = None) -> Any:
         """The metric against "steps", "sfo_calls" or "seconds", as a Matplotlib figure.
 
         Each task has a panel. A line is the median over the seeds that confirm, and its band
-        spans the 10th to the 90th percentile.
+        spans the 10th to the 90th percentile. `training` may be "training_loss" or
+        "gradient_norm", to draw that in place of the metric.
         """
         from matplotlib import pyplot
 
         from sqnjax.studies._figures import curves
 
-        if cost not in COSTS:
-            raise ValueError(f"cost is {cost!r}. Pass one of {COSTS}.")
-        return curves(self._outcomes.finished(), cost, pyplot.figure)
+        if training not in (None, *TRAINING):
+            raise ValueError(f"training is {training!r}. Pass one of {TRAINING}, or use reporting.")
+        return curves(self._outcomes.finished(), _checked(cost), pyplot.figure, training)
 
     def report(self, folder: Any, baseline: str | None = None) -> Path:
         """Writes a page that needs no other file, and its tables and figures for a paper.
@@ -116,10 +197,25 @@ class Study:
         return Outcomes(self.trials, self._about)
 
     def __repr__(self) -> str:
-        return as_text(*_views.results(self._outcomes))
+        return as_text(*_views.results(self._outcomes)[:2])
 
     def _repr_html_(self) -> str:
-        return as_html_table(*_views.results(self._outcomes))
+        return as_html_table(*_views.results(self._outcomes)[:2])
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != _RETRAININGS}
+
+
+def _checked(cost: str) -> str:
+    if cost not in COSTS:
+        raise ValueError(f"cost is {cost!r}. Pass one of {COSTS}.")
+    return cost
+
+
+def with_retraining(study: Study, ways: Mapping[Any, Callable[[], Training]] | None) -> Study:
+    """Returns the study, which now knows how to retrain each task and optimizer."""
+    vars(study)[_RETRAININGS] = ways
+    return study
 
 
 def gathered(
@@ -127,20 +223,23 @@ def gathered(
     records: Mapping[TrialId, Record],
     settings: list[list[dict[str, Any]]] | None = None,
 ) -> Study:
-    """The trials that the index names. `settings` has each search's own values for the labels."""
-    aim, trials, searches = Aim(**index["aim"]), [], []
+    """Returns the study of the trials that an index names. `settings` are their true values."""
+    aim, trials, searches, all_labels = Aim(**index["aim"]), [], [], []
     for number, search in enumerate(index["searches"]):
-        values = settings[number] if settings else [each["setting"] for each in search["settings"]]
-        for at, setting in enumerate(values):
-            trials += [
-                aim.row(records[x], setting) for x in _index.tuning(search, at) if x in records
-            ]
-        if (best := search["best"]) is not None:
-            confirmed = [records[x] for x in _index.confirming(search) if x in records]
-            trials += [aim.row(each, values[best]) for each in confirmed]
-            if len(confirmed) == search["seeds"]:
-                about = {name: search[name] for name in search if name != "settings"}
-                labels = search["settings"][best]["setting"]
-                extra = {"setting": values[best], "labels": labels, "trials": len(values)}
-                searches.append(about | extra | {"runs": confirmed})
-    return Study(trials, index | {"searches": searches})
+        labels = [each["setting"] for each in search["settings"]]
+        values = (
+            settings[number]
+            if settings
+            else [{name: value_of(x) for name, x in each.items()} for each in labels]
+        )
+        best, confirming = search["best"], _index.confirming(search)
+        named = [(at, x) for at in range(len(labels)) for x in _index.tuning(search, at)]
+        for at, trial in [*named, *((best, each) for each in confirming)]:
+            if trial in records:
+                trials.append(aim.row(records[trial], values[at]))
+                all_labels.append(labels[at])
+        if confirming and all(each in records for each in confirming):
+            about = {name: search[name] for name in search if name != "settings"}
+            about |= {"setting": values[best], "labels": labels[best], "trials": len(values)}
+            searches.append(about | {"runs": [records[each] for each in confirming]})
+    return Study(trials, index | {"searches": searches, "labels": all_labels})

@@ -22,7 +22,7 @@ from sqnjax.studies._chunk import CHECKED_STEPS
 from sqnjax.studies._folder import Folder
 from sqnjax.studies._pairing import Pairing, asks_the_host
 from sqnjax.studies._spaces import Setting
-from sqnjax.studies._trials import Record, short_digest
+from sqnjax.studies._trials import RAISED, Aim, Record, short_digest
 
 Replay = Callable[[Setting, int, int, int], Record]  # of a setting, length and seed, for some steps
 
@@ -47,20 +47,21 @@ class Reuse:
                 math.prod(x.shape) for x in jax.tree.leaves(task.traced.start.result[0])
             ),
             "x64": jax.enable_x64.value,
-        }
+        } | task.protocol.described()
         self.task_id = short_digest([self._plan, jax.threefry_partitionable.value, task.digest])
         self.task_ids = {self.task_id}  # under which the folder knows today's task
-        self._version = short_digest([task.name, pairing.optimizer.name, self.task_id])
+        self.version = short_digest([task.name, pairing.optimizer.name, self.task_id])
         self._may_warn, self._has_replayed = True, False
         self._old_versions: dict[str, bool] = {}
 
     def identify(self, setting: Setting, length: int) -> tuple[str, str]:
         """Returns the `version` and `numbers` of stored trials that are the same, or new ones."""
         task, optimizer = self._pairing.task, self._pairing.optimizer
-        own = self._version, self._pairing.place(setting, length).digest
+        own = self.version, self._pairing.place(setting, length).digest
         stored = self._folder.witnesses(
             task.name, optimizer.name, optimizer.space.text(setting), length
         )
+        stored = {names: each for names, each in stored.items() if names[1] != RAISED}
         for names in sorted(stored, key=lambda names: names != own):
             if self._is_same(record := stored[names], setting):
                 self._may_warn = False
@@ -75,6 +76,11 @@ class Reuse:
         while own in stored:  # a callback has changed
             own = own[0], own[1] + "+"
         return own
+
+    def finished_searches(self, aim: Aim) -> list[dict[str, Any]]:
+        """Returns the folder's searches for this aim that chose a setting, the latest first."""
+        calls = [each for each in self._folder.index["calls"] if each["aim"] == aim._asdict()]
+        return [x for each in reversed(calls) for x in each["searches"] if x["best"] is not None]
 
     def evidence(self, setting: Setting, length: int) -> dict[str, Any]:
         """Returns what a new trial keeps, beside its first steps, to be recognized later."""

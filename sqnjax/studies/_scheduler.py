@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from sqnjax.core._records import Status
 from sqnjax.runs._driver import Driver
 from sqnjax.runs._spreading import require_room
 from sqnjax.runtime import _threads
@@ -22,7 +23,7 @@ from sqnjax.runtime._placement import Placement
 from sqnjax.studies import _chunk, _workers
 from sqnjax.studies._chunk import CHECKED_STEPS, Chunk
 from sqnjax.studies._folder import InMemory
-from sqnjax.studies._pairing import Pairing, Placed, Program, asks_the_host
+from sqnjax.studies._pairing import Pairing, Program, asks_the_host
 from sqnjax.studies._reuse import have_same_first_steps
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
@@ -35,7 +36,7 @@ _POLL_SECONDS = 0.05  # between looks at the progress and at other processes' ch
 class Wanted(NamedTuple):
     id: TrialId
     pairing: Pairing
-    placed: Placed
+    placed: Any  # a `Placed`, or `None` if the factory raised an error
     notes: dict[str, Any]  # for a folder
 
 
@@ -67,6 +68,7 @@ class Scheduler:
     save_seconds: float
     finished: Callable[[Record], None] = lambda _: None  # hears of each trial that this call ran
     report: Callable[[float], None] = lambda _: None  # hears of the steps that are under way
+    announce: Callable[[str], None] = lambda _: None  # hears of what takes long without any steps
     _packages: dict[Program, bytes] = dataclasses.field(default_factory=dict)
 
     @property
@@ -75,10 +77,13 @@ class Scheduler:
 
     def prepare(self, wanted: list[Wanted]) -> None:
         """Compiles for the missing trials, and narrows each task's chunks until they fit."""
-        missing = [x for x in wanted if x.id not in self.store.records and not self._is_remote]
+        missing = [x for x in wanted if x.placed and x.id not in self.store.records]
+        missing = [] if self._is_remote else missing
         needed = {(x.pairing.task.name, x.placed.program, x.id.alone): None for x in missing}
         for task, program, alone in needed:  # all start to compile before any is waited for
             require_room(program.trainer)
+            if not program.has_compiled:
+                self.announce(f"compiling for {task}")
             self._driver(task, program, alone)
         for task, program, alone in needed:
             while (
@@ -89,22 +94,38 @@ class Scheduler:
     def complete(self, wanted: list[Wanted]) -> None:
         """Returns once the store has every one of these trials."""
         missing = [each for each in wanted if each.id not in self.store.records]
+        if raised := [_record(x, _not_run(x), self.aim) for x in missing if x.placed is None]:
+            self.store.add(raised)
+            for record in raised:
+                self.finished(record)
+        missing = [each for each in missing if each.placed]
         for alone in False, True:
             if jobs := list(self._packed([each for each in missing if each.id.alone == alone])):
                 self._run(jobs, 1 if alone else self._capacity(jobs))
+
+    def count_side_by_side(self) -> int:
+        """Returns how many trials of one search fill a chunk."""
+        return max(self.lanes.values()) * self.placement.size
+
+    def last_steps(self, wanted: list[Wanted]) -> list[int]:
+        """Returns the step at which each of one task's trials ends."""
+        protocol, seeds = wanted[0].pairing.task.protocol, [each.id.seed for each in wanted]
+        is_drawn = protocol.output and protocol.max_sfo_calls
+        most = [each.placed.steps if is_drawn else each.id.length for each in wanted]
+        return protocol.last_steps(self.key_data, seeds, most)
 
     def replay(
         self, pairing: Pairing, setting: Setting, length: int, seed: int, steps: int
     ) -> Record:
         """Runs a trial here for some of its steps, as evidence, and keeps nothing."""
-        placed, trial = (
-            pairing.place(setting, length),
-            TrialId("", "", "", min(steps, length), seed, False),
-        )
-        self.prepare([Wanted(trial, pairing, placed, {})])
+        placed, trial = pairing.place(setting, length), TrialId("", "", "", length, seed, False)
+        self.prepare(wanted := [Wanted(trial, pairing, placed, {})])
         driver = self._driver(pairing.task.name, placed.program, False)
-        pairing.optimizer.build(setting, length)  # a factory may set what a callback reads
-        chunk = Chunk([trial], [placed.numbers], driver.width, self.key_data)
+        pairing.optimizer.build(
+            setting, placed.program.length
+        )  # a factory may set what a callback reads
+        cut = trial._replace(length=min(steps, length))
+        chunk = Chunk([cut], [placed.numbers], self.last_steps(wanted), driver.width, self.key_data)
         return (_chunk.run_chunk(driver, chunk, threading.Event(), [0]) or [])[0]
 
     def _packed(self, wanted: list[Wanted]) -> Iterator[_Job]:
@@ -121,7 +142,7 @@ class Scheduler:
                 ids, numbers = [x.id for x in lanes], [x.placed.numbers for x in lanes]
                 is_checked = self._is_remote or (saves is not None and any(map(_is_witness, ids)))
                 rest = self.key_data, saves, self.save_seconds, is_checked
-                yield _Job(lanes, Chunk(ids, numbers, width, *rest), [0])
+                yield _Job(lanes, Chunk(ids, numbers, self.last_steps(lanes), width, *rest), [0])
 
         turns = itertools.zip_longest(*map(jobs, groups.values()))
         return filter(None, itertools.chain.from_iterable(turns))
@@ -242,13 +263,20 @@ def _is_witness(trial: TrialId) -> bool:
     return trial.seed in (0, FIRST_TUNING_SEED)
 
 
+def _not_run(wanted: Wanted) -> Record:
+    """Returns the measurements of a trial whose factory raised an error."""
+    unknown = dict.fromkeys(sorted(wanted.pairing.task.metrics))
+    costs = {"status": Status.DIVERGED.name, "steps": 0, "sfo_calls": 0, "seconds": 0.0}
+    return costs | {"metrics": unknown, "first_metrics": unknown}
+
+
 def _record(wanted: Wanted, measured: Record, aim: Aim) -> Record:
     trial, task, notes = wanted.id, wanted.pairing.task, dict(wanted.notes)
     names = {"task": task.name, "optimizer": wanted.pairing.optimizer.name}
     phase = "confirm" if trial.seed < FIRST_TUNING_SEED else "tune"
     labels = {"setting": json.loads(trial.setting), "phase": phase}
     first_steps, evidence = measured.pop("first_steps", None), notes.pop("evidence", None)
+    notes |= {"aim": aim._asdict(), "full_length": task.given.steps} if notes else {}
     if evidence:
-        notes |= {"aim": aim._asdict(), "full_length": task.given.steps}
         notes |= {"evidence": evidence | {"first_steps": first_steps}} if _is_witness(trial) else {}
     return names | trial._asdict() | labels | measured | notes

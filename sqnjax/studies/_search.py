@@ -1,86 +1,183 @@
 """Which settings to try next, as a function of how those so far have done.
 
-The rounds do not depend on the number of trials, so a longer search starts as a shorter one did.
+The first round covers the space. Each later one takes the points of greatest expected improvement
+under a Gaussian process. No round depends on the number of trials, so a longer search starts as a
+shorter one did.
 """
 
-import itertools
-import math
-from collections.abc import Iterator
+import random
+from typing import Any
 
 import numpy as np
 
 from sqnjax.studies._spaces import Setting, Space
+from sqnjax.studies._surrogate import Surrogate, spread_points
 
-_FIRST_ROUND = 8  # points spread over the whole space
-_WIDEST_REACH = 0.3  # of an axis, to either side of the best
-_SPREAD_EVERY = 4  # from the fourth round on, every so many points keep exploring
-_PATIENCE = 64  # repeated points in a row, after which a neighbourhood counts as used up
+Badness = tuple[Any, ...]  # of a setting: its failed runs, the mean of its others, and tie-breaks
+
+_FIRST_ROUND, _LEAST_ROUND = 6, 2
+_MODELLED = 48  # settings: the best and the latest. More would cost more than short runs do.
+_MOST_BY_MODEL = 8  # in a round; the rest of a large round lies around those
+_CANDIDATES = 256  # all over the space, and as many again near the best settings
+_NEAR = 0.03, 0.1, 0.25  # of an axis, to either side
+_DESIGNS = 32  # random Latin hypercubes, of which the first round takes the most spread out
+_POOR_SHARE, _FAILURE = 0.85, 1.5  # no gap counts as more than this multiple of that quantile
+_EDGE, _OUTER_PART, _INWARD = 0.05, 0.15, 0.25  # shares of a range
+_NOTABLE_GAIN = 0.15  # in deviations of the scores
 
 
 def round_sizes(trials: int) -> list[int]:
-    """8, 4, 4, 8, 8, 16, 16, …, so that a long search has few rounds and fills its lanes."""
+    """Returns 6, then 2 up to 16 trials, and then ever more, so that lanes stay full."""
     sizes = [min(_FIRST_ROUND, trials)]
     while (done := sum(sizes)) < trials:
-        sizes.append(min(2 ** (done.bit_length() - 2), trials - done))
+        size = 2 ** (done.bit_length() - 3) if done < 64 else done // 2
+        sizes.append(min(max(size, _LEAST_ROUND), trials - done))
     return sizes
 
 
 def next_settings(
-    space: Space, tried: list[Setting], best: Setting | None, trials: int
+    space: Space,
+    tried: list[Setting],
+    badness: list[Badness],
+    trials: int,
+    first: Setting | None = None,
 ) -> list[Setting]:
-    """The next round, which is empty at the end of the search."""
+    """Returns the next round, which is empty at the end. `first` is tried before any other."""
+    seen = set(map(space.text, tried))
     if space.size <= trials:
-        grid = {} if tried else {space.text(each): each for each in space.grid()}
-        return list(grid.values())
-    sizes = round_sizes(trials)
-    count = dict(zip(np.cumsum([0, *sizes]), sizes, strict=False)).get(len(tried), 0)
-    seen, dimension = set(map(space.text, tried)), len(space.free)
+        by_name = Space({name: space.axes[name] for name in sorted(space.axes)})
+        grid = {space.text(x): {name: x[name] for name in space.axes} for x in by_name.grid()}
+        return [each for text, each in grid.items() if text not in seen]
+    ends = np.cumsum(round_sizes(trials))
+    count = int(min(ends[ends > len(tried)], default=len(tried))) - len(tried)
+    if count <= 0:
+        return []
+    found: list[Setting] = []
 
-    def unseen(points: Iterator[np.ndarray], patience: int) -> Setting | None:
-        for _, point in zip(range(patience), points, strict=False):
-            if (text := space.text(setting := space.at(point))) not in seen:
+    def take(settings: Any, most: int = count) -> None:
+        for each in settings:
+            if len(found) >= most:
+                return
+            if (text := space.text(each)) not in seen:
                 seen.add(text)
-                return setting
-        return None
+                found.append(each)
 
-    spread, near = _sobol(dimension, 1 + len(tried)), _near(space, best, len(tried))
-    found = []
-    for index in range(len(tried), len(tried) + count):
-        explores = index < _FIRST_ROUND or (
-            index >= 2 * _FIRST_ROUND and index % _SPREAD_EVERY == 0
-        )
-        setting = None if explores else unseen(near, _PATIENCE)
-        found.append(setting or unseen(spread, _PATIENCE * (index + 1)))
-    return [each for each in found if each is not None]
+    dimension = len(space.free)
+    if len(tried) < _FIRST_ROUND:
+        take([first] if first else [])
+        take(map(space.at, _first_round(dimension, space.point(first) if first else None)))
+    else:
+        model, candidates = _model(space, tried, badness), _candidates(space, tried, badness)
+        take(map(space.at, _toward_a_cliff(model)))
+        model = model.expecting(space.point(found[0])) if found else model
+        for _ in range(min(count, _MOST_BY_MODEL) - len(found)):
+            order, before = (
+                np.argsort(-model.expected_improvement(candidates).round(12), kind="stable"),
+                len(found),
+            )
+            take(map(space.at, candidates[order]), before + 1)
+            model = model.expecting(space.point(found[-1])) if len(found) > before else model
+        centres = np.array([space.point(each) for each in found]).reshape(-1, dimension)
+        take(map(space.at, _around(centres, len(tried), count)))
+    take(map(space.at, spread_points(dimension, len(tried), 64 * (count + len(tried) // 64 + 16))))
+    return found
 
 
-def _near(space: Space, best: Setting | None, done: int) -> Iterator[np.ndarray]:
-    """In a box around the best, which shrinks with the distance between the points so far."""
-    if best is None:  # every run has failed, so nothing is known
-        return
-    dimension, centre = len(space.free), space.point(best)
-    reach = min(_FIRST_ROUND ** (-1 / dimension), _WIDEST_REACH) * math.sqrt(_FIRST_ROUND / done)
-    lengths = [
-        len(x) if isinstance(x := space.axes[name], list) else math.inf for name in space.free
+def still_improving_at_an_edge(
+    space: Space, tried: list[Setting], badness: list[Badness]
+) -> list[str]:
+    """Returns the names whose best value may lie outside the space."""
+    best = tried[badness.index(min(badness))]
+    points, at, names = np.array(list(map(space.point, tried))), space.point(best), []
+    for axis, name in enumerate(space.free):
+        is_high = bool(at[axis] > 0.5)
+        if not space.can_widen(name, is_high):
+            continue
+        own, others = (1 - x if is_high else x for x in (at[axis], points[:, axis]))
+        if isinstance(space.axes[name], list):
+            is_at_the_edge = own * len(space.axes[name]) < 1  # type: ignore[arg-type]
+        else:
+            is_at_the_edge = own <= _EDGE or (own <= _OUTER_PART and own == others.min())
+        if is_at_the_edge:
+            inward = at - np.eye(len(at))[axis] * _INWARD * (1 if is_high else -1)
+            here, there = _model(space, tried, badness).mean(np.array([at, inward]))
+            names += [name] * bool(there - here > _NOTABLE_GAIN)
+    return names
+
+
+def _model(space: Space, tried: list[Setting], badness: list[Badness]) -> Surrogate:
+    order = sorted(range(len(tried)), key=badness.__getitem__)
+    kept = sorted({*order[: _MODELLED // 2], *range(len(tried))[-_MODELLED // 2 :]})
+    kept = kept if len(tried) > _MODELLED else list(range(len(tried)))
+    points = np.array([space.point(tried[index]) for index in kept])
+    return Surrogate.fitted(points, _scores([badness[index] for index in kept]), space.is_unordered)
+
+
+def _scores(badness: list[Badness]) -> np.ndarray:
+    """Returns the means on a scale that neither a failure nor the metric's units can distort.
+
+    It is the logarithm of the gap to the best, in units of a typical gap. The scores lie below zero,
+    the model's mean, so it expects little of a corner that it has not seen.
+    """
+    means = np.array([each[1] if each[0] == min(badness)[0] else np.inf for each in badness])
+    if not np.isfinite(means.min()):
+        return np.zeros(len(means))
+    gaps = means - means.min()
+    known = gaps[np.isfinite(gaps)]
+    typical = np.median(known) or known.max() or 1
+    worst = _FAILURE * (np.quantile(known, _POOR_SHARE, method="higher") or typical)
+    scores = np.log1p(np.minimum(gaps, worst) / (typical / 2))
+    return (scores - scores.mean()) / (scores.std() or 1) - 1
+
+
+def _toward_a_cliff(model: Surrogate) -> list[np.ndarray]:
+    """Returns the point midway from the best to one of the worst, if nothing is known in between.
+
+    The best rate often lies just short of one that fails, where a smooth model expects a slope.
+    """
+    best, worst = (
+        model.points[model.values.argmin()],
+        model.points[model.values == model.values.max()],
+    )
+    reaches = np.linalg.norm(worst - best, axis=1) / 2
+    middle = (best + worst[reaches.argmin()]) / 2
+    is_open = np.linalg.norm(model.points - middle, axis=1).min() > 0.99 * reaches.min()
+    return [middle] * bool(
+        is_open and reaches.min() > _NEAR[0] / 2 and not model.is_unordered.any()
+    )
+
+
+def _candidates(space: Space, tried: list[Setting], badness: list[Badness]) -> np.ndarray:
+    best = sorted(range(len(tried)), key=badness.__getitem__)[:3]
+    centres = np.array([space.point(tried[index]) for index in [best[0], *best]])
+    everywhere = spread_points(len(space.free), len(tried) * _CANDIDATES, _CANDIDATES)
+    return space.snapped(np.vstack([_around(centres, len(tried), _CANDIDATES), everywhere]))
+
+
+def _around(centres: np.ndarray, start: int, count: int) -> np.ndarray:
+    """Returns points near the centres in turn, at several distances."""
+    index = np.arange(count if len(centres) else 0)
+    offsets = 2 * spread_points(centres.shape[1], 1 + start * count, len(index)) - 1
+    reaches = np.array(_NEAR)[index // max(len(centres), 1) % len(_NEAR), None]
+    return np.clip(centres[index % max(len(centres), 1)] + reaches * offsets, 0, 1)
+
+
+def _first_round(dimension: int, given: np.ndarray | None) -> np.ndarray:
+    """Returns a Latin hypercube. The point nearest to a `given` one makes way for it."""
+    stream = random.Random(0)  # whose floats are the same in every release of Python
+    draws = [
+        [[stream.random() for _ in range(dimension)] for _ in range(_FIRST_ROUND)]
+        for _ in range(_DESIGNS)
     ]
-    spacing = 1 / np.array(lengths)  # between the values of a list
-    reaches = np.where(reach > spacing, reach, 0)
-    neighbours = [
-        centre + sign * spacing[axis] * np.eye(dimension)[axis]
-        for axis in np.flatnonzero(reaches == 0)
-        for sign in (1, -1)
-    ]
-    # A short list's next value is too far for the box, so it is tried with all else at its best.
-    untried = (np.clip(each, 0, 1) for each in neighbours)
-    for point in _sobol(dimension, done):
-        yield from itertools.islice(untried, 1)
-        yield np.clip(centre + reaches * (2 * point - 1), 0, 1)
-
-
-def _sobol(dimension: int, first: int) -> Iterator[np.ndarray]:
-    """Unscrambled, so no release of SciPy changes them. Point 0 is a corner, and 1 the centre."""
-    from scipy.stats import qmc  # slow to import
-
-    points = qmc.Sobol(dimension, scramble=False).fast_forward(first)
-    while True:
-        yield from points.random(_PATIENCE)
+    designs = (np.argsort(draws, axis=1) + 0.5) / _FIRST_ROUND
+    gaps = ((designs[:, :, None] - designs[:, None]) ** 2).sum(axis=3) + dimension * np.eye(
+        _FIRST_ROUND
+    )
+    design = designs[np.argmax(gaps.min(axis=(1, 2)).round(9))]
+    # Each axis has its own place within a cell, so that no two settings take the same values.
+    design = design + (spread_points(1, 0, dimension).T - 0.5) / _FIRST_ROUND / 2
+    # The middle comes first, in case there is no time for the rest.
+    design = design[np.argsort(((design - 0.5) ** 2).sum(axis=1).round(9), kind="stable")]
+    if given is None:
+        return design
+    return np.delete(design, np.argmin(((design - given) ** 2).sum(axis=1).round(9)), axis=0)

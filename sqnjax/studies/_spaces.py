@@ -1,5 +1,7 @@
 """The settings that a study may try. Each axis maps the interval from 0 to 1 onto its values."""
 
+import ast
+import contextlib
 import dataclasses
 import itertools
 import json
@@ -16,7 +18,6 @@ from sqnjax.core import _checks
 Setting = dict[str, Any]
 
 _DIGITS = 6  # of a value, so that every processor computes the same one
-_EDGE = 0.05  # of a range, at each end
 _LISTED_SHARES = 0, 1 / 3, 2 / 3, 1  # all values of a short list, and a few of a long one
 
 
@@ -67,8 +68,46 @@ class Space(NamedTuple):
 
     @property
     def free(self) -> list[str]:
-        """The names that have more than one value."""
-        return [name for name, x in self.axes.items() if isinstance(x, Range) or len(x) > 1]
+        """The names that have more than one value, sorted so that their order changes nothing."""
+        return sorted(name for name, x in self.axes.items() if isinstance(x, Range) or len(x) > 1)
+
+    @property
+    def is_unordered(self) -> np.ndarray:
+        """For each free name, whether its values are choices that have no order."""
+        return np.array([not _is_ordered(self.axes[name]) for name in self.free])
+
+    def in_order(self) -> "Space":
+        """Returns the same space, with its lists of numbers in ascending order."""
+        axes = {
+            name: sorted(x) if isinstance(x, list) and _is_ordered(x) else x
+            for name, x in self.axes.items()
+        }
+        return Space(axes)
+
+    def snapped(self, points: np.ndarray) -> np.ndarray:
+        """Returns the points, with each list's share moved to the middle of its value's part."""
+        counts = np.array(
+            [len(x) if isinstance(x := self.axes[name], list) else 0 for name in self.free]
+        )
+        cells = np.minimum(np.floor(points * counts), counts - 1)
+        return np.where(counts > 0, (cells + 0.5) / np.maximum(counts, 1), points)
+
+    def with_defaults(self, defaults: Mapping[str, Any]) -> Setting | None:
+        """Returns the middle, but with the defaults that lie in the space, or `None` if none does."""
+        found: Setting = {}
+        for name in defaults.keys() & self.free:
+            axis, value = self.axes[name], defaults[name]
+            if isinstance(axis, list):
+                same = (
+                    x
+                    for x in axis
+                    if x is value
+                    or (isinstance(x, int | float | str | tuple) and (x == value) is True)
+                )
+                found.update((name, x) for x in itertools.islice(same, 1))
+            elif _is_real(value) and axis.low <= value <= axis.high:
+                found[name] = float(value)
+        return self.at([0.5] * len(self.free)) | found if found else None
 
     def grid(self) -> list[Setting]:
         """Every setting of a space that has only lists."""
@@ -93,17 +132,12 @@ class Space(NamedTuple):
                 found[self.text(varied)] = varied
         return list(found.values())
 
-    def at_an_edge(self, setting: Setting) -> list[str]:
-        """The names whose best value may lie outside. Zero is a natural end, as is one of two."""
-
-        def is_at_an_edge(axis: Range | list[Any], value: Any) -> bool:
-            if isinstance(axis, Range):
-                share = axis._share(value)
-                return bool((share <= _EDGE and axis.low) or (share >= 1 - _EDGE and axis.high))
-            is_ordered = len(axis) > 2 and all(map(_is_real, axis))
-            return is_ordered and value != 0 and value in (min(axis), max(axis))
-
-        return [name for name in self.free if is_at_an_edge(self.axes[name], setting[name])]
+    def can_widen(self, name: str, at_the_top: bool) -> bool:
+        """Whether there are values beyond this end. Zero is a natural end, as is one of two."""
+        axis = self.axes[name]
+        if isinstance(axis, Range):
+            return bool(axis.high if at_the_top else axis.low)
+        return len(axis) > 2 and _is_ordered(axis) and bool(axis[-1 if at_the_top else 0])
 
     def labels(self, setting: Setting) -> Setting:
         """The setting as JSON can hold it."""
@@ -148,6 +182,10 @@ def _checked_axis(owner: str, name: Any, axis: Any) -> Range | list[Any]:
     return [float(value) if any_float and type(value) is int else value for value in values]
 
 
+def _is_ordered(axis: Range | list[Any]) -> bool:
+    return isinstance(axis, Range) or all(map(_is_real, axis))
+
+
 def _is_real(value: Any) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
 
@@ -168,7 +206,9 @@ def _share(axis: Range | list[Any], value: Any) -> float:
 
 
 def _index(values: list[Any], value: Any) -> int:
-    """Not by `==`, which arrays answer with an array."""
+    """Only numbers and text are found by `==`, which arrays would answer with an array."""
+    if _is_real(value) or isinstance(value, str):
+        return values.index(value)
     return next(index for index, each in enumerate(values) if each is value)
 
 
@@ -181,5 +221,25 @@ def _label_in(axis: Any, value: Any) -> Any:
     return names[index] + (f" #{index + 1}" if names.count(names[index]) > 1 else "")
 
 
+def label_of(value: Any) -> Any:
+    """Returns a value as JSON can hold it."""
+    return value if isinstance(value, int | float | str | None) else name_of(value)
+
+
 def name_of(value: Any) -> str:
     return getattr(value, "__name__", None) or re.sub(r" at 0x\w+", "", repr(value))
+
+
+def value_of(label: Any) -> Any:
+    """Returns the tuple, list or dict that a label spells, and otherwise the label."""
+    if isinstance(label, str) and label[:1] in tuple("([{"):
+        with contextlib.suppress(ValueError, SyntaxError, TypeError):
+            return ast.literal_eval(label)
+    return label
+
+
+def in_any_order(described: dict[str, Any]) -> dict[str, Any]:
+    """Returns a space's description in a form that is equal whatever the order of its lists."""
+    return {
+        name: sorted(map(repr, x)) if isinstance(x, list) else x for name, x in described.items()
+    }

@@ -1,174 +1,182 @@
 """How many times less a rival spends than a baseline, to reach the baseline's final metric.
 
 Both are read off mean curves. The interval holds every speed-up that a paired t-test of the metric
-would not reject, as Fieller's does for a ratio. If the rival never gets there, the two change
-places, and the figure is for the rival's final metric.
+would not reject, as Fieller's does for a ratio, wherever between two records a curve crosses. If
+the rival never gets there, the figure is for the rival's final metric.
 """
 
+import functools
 import math
-from typing import NamedTuple
 
 import numpy as np
 
-from sqnjax.studies._statistics import CONFIDENCE, Interval, margins, mean_interval
+from sqnjax.studies._curves import Curves, bounds_of_crossing
+from sqnjax.studies._statistics import Interval, difference_interval, margins
 
-COSTS = "steps", "sfo_calls", "seconds"
-
-_FINE_POINTS = 400  # along a curve, between which straight lines are exact enough
-_RESAMPLES = 2000
-
-
-class Curves(NamedTuple):
-    """Of one optimizer. The axes are the seed and the point; a lower value is better."""
-
-    steps: np.ndarray  # the same for all seeds
-    values: np.ndarray  # infinite at the end of a run that failed
-    sfo_calls: np.ndarray
-    seconds: np.ndarray
-
-    @property
-    def has_failed(self) -> bool:
-        return not np.isfinite(self.values[:, -1]).all()
-
-    def cost(self, name: str, steps: np.ndarray) -> np.ndarray:
-        if name == "steps":
-            return steps
-        mean = getattr(self, name).mean(axis=0)
-        return np.interp(steps, np.append(0, self.steps), np.append(0, mean))
+_UNKNOWN = Interval(1.0, 0.0, math.inf)
+_LEAST_TIMING_DOUBT = 0.1  # of the log of a ratio; the lanes of a chunk share one measurement
 
 
 class Race:
     """A rival against a baseline, on one task and the same seeds."""
 
     def __init__(self, rival: Curves, baseline: Curves) -> None:
-        self._rival, self._baseline = rival, baseline
-        self.seeds = len(rival.values)
-        # With a failed run the mean is the worst there is, which settles the race.
-        outcomes = {(True, False): 0.0, (False, True): math.inf, (True, True): math.nan}
-        self._settled = outcomes.get((rival.has_failed, baseline.has_failed))
-        if self._settled is None:
-            self._our_steps, self._ours = _refined(rival)
-            self._their_steps, self._theirs = _refined(baseline)
+        self.seeds = min(len(rival.values), len(baseline.values))
+        self._rival, self._baseline = rival.of_first(self.seeds), baseline.of_first(self.seeds)
+        self.difference = difference_interval(
+            self._rival.values[:, -1], self._baseline.values[:, -1]
+        )
 
-    @property
+    @functools.cached_property
     def reached(self) -> bool:
         """Whether the rival gets to the baseline's final metric."""
-        if self._settled is not None:
-            return self._settled == math.inf
-        return bool((self._ours.mean(axis=0) <= self._theirs.mean(axis=0)[-1]).any())
+        if self._rival.has_failed or self._baseline.has_failed:
+            return not self._rival.has_failed
+        return math.isfinite(self._rival.crossing(_final(self._baseline)))
 
-    def speedup(self, cost: str) -> Interval:
-        if self._settled is not None:
-            return Interval(*[self._settled] * 3)
-        ours, theirs = self._ours, self._theirs
-        doubts = margins(ours - theirs[:, -1:]), margins(theirs - ours[:, -1:])
-        means = ours.mean(axis=0), theirs.mean(axis=0)
-        estimate = float(self._ratio(cost, *means))
-        lower = float(self._ratio(cost, *means, doubts[0], -doubts[1], is_bound=True))
-        upper = float(self._ratio(cost, *means, -doubts[0], doubts[1], is_bound=True))
-        if self.seeds < 2 or math.isnan(lower) or math.isnan(upper):
-            return Interval(estimate, 0.0, math.inf)
-        found = Interval(estimate, min(lower, estimate), max(upper, estimate))
-        return self._with_timing_noise(found) if cost == "seconds" else found
+    @property
+    def paired_gaps(self) -> np.ndarray:
+        """For each seed, the rival's final value less the baseline's."""
+        return self._rival.finite_values[:, -1] - self._baseline.finite_values[:, -1]
 
-    def resampled(self, cost: str, weights: np.ndarray) -> np.ndarray:
-        """The speed-up for each row of weights on the first seeds."""
-        if self._settled is not None:
-            return np.full(len(weights), self._settled)
-        count = weights.shape[1]
-        ratios = self._ratio(cost, weights @ self._ours[:count], weights @ self._theirs[:count])
-        if cost == "seconds":
-            timings = self._log_timings()[:count]
-            ratios = ratios * np.exp(weights @ timings - timings.mean())
-        return ratios
+    def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
+        """Without noise, the interval covers only what lies between the records."""
+        if self._steps is None:
+            return self._without_a_crossing()
+        estimate = self._ratio(cost, *self._steps)
+        if with_noise and self.seeds < 2:
+            return _UNKNOWN._replace(estimate=estimate)
+        ratios = [self._ratio(cost, *steps) for steps in self._possible_steps(with_noise)]
+        found = Interval(estimate, min(estimate, *ratios), max(estimate, *ratios))
+        return self._with_timing_noise(found) if cost == "seconds" and with_noise else found
 
-    def _ratio(
-        self,
-        cost: str,
-        ours: np.ndarray,
-        theirs: np.ndarray,
-        our_handicap: np.ndarray | float = 0.0,
-        their_handicap: np.ndarray | float = 0.0,
-        is_bound: bool = False,
-    ) -> np.ndarray:
-        our_grid, their_grid = self._our_steps, self._their_steps
-        our_steps = _first_crossing(our_grid, ours - theirs[..., -1:] + our_handicap)
-        their_steps = _first_crossing(their_grid, theirs - ours[..., -1:] + their_handicap)
-        if is_bound:  # even the shortest run gets there, so one of any length might
-            our_steps = np.where(our_steps == our_grid[0], 0, our_steps)
-            their_steps = np.where(their_steps == their_grid[0], 0, their_steps)
-        # A baseline that levels off early must not be charged for its idle steps.
-        own_steps = _first_crossing(their_grid, theirs - theirs[..., -1:])
-        their_steps = np.where(np.isfinite(our_steps), own_steps, their_steps)
-        spent = self._baseline.cost(cost, np.minimum(their_steps, their_grid[-1]))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            return spent / self._rival.cost(cost, np.minimum(our_steps, our_grid[-1]))
+    @functools.cached_property
+    def _steps(self) -> tuple[float, float] | None:
+        """The rival's and the baseline's steps to the target, unless it is met from the start."""
+        rival, baseline = self._rival, self._baseline
+        if rival.has_failed or baseline.has_failed:
+            return None
+        target = _final(baseline if self.reached else rival)
+        steps = rival.crossing(target), baseline.crossing(target)
+        return steps if min(steps) > 0 else None
 
-    def _log_timings(self) -> np.ndarray:
-        return np.log(self._baseline.seconds[:, -1] / self._rival.seconds[:, -1])
+    def _without_a_crossing(self) -> Interval:
+        """One that fails, or ends no better than it began, is infinitely slower than one that gains."""
+        rival, baseline = (
+            not each.has_failed and (each.steps[0] > 0 or _final(each) < each.values[:, 0].mean())
+            for each in (self._rival, self._baseline)
+        )
+        if self._rival.has_failed != self._baseline.has_failed:
+            rival, baseline = self._baseline.has_failed, self._rival.has_failed
+        if rival == baseline:
+            return Interval(1.0, 1.0, 1.0) if self.difference == (0, 0, 0) else _UNKNOWN
+        estimate = math.inf if rival else 0.0
+        is_clear = not self.difference.holds(0)
+        return (
+            Interval(estimate, estimate, estimate)
+            if is_clear
+            else _UNKNOWN._replace(estimate=estimate)
+        )
+
+    def _possible_steps(self, with_noise: bool) -> list[tuple[float, float]]:
+        """Returns the rival's and the baseline's steps at the extremes that the records allow."""
+        rival, baseline = self._rival, self._baseline
+        if np.array_equal(rival.values, baseline.values) and np.array_equal(
+            rival.steps, baseline.steps
+        ):
+            return [self._steps or (1, 1)]
+
+        def bounds(own: Curves, goal: Curves) -> tuple[float, float]:
+            values, target = own.finite_values, _final(goal)
+            doubt = margins(values - goal.values[:, -1:]) if with_noise else 0
+            hopeful, wary = (values.mean(axis=0) + sign * doubt for sign in (-1, 1))
+            return bounds_of_crossing(own.steps, hopeful, target)[0], bounds_of_crossing(
+                own.steps, wary, target
+            )[1]
+
+        # Either final value may be the true target, if it is not certain that the rival gets there.
+        earliest, latest = bounds(rival, baseline)
+        goals = [baseline] * math.isfinite(earliest) + [rival] * math.isinf(latest)
+        spans = [(bounds(rival, goal), bounds(baseline, goal)) for goal in goals]
+        return [pair for ours, theirs in spans for pair in zip(ours, theirs[::-1], strict=True)]
+
+    def _ratio(self, cost: str, ours: float, theirs: float) -> float:
+        """No curve crosses before its first step."""
+        spent = [
+            each.cost(cost, np.clip(steps, 1, max(each.steps[-1], 1)))
+            for each, steps in ((self._rival, ours), (self._baseline, theirs))
+        ]
+        return float(spent[1] / spent[0]) if min(spent) > 0 else 1.0
 
     def _with_timing_noise(self, found: Interval) -> Interval:
-        if not 0 < found.estimate < math.inf:
-            return found
-        timing = mean_interval(self._log_timings())
-        with np.errstate(divide="ignore", over="ignore"):
-            spans = np.log(np.array(found[1:]) / found.estimate)
-            ends = found.estimate * np.exp(
-                [-1, 1] * np.hypot(spans, timing.upper - timing.estimate)
-            )
-        return Interval(found.estimate, *ends.tolist())
+        with np.errstate(divide="ignore", invalid="ignore"):
+            timings = np.log(self._baseline.seconds[:, -1] / self._rival.seconds[:, -1])
+            doubt = np.fmax(margins(timings), _LEAST_TIMING_DOUBT)
+        spans = np.hypot(np.log(np.array(found[1:]) / found.estimate), doubt)
+        return Interval(found.estimate, *(found.estimate * np.exp([-1, 1] * spans)).tolist())
 
 
 def geometric_mean(races: list[Race], cost: str) -> Interval:
-    """Over these tasks, with a bootstrap interval. Tasks share seeds, so all draw the same ones."""
-    from scipy.special import ndtri, stdtrit  # slow to import
+    """Returns the mean over these tasks, with an interval that is made of their own.
 
-    seeds, tail = min(each.seeds for each in races), (1 + CONFIDENCE) / 2
-    with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
-        centre = np.mean([np.log(each.speedup(cost).estimate) for each in races])
-        if not np.isfinite(centre):
-            return Interval(*[float(np.exp(centre))] * 3)
-        if seeds < 2:
-            return Interval(float(np.exp(centre)), 0.0, math.inf)
-        weights = (
-            np.random.default_rng(0).multinomial(seeds, [1 / seeds] * seeds, _RESAMPLES) / seeds
-        )
-        logs = np.mean([np.log(each.resampled(cost, weights)) for each in races], axis=0)
-        lower = np.quantile(np.where(np.isnan(logs), -np.inf, logs), 1 - tail, method="lower")
-        upper = np.quantile(np.where(np.isnan(logs), np.inf, logs), tail, method="higher")
-        # With few seeds the percentiles are too close, by the factor that Student's t makes up for.
-        widening = stdtrit(seeds - 1, tail) / ndtri(tail) * math.sqrt(seeds / (seeds - 1))
-        spans = widening * np.array([0, min(lower - centre, 0), max(upper - centre, 0)])
-        return Interval(*np.exp(centre + spans).tolist())
-
-
-def _refined(curves: Curves) -> tuple[np.ndarray, np.ndarray]:
-    """Each seed's curve on a finer grid, by monotone cubics, in logarithms where there are any."""
-    from scipy.interpolate import PchipInterpolator  # slow to import
-
-    steps, finite = curves.steps.astype(float), np.isfinite(curves.values)
-    values = np.where(finite, curves.values, curves.values[finite].max())
-    parts = _FINE_POINTS // len(steps)
-    if parts < 2 or len(steps) < 2:
-        return steps, values
-    fine = np.interp(np.arange((len(steps) - 1) * parts + 1) / parts, np.arange(len(steps)), steps)
-    scale = np.log if steps[0] > 0 else np.asarray
-    if (values > 0).all():
-        refined = np.exp(PchipInterpolator(scale(steps), np.log(values), axis=1)(scale(fine)))
-    else:
-        refined = PchipInterpolator(scale(steps), values, axis=1)(scale(fine))
-    # No round-off may move a record, or a level stretch, across a target that it equals.
-    before, after = (
-        values[:, each(np.arange(len(fine)) / parts).astype(int)] for each in (np.floor, np.ceil)
-    )
-    return fine, np.clip(refined, np.minimum(before, after), np.maximum(before, after))
-
-
-def _first_crossing(steps: np.ndarray, gaps: np.ndarray) -> np.ndarray:
-    """Where the gaps along the last axis first fall to zero, or infinity if they never do."""
-    index = np.argmax(gaps <= 0, axis=-1)
-    earlier = np.maximum(index - 1, 0)
-    before, after = (np.take_along_axis(gaps, x[..., None], -1)[..., 0] for x in (earlier, index))
+    What lies between records may err the same way on all, so those parts add up. The seeds' noise
+    adds as far as it is correlated, since the tasks share their seeds.
+    """
     with np.errstate(divide="ignore", invalid="ignore"):
-        share = np.where(index > 0, np.nan_to_num(after / (after - before)), 0)
-    return np.where(after <= 0, steps[index] - share * (steps[index] - steps[earlier]), np.inf)
+        whole, exact = (
+            np.log([x.speedup(cost, with_noise=each) for x in races]) for each in (True, False)
+        )
+        if np.isinf(whole).any():
+            return _mean_of_unbounded(whole)
+        seeds = min(each.seeds for each in races)
+        correlations = np.corrcoef([each.paired_gaps[:seeds] for each in races])
+    correlations = np.maximum(np.nan_to_num(correlations), np.eye(len(races)))
+    noise = abs(whole - exact)[:, 1:]
+    spans = np.sqrt(np.einsum("ti,tu,ui->i", noise, correlations, noise)) / len(races)
+    return Interval(*np.exp(exact.mean(axis=0) + np.array([0, -spans[0], spans[1]])).tolist())
+
+
+def _mean_of_unbounded(logs: np.ndarray) -> Interval:
+    """An infinite gain on one task makes up for an infinite loss on another."""
+    estimates, lower, upper = logs.T
+    finite, balance = (
+        estimates[np.isfinite(estimates)],
+        np.sign(estimates[np.isinf(estimates)]).sum(),
+    )
+    estimate = balance * math.inf if balance else finite.sum() / len(estimates)
+    low = -math.inf if (lower == -math.inf).any() else lower.mean()
+    high = math.inf if (upper == math.inf).any() else upper.mean()
+    return Interval(*np.exp([estimate, low, high]).tolist())
+
+
+def costs_to_a_common_target(curves: list[Curves], cost: str) -> list[float]:
+    """Returns what each optimizer spends to reach the best final value, or one level with it.
+
+    For one that never gets there, its whole cost grows by the factor by which the best's did,
+    between that one's final value and the target.
+    """
+    finals = [math.inf if each.has_failed else _final(each) for each in curves]
+    best = curves[int(np.argmin(finals))]
+    if best.has_failed:
+        return [math.inf] * len(curves)
+    races = [Race(each, best) for each in curves]
+    level = [
+        x
+        for x, race in zip(finals, races, strict=True)
+        if race.seeds > 1 and race.difference.holds(0)
+    ]
+    target = max([min(finals), *filter(math.isfinite, level)])
+
+    def spent(own: Curves, final: float) -> float:
+        if math.isinf(final) or best.crossing(target) == 0:  # nothing gains on its start
+            return 1.0 if final <= target else math.inf
+        if math.isfinite(steps := own.crossing(target)):
+            return float(own.cost(cost, max(steps, 1)))
+        so_far, needed = (best.cost(cost, best.crossing(each)) for each in (final, target))
+        return float(own.cost(cost, own.steps[-1]) * needed / so_far) if so_far else math.inf
+
+    return list(map(spent, curves, finals))
+
+
+def _final(curves: Curves) -> float:
+    return float(curves.finite_values.mean(axis=0)[-1])

@@ -16,6 +16,9 @@ class Interval(NamedTuple):
     lower: float
     upper: float
 
+    def holds(self, value: float) -> bool:
+        return self.lower <= value <= self.upper
+
 
 def mean_interval(values: np.ndarray) -> Interval:
     """Student's. A failed run's value is infinite, and so then is the mean."""
@@ -23,22 +26,42 @@ def mean_interval(values: np.ndarray) -> Interval:
         mean = float(values.mean())
         if math.isinf(mean):
             return Interval(mean, mean, mean)
-        if math.isnan(mean) or len(values) < 2:  # both sides of a difference failed, or one seed
+        if len(values) < 2:
             return Interval(mean, -math.inf, math.inf)
         half_width = float(margins(values))
     return Interval(mean, mean - half_width, mean + half_width)
 
 
 def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
-    with np.errstate(invalid="ignore"):
+    """Returns Student's interval for the paired difference, in which a failed run is infinite.
+
+    So the difference is infinite too, toward the one that fails more often. That is certain only if
+    it also shows when each failure counts as no worse than the worst finite value.
+    """
+    failed = np.isinf([rival, baseline])
+    if not failed.any():
         return mean_interval(rival - baseline)
+    if not (excess := int(failed[0].sum() - failed[1].sum())):
+        return Interval(0.0, -math.inf, math.inf)
+    estimate = math.copysign(math.inf, excess)
+    values = np.where(
+        failed, np.max([rival, baseline], where=~failed, initial=-math.inf), [rival, baseline]
+    )
+    capped, rates = (mean_interval(np.sign(excess) * (x[0] - x[1])) for x in (values, 1.0 * failed))
+    is_certain = abs(excess) == len(rival) or capped.lower > 0 or rates.lower > 0
+    return (
+        Interval(estimate, estimate, estimate)
+        if is_certain
+        else Interval(estimate, -math.inf, math.inf)
+    )
 
 
 def margins(values: np.ndarray) -> np.ndarray:
-    """Half the width of the interval for the mean along the first axis."""
+    """Returns half the width of the interval for the mean along the first axis."""
     if len(values) < 2:
         return np.full(values.shape[1:], np.inf)
-    return margin(values.var(axis=0, ddof=1), len(values), CONFIDENCE)
+    with np.errstate(over="ignore", invalid="ignore"):  # a run may have exploded
+        return margin(values.var(axis=0, ddof=1), len(values), CONFIDENCE)
 
 
 def performance_ratios(costs: np.ndarray) -> np.ndarray:

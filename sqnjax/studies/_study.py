@@ -4,9 +4,10 @@ import contextlib
 import errno
 import functools
 import itertools
+import math
+import time
 from collections.abc import Callable, Mapping, Sequence
 from concurrent.futures import Executor
-from pathlib import Path
 from typing import Any
 
 import jax
@@ -14,21 +15,29 @@ import numpy as np
 from jax.sharding import Mesh
 
 from sqnjax.core import _checks
+from sqnjax.runs._plan import as_key
+from sqnjax.runs._selection import RandomIterate
 from sqnjax.runs._spreading import most_lanes
 from sqnjax.runs._task import Task
+from sqnjax.runs._train import train
+from sqnjax.runs._training import Training
 from sqnjax.runtime import _devices, _signals, _threads
 from sqnjax.runtime._placement import Placement
-from sqnjax.storage._provenance import describe_machine, revision
+from sqnjax.studies import _index, _slips
 from sqnjax.studies._arguments import checked_budget, checked_pairings, checked_workers
 from sqnjax.studies._folder import Folder, InMemory
 from sqnjax.studies._optimizers import read_optimizers
 from sqnjax.studies._pairing import Pairing
 from sqnjax.studies._progress import Progress
-from sqnjax.studies._results import Study, gathered
+from sqnjax.studies._protocol import Protocol
+from sqnjax.studies._results import Study, gathered, with_retraining
 from sqnjax.studies._reuse import Reuse
-from sqnjax.studies._scheduler import Scheduler, Wanted, best_width
+from sqnjax.studies._rounds import Rounds
+from sqnjax.studies._scheduler import Scheduler, best_width
 from sqnjax.studies._trials import Aim, Record
 from sqnjax.studies._tuning import Budget, Search
+
+_WIDTH_TOLERANCE = 4  # a chunk that is this many times too narrow or wide loses little time
 
 
 def study(
@@ -42,6 +51,9 @@ def study(
     seeds: int = 10,
     maximize: bool = False,
     lengths: Sequence[float] = (),
+    max_sfo_calls: int | None = None,
+    output: RandomIterate | None = None,
+    max_seconds: float | None = None,
     folder: Any = None,
     save_seconds: float = 60.0,
     time_alone: bool = False,
@@ -59,7 +71,9 @@ def study(
         optimizers: By name, a transformation, or a factory with its space. A space gives each
             argument a [`LogRange`][sqnjax.LogRange], a [`Range`][sqnjax.Range] or a list. A
             factory's argument named `steps` gets the length of the run.
-        metric: The name of the one to tune and report, among those that `evaluate` returns.
+            [`tunable`][sqnjax.tunable] makes such a pair.
+        metric: The name of the one to tune, among those that `evaluate` returns. To judge the
+            result by another, use [`Study.reporting`][sqnjax.Study.reporting].
         key: A JAX random key. The runs that confirm are those of `train` with this key.
         trials: The settings that each optimizer tries, or all of them if its space has fewer.
         tuning_seeds: The runs at each of those settings.
@@ -67,6 +81,11 @@ def study(
         maximize: Whether a higher metric is better.
         lengths: Shorter runs, each tuned anew, by which speed-ups are then measured. An int is a
             number of steps, and a float a share of the task's.
+        max_sfo_calls: The most oracle calls in a run, curvature included. A factory's `steps` is
+            then the number that this pays for.
+        output: A [`RandomIterate`][sqnjax.RandomIterate], to end each run at its own R.
+        max_seconds: Ends the tuning early, after the same number of settings for all, so that the
+            call takes about this long. The best settings so far are always confirmed.
         folder: Where to keep the trials. The same call then runs only those that are missing.
         save_seconds: How often a run that is under way is saved there.
         time_alone: Confirm one run at a time, with rivals taking turns, for seconds that are fit
@@ -88,6 +107,11 @@ def study(
         >>> sqnjax.study(task, {"sgd": sgd}, metric="norm", key=key).table[0]["setting"]
         {'learning_rate': 0.3}
     """
+    allowed = math.inf if max_seconds is None else _checks.positive("max_seconds", max_seconds)
+    deadline, protocol = (
+        time.monotonic() + allowed,
+        Protocol.checked(max_sfo_calls, output, lengths),
+    )
     aim = Aim(metric, _checks.flag("maximize", maximize))
     budget = checked_budget(trials, tuning_seeds, seeds, time_alone)
     save_seconds = _checks.positive("save_seconds", save_seconds, or_zero=True)
@@ -97,18 +121,13 @@ def study(
     with contextlib.ExitStack() as stack:
         stack.enter_context(jax.disable_jit(False))
         stack.enter_context(_devices.as_memory_error("Lower the task's batch_size."))
-        pairings = checked_pairings(tasks, read_optimizers(optimizers), metric, lengths)
+        shown = stack.enter_context(Progress.shown(progress))
+        entered = read_optimizers(optimizers)
+        _slips.warn_of_bounds_as_a_pair(optimizers)
+        pairings = checked_pairings(tasks, entered, metric, lengths, protocol)
         placement = stack.enter_context(Placement.chosen(mesh, [x.task.traced for x in pairings]))
-        lanes = _lanes(pairings, budget, placement)
+        lanes = _lanes(pairings, budget, placement, store)
         scheduler = Scheduler(store, aim, key_data, lanes, placement, executor, save_seconds)
-        searches: list[Search] = []
-        for each in pairings:
-            replay = functools.partial(scheduler.replay, each)
-            reuse = Reuse(each, store, key_data, replay) if isinstance(store, Folder) else None
-            searches += [Search(each, length, budget, reuse) for length in each.lengths]
-        if isinstance(store, Folder):
-            stack.enter_context(_signals.termination_put_off(_interrupt))
-        shown = stack.enter_context(Progress.shown(progress, searches))
         spaces = {each.optimizer.name: each.optimizer.space for each in pairings}
 
         def finished(record: Record) -> None:
@@ -117,51 +136,72 @@ def study(
                 setting = spaces[record["optimizer"]].from_labels(record["setting"])
                 callback(aim.row(record, setting))
 
-        scheduler.finished, scheduler.report = finished, shown.update
-        return _tuned_and_confirmed(searches, scheduler, shown)
+        scheduler.finished, scheduler.report, scheduler.announce = (
+            finished,
+            shown.update,
+            shown.announce,
+        )
+        searches: list[Search] = []
+        for each in pairings:
+            replay = functools.partial(scheduler.replay, each)
+            reuse = Reuse(each, store, key_data, replay) if isinstance(store, Folder) else None
+            searches += [Search(each, length, budget, aim, reuse) for length in each.lengths]
+        shown.expect([(sum(budget.rounds(x.pairing.optimizer.space)), x.length) for x in searches])
+        if isinstance(store, Folder):
+            stack.enter_context(_signals.termination_put_off(_interrupt))
+        rounds = Rounds(searches, scheduler, shown)
+        rounds.tune(deadline)
+        rounds.confirm()
+        return _concluded(rounds, searches, scheduler)
 
 
-def _tuned_and_confirmed(searches: list[Search], scheduler: Scheduler, shown: Progress) -> Study:
-    """All searches take each round together, so that a cluster has many chunks to share."""
-    store, aim = scheduler.store, scheduler.aim
-    machine = describe_machine() | {"code": {"revision": revision(Path.cwd())}}
-
-    def call() -> dict[str, Any]:
-        return {"aim": aim._asdict(), "searches": [each.described() for each in searches]}
-
-    def complete(wanted: list[Wanted]) -> None:
-        # What cannot fit is refused before any file is made, even if it needs no tuning.
-        untuned = [x for each in searches if each.best is not None for x in each.confirming()]
-        scheduler.prepare(wanted + untuned)
-        shown.skip([each.id.length for each in wanted if each.id in store.records])
-        if any(each.id not in store.records for each in wanted):
-            store.describe(call(), machine)
-            scheduler.complete(wanted)
-
-    rounds = (each.tuning_rounds(aim, store.records) for each in searches)
-    for together in itertools.zip_longest(*rounds, fillvalue=[]):
-        complete([trial for each in together for trial in each])
-    complete([trial for each in searches for trial in each.confirming()])
+def _concluded(rounds: Rounds, searches: list[Search], scheduler: Scheduler) -> Study:
+    store, call = scheduler.store, rounds.described()
     try:
-        store.describe(last := call(), machine)
+        store.describe(call, rounds.machine)
     except OSError as error:  # a finished study opens from a folder that cannot be written to
         if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
             raise
+    for task, own in itertools.groupby(call["searches"], lambda each: each["task"]):
+        runs = (store.records[each] for each in sorted(_index.trials_of(list(own))))
+        _slips.warn_of_the_wrong_direction(task, runs, scheduler.aim)
     settings = [each.settings for each in searches]
-    return gathered(last | {"machines": [machine]}, store.records, settings)
+    found = gathered(call | {"machines": [rounds.machine]}, store.records, settings)
+    return with_retraining(
+        found,
+        {
+            (x.pairing.task.name, x.pairing.optimizer.name): _retraining(x, scheduler)
+            for x in searches
+        },
+    )
+
+
+def _retraining(search: Search, scheduler: Scheduler) -> Callable[[], Training]:
+    """Returns how to train the first run that confirmed this search again."""
+    first, setting = search.confirming()[0], search.settings[search.best or 0]
+    task, steps = search.pairing.task.given, first.placed.steps or search.length
+    build = functools.partial(search.pairing.optimizer.build, setting, steps)
+    key, until = as_key(scheduler.key_data), min(steps, *scheduler.last_steps([first]))
+    return lambda: train(task, build(), key=key, until=until)
 
 
 def _interrupt() -> None:
     raise KeyboardInterrupt
 
 
-def _lanes(pairings: list[Pairing], budget: Budget, placement: Placement) -> dict[str, int]:
+def _lanes(
+    pairings: list[Pairing], budget: Budget, placement: Placement, store: InMemory
+) -> dict[str, int]:
     """Returns for each task the lanes to try first, on each device."""
-    lanes = {}
+    confirmed = (x for x in store.records.values() if x["phase"] == "confirm" and not x["alone"])
+    lanes, earlier = {}, {each["task"]: each["lanes"] / placement.size for each in confirmed}
     for name, group in itertools.groupby(pairings, lambda each: each.task.name):
         rivals = list(group)
         most = min(most_lanes(each.programs[0].trainer) for each in rivals)
         rounds = max((budget.rounds(each.optimizer.space) for each in rivals), key=sum)
         workers = _threads.count_threads() if placement.takes_threads else placement.size
-        lanes[name] = best_width(rounds, most, workers)
+        best, old = best_width(rounds, most, workers), earlier.get(name, 0.0)
+        # Seconds compare only between chunks of one width, so a folder's is kept if it is not bad.
+        is_fine = old.is_integer() and best / _WIDTH_TOLERANCE <= old <= best * _WIDTH_TOLERANCE
+        lanes[name] = int(old) if is_fine else best
     return lanes

@@ -13,6 +13,8 @@ from sqnjax.core._statistics import exploded
 Record = dict[str, Any]  # a finished trial, as a line of a folder holds it
 
 FIRST_TUNING_SEED = 1_000_000  # those from 0 confirm, so the two never meet however many are added
+RAISED = "raised"  # the `numbers` of a setting at which the factory raised an error
+TRAINING = "training_loss", "gradient_norm"  # curves that come with the steps themselves
 COLUMNS = (
     *("task", "optimizer", "setting", "seed", "phase", "length"),
     *("status", "steps", "sfo_calls", "seconds"),
@@ -48,13 +50,24 @@ class Aim(NamedTuple):
     def value(self, record: Record) -> float:
         return self.sign * math.inf if self.has_failed(record) else record["metrics"][self.metric]
 
-    def badness(self, records: list[Record]) -> tuple[int, float]:
-        """Of a setting: the runs that failed or exploded, and then the mean of the others."""
+    def badness(self, records: list[Record]) -> tuple[int, float, float]:
+        """Returns a setting's failed or exploded runs, and the mean of the others' last values.
+
+        The third number breaks a tie in favour of the setting that got there sooner.
+        """
+
+        def signed(name: str) -> np.ndarray:
+            values = [each.get(name, each["metrics"])[self.metric] for each in records]
+            return self.sign * np.array(values, float)
+
+        def mean(values: np.ndarray) -> float:
+            kept = values[finite & np.isfinite(values)]
+            return float((kept / len(kept)).sum()) if len(kept) else math.inf
+
         ends = self.sign * np.array([self.value(each) for each in records])
-        starts = np.array([each["first_metrics"][self.metric] for each in records], float)
         finite = np.isfinite(ends)
-        failures = int((~finite | exploded(ends, starts)).sum())
-        return failures, float((ends[finite] / finite.sum()).sum()) if finite.any() else math.inf
+        failures = int((~finite | exploded(ends, signed("first_metrics"))).sum())
+        return failures, mean(ends), mean(signed("mean_metrics"))
 
     def row(self, record: Record, setting: dict[str, Any]) -> dict[str, Any]:
         """The trial as a user sees it."""

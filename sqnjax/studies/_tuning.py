@@ -1,16 +1,17 @@
 """The course of one search: rounds of settings on tuning seeds, then the best on fresh ones."""
 
-import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from sqnjax.core._warnings import warn
 from sqnjax.studies._pairing import Pairing
 from sqnjax.studies._reuse import Reuse
 from sqnjax.studies._scheduler import Wanted
-from sqnjax.studies._search import next_settings, round_sizes
-from sqnjax.studies._spaces import Setting, Space
-from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
+from sqnjax.studies._search import Badness, next_settings, round_sizes, still_improving_at_an_edge
+from sqnjax.studies._spaces import Setting, Space, in_any_order
+from sqnjax.studies._trials import FIRST_TUNING_SEED, RAISED, Aim, Record, TrialId
+
+METHOD = "Gaussian process"  # a folder's searches that name none were made by 0.4.0
 
 
 class Budget(NamedTuple):
@@ -20,52 +21,88 @@ class Budget(NamedTuple):
     alone: bool  # for the runs that confirm
 
     def rounds(self, space: Space) -> list[int]:
-        """The runs in each, the one that confirms included."""
+        """Returns the runs in each, the one that confirms included."""
         sizes = [int(space.size)] if space.size <= self.trials else round_sizes(self.trials)
         return [self.tuning_seeds * each for each in sizes if space.free] + [self.seeds]
 
 
 class Search:
-    """Of one optimizer, on one task, at one length."""
+    """The search of one optimizer, on one task, at one length."""
 
-    def __init__(self, pairing: Pairing, length: int, budget: Budget, reuse: Reuse | None) -> None:
-        self.pairing, self.length, self.budget = pairing, length, budget
+    def __init__(
+        self, pairing: Pairing, length: int, budget: Budget, aim: Aim, reuse: Reuse | None
+    ) -> None:
+        self.pairing, self.length, self.budget, self._aim = pairing, length, budget, aim
         self._reuse, self._space = reuse, pairing.optimizer.space
         self.settings: list[Setting] = []
-        self._ids: list[tuple[str, str, str]] = []
         self.best: int | None = None
-
-    def tuning_rounds(self, aim: Aim, records: Mapping[TrialId, Record]) -> Iterator[list[Wanted]]:
-        """`records` must hold a round's trials before the next is asked for."""
+        self._ids: list[tuple[str, str, str]] = []
+        self._badness: list[Badness] = []
+        self._waiting: list[Setting] = []
+        self._method, self._stored = METHOD, self._finished_earlier()
         if not self._space.free:
             self.best = self._add(self._space.at([]))
+        elif self._stored:
+            self._waiting = [
+                self._space.from_labels(x["setting"]) for x in self._stored["settings"]
+            ]
+
+    @property
+    def has_a_usable_setting(self) -> bool:
+        return any(numbers != RAISED for *_, numbers in self._ids)
+
+    def count_waiting(self) -> int:
+        """Returns how many settings of the present round are untried. It is 0 at the end."""
+        if self.best is None and not self._waiting:
+            first = self._space.with_defaults(self.pairing.optimizer.defaults)
+            self._waiting = next_settings(
+                self._space, self.settings, self._badness, self.budget.trials, first
+            )
+        return len(self._waiting)
+
+    def take(self, count: int) -> list[Wanted]:
+        """Returns the trials of so many waiting settings. `judge` must follow once they are done."""
+        taken, self._waiting = self._waiting[:count], self._waiting[count:]
+        return [trial for each in taken for trial in self.tuning(self._add(each))]
+
+    def judge(self, records: Mapping[TrialId, Record]) -> None:
+        for index in range(len(self._badness), len(self.settings) * bool(self._space.free)):
+            found = [records[each] for each in self._trial_ids(index, self._tuning_seeds)]
+            # The labels settle a last tie, so that the order of trying does not.
+            _, text, numbers = self._ids[index]
+            failures, *means = self._aim.badness(found)
+            self._badness.append((failures + (numbers == RAISED), *means, text))
+
+    def conclude(self) -> None:
+        """Chooses the best setting so far, and warns if the space looks wrong."""
+        if self.best is not None:
             return
-        seeds = range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + self.budget.tuning_seeds)
-        least, best, promising = (math.inf, math.inf), 0, None
-        while new := next_settings(self._space, self.settings, promising, self.budget.trials):
-            wanted = {index: self._wanted(index, seeds, False) for index in map(self._add, new)}
-            yield [trial for trials in wanted.values() for trial in trials]
-            for index, trials in wanted.items():
-                if (badness := aim.badness([records[each.id] for each in trials])) < least:
-                    least, best = badness, index
-            promising = self.settings[best] if least[0] < len(seeds) else None
-        self.best = best
-        self._warn_of(promising)
+        self.best = self._badness.index(least := min(self._badness))
+        if self._stored and len(self._stored["settings"]) == len(self.settings):
+            self.best, self._method = self._stored["best"], self._stored.get("method", "")
+        where = f"{self.pairing.optimizer} on {self.pairing.task.name!r}, for {self.length} steps,"
+        self.pairing.report_failures(self.settings, self.length)
+        best = self.settings[self.best]
+        if least[0] >= self.budget.tuning_seeds:
+            warn(f"{where} failed at every setting. Try smaller steps.")
+        elif not self._waiting and (
+            names := still_improving_at_an_edge(self._space, self.settings, self._badness)
+        ):
+            values = " and ".join(f"{name} = {best[name]:g}" for name in names)
+            warn(f"{where} did best with {values}, at the edge of its space. Widen that.")
+
+    def tuning(self, index: int) -> list[Wanted]:
+        return self._wanted(index, self._tuning_seeds, False)
 
     def confirming(self) -> list[Wanted]:
-        assert self.best is not None
-        return self._wanted(self.best, range(self.budget.seeds), self.budget.alone)
+        seeds = range(0 if self.best is None else self.budget.seeds)
+        return self._wanted(self.best or 0, seeds, self.budget.alone) if seeds else []
 
     def described(self) -> dict[str, Any]:
-        """As a folder's index holds it."""
+        """Returns the search as a folder's index holds it."""
         pairs = zip(self._ids, self.settings, strict=True)
-        return {
-            "task": self.pairing.task.name,
-            "optimizer": self.pairing.optimizer.name,
-            "length": self.length,
+        about = self._about() | {
             "full_length": self.pairing.task.given.steps,
-            "space": self._space.described(),
-            "tuning_seeds": self.budget.tuning_seeds if self._space.free else 0,
             "seeds": self.budget.seeds,
             "alone": self.budget.alone,
             "best": self.best,
@@ -75,27 +112,68 @@ class Search:
             ],
             "task_ids": sorted(self._reuse.task_ids) if self._reuse else [],
         }
+        method = {"method": self._method} if self._method else {}
+        return about | method | self.pairing.task.protocol.described()
+
+    @property
+    def _tuning_seeds(self) -> range:
+        return range(FIRST_TUNING_SEED, FIRST_TUNING_SEED + self.budget.tuning_seeds)
+
+    def _about(self) -> dict[str, Any]:
+        return {
+            "task": self.pairing.task.name,
+            "optimizer": self.pairing.optimizer.name,
+            "length": self.length,
+            "space": self._space.described(),
+            "tuning_seeds": self.budget.tuning_seeds if self._space.free else 0,
+        }
+
+    def _finished_earlier(self) -> dict[str, Any] | None:
+        """Returns the folder's search that this one repeats, or extends if it is from 0.4.0.
+
+        Its settings are taken as they are, so that neither a new method nor round-off reruns it.
+        """
+        wanted = min(self.budget.trials, self._space.size)
+        for search in (
+            self._reuse.finished_searches(self._aim) if self._reuse and self._space.free else ()
+        ):
+            count, about = len(search["settings"]), self._about()
+            spaces = (in_any_order(each.pop("space")) for each in (dict(search), about))
+            is_same = next(spaces) == next(spaces) and search | about == search
+            if is_same and (count == wanted or (count < wanted and "method" not in search)):
+                ids = (
+                    self._identify(self._space.from_labels(x["setting"]))
+                    for x in search["settings"]
+                )
+                if all(
+                    own == (x["version"], x["numbers"])
+                    for own, x in zip(ids, search["settings"], strict=True)
+                ):
+                    return search
+        return None
+
+    def _identify(self, setting: Setting) -> tuple[str, str]:
+        # With no folder, a trial needs only to be told from those of other pairings.
+        version = repr((self.pairing.task.name, self.pairing.optimizer.name))
+        if self.pairing.place_if_built(setting, self.length) is None:
+            return self._reuse.version if self._reuse else version, RAISED
+        return self._reuse.identify(setting, self.length) if self._reuse else (version, "")
 
     def _add(self, setting: Setting) -> int:
-        # With no folder, a trial needs only to be told from those of other pairings.
-        names = repr((self.pairing.task.name, self.pairing.optimizer.name)), ""
-        version, numbers = self._reuse.identify(setting, self.length) if self._reuse else names
+        version, numbers = self._identify(setting)
         self.settings.append(setting)
         self._ids.append((version, self._space.text(setting), numbers))
         return len(self.settings) - 1
 
+    def _trial_ids(self, index: int, seeds: range, alone: bool = False) -> list[TrialId]:
+        return [TrialId(*self._ids[index], self.length, seed, alone) for seed in seeds]
+
     def _wanted(self, index: int, seeds: range, alone: bool) -> list[Wanted]:
         setting, reuse = self.settings[index], self._reuse
-        placed, notes = self.pairing.place(setting, self.length), dict[str, Any]()
+        placed, notes = self.pairing.place_if_built(setting, self.length), dict[str, Any]()
         if reuse:
-            notes = {"task_id": reuse.task_id, "evidence": reuse.evidence(setting, self.length)}
-        ids = (TrialId(*self._ids[index], self.length, seed, alone) for seed in seeds)
-        return [Wanted(each, self.pairing, placed, notes) for each in ids]
-
-    def _warn_of(self, best: Setting | None) -> None:
-        where = f"{self.pairing.optimizer} on {self.pairing.task.name!r}, for {self.length} steps,"
-        if best is None:
-            warn(f"{where} failed at every setting. Try smaller steps.")
-        elif names := self._space.at_an_edge(best):
-            values = " and ".join(f"{name} = {best[name]:g}" for name in names)
-            warn(f"{where} did best with {values}, at the edge of its space. Widen that.")
+            notes = {"task_id": reuse.task_id}
+            notes |= {"evidence": reuse.evidence(setting, self.length)} if placed else {}
+        return [
+            Wanted(x, self.pairing, placed, notes) for x in self._trial_ids(index, seeds, alone)
+        ]

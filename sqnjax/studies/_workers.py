@@ -11,7 +11,6 @@ import jax
 
 from sqnjax.runs._driver import Driver
 from sqnjax.runs._families import Family
-from sqnjax.runs._trainer import Trainer
 from sqnjax.runtime import _programs, _unstable
 from sqnjax.runtime._placement import Placement
 from sqnjax.runtime._traced import digest_of
@@ -29,7 +28,7 @@ if hasattr(os, "register_at_fork"):
 def packed(pairing: Pairing, program: Program) -> bytes:
     """Returns what `run_in_worker` needs. An executor's own pickle would refuse a lambda."""
     task, where = pairing.task, (program.setting, program.length)
-    source = task.name, task.given, pairing.optimizer, where, program.family.groups
+    source = (task.name, task.given, task.protocol), pairing.optimizer, where, program.family.groups
     try:
         inner = cloudpickle.dumps((*source, [task.digest, program.digest]))
     except Exception as error:
@@ -55,7 +54,10 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
         for first in range(0, len(chunk.trials), driver.width):  # its memory may allow fewer lanes
             own = slice(first, first + driver.width)
             part = chunk._replace(
-                trials=chunk.trials[own], numbers=chunk.numbers[own], width=driver.width
+                trials=chunk.trials[own],
+                numbers=chunk.numbers[own],
+                last_steps=chunk.last_steps[own],
+                width=driver.width,
             )
             found += run_chunk(driver, part, threading.Event(), [0]) or []
         return found
@@ -64,14 +66,12 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
 @functools.lru_cache(maxsize=_KEPT_BY_A_WORKER)
 def _unpacked(package: bytes, lanes: int) -> tuple[Driver, Any]:
     """Also returns how to call the factory again, which may set what a callback reads."""
-    name, given, optimizer, where, groups, digests = cloudpickle.loads(
-        cloudpickle.loads(package)[1]
-    )
-    task = NamedTask(name, given)
+    about, optimizer, where, groups, digests = cloudpickle.loads(cloudpickle.loads(package)[1])
+    task = NamedTask(*about)
     traced = trace(task, optimizer, *where)
     if [task.digest, digest_of(traced)] != digests:
-        raise differing_worker(name, optimizer)
-    trainer = Trainer(task.traced, Family.of(traced, groups).template, by_lane=True)
+        raise differing_worker(task.name, optimizer)
+    trainer = task.trainer(Family.of(traced, groups).template)
     with Placement.chosen(None, trainer) as placement:
         return Driver.that_fits(trainer, lanes, placement), functools.partial(
             optimizer.build, *where

@@ -132,13 +132,13 @@ def test_each_device_holds_and_updates_only_its_share(kind, spec):
 
 
 @pytest.mark.parametrize("platform", ["cuda", "tpu"])
-def test_it_lowers_for_accelerators_with_every_product_in_full_precision(platform):
+def test_it_lowers_for_accelerators_with_its_roots_in_full_precision(platform):
     g = jnp.ones((2, 3, 4), jnp.bfloat16)
     traced = jax.jit(SCALING.update).trace(g, jax.eval_shape(SCALING.init, g))
     text = traced.lower(lowering_platforms=(platform,)).as_text()
     products = [line for line in text.splitlines() if "dot_general" in line]
-    assert products
-    assert all("HIGHEST" in line and "bf16" not in line for line in products)
+    assert 0 < sum("HIGHEST" not in line for line in products) <= 6  # whitening and feeding
+    assert not any("bf16" in line for line in products)
     assert "lapack" not in text
 
 

@@ -166,11 +166,12 @@ def test_pairs_are_counted_under_strict_promotion(key):
     assert runs.sfo_calls.dtype == int
 
 
-def test_sam_works_and_a_chain_around_it_names_the_fix(key):
+def test_sam_works_in_a_chain_or_names_the_fix(key):
     sam = optax.contrib.sam(optax.sgd(0.1), optax.sgd(0.01))
-    assert abs(run(PROBLEM, sam, key=key, batch_size=99, max_steps=200).params - 1).max() < 0.2
+    for tx in sam, optax.chain(optax.clip(1), sam):
+        assert abs(run(PROBLEM, tx, key=key, batch_size=99, max_steps=200).params - 1).max() < 0.2
     with pytest.raises(TypeError, match=r"GradientTransformation\(part.init"):
-        run(PROBLEM, optax.chain(optax.clip(1), sam), key=key, max_steps=1)
+        run(PROBLEM, optax.chain(sqnjax.scale_by_scbb(), sam), key=key, max_steps=1)
 
 
 def test_large_intermediates_get_fewer_lanes(key):

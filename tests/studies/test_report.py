@@ -1,14 +1,20 @@
 import csv
 import dataclasses
 import html.parser
+import shutil
+import subprocess
 
 import jax.numpy as jnp
 import optax
 import pytest
 from matplotlib import pyplot
+from typer.testing import CliRunner
 
+import sqnjax
+from sqnjax.cli import _app
 from sqnjax.display import _tables
-from tests.studies.support import RATES, sgd, small_study, task
+from sqnjax.studies import _figures
+from tests.studies.support import RATES, regression, sgd, short_study, small_study, task
 
 NAME = "=<script>$\\frac|_&日本"
 
@@ -46,12 +52,14 @@ def test_the_report_is_one_page_with_tables_and_figures_and_names_stay_text(stud
     path = study.report(tmp_path / "report")
     page = Page(path.read_text("utf-8"))
     assert "script" not in page.tags
-    assert page.tags.count("svg") == 5
+    assert page.tags.count("svg") == 7
     assert all(link.startswith("#") for link in page.links)
     assert {NAME, "_sgd", "shape=cos", "4 of 4", "Method", "Machine"} <= set(page.texts)
     assert [each.name for each in tmp_path.iterdir()] == ["report"]
     names = {each.name for each in path.parent.iterdir()}
-    assert {"results.tex", "against.md", "steps.pdf", "profile.png", "settings-1.pdf"} <= names
+    assert {"results.tex", "against.md", "steps.pdf", "sensitivity.png", "settings-1.pdf"} <= names
+    assert "profile.png" not in names  # one task has none
+    assert page.texts.index(study.verdict) < page.texts.index("task")
     with (path.parent / "trials.csv").open(encoding="utf-8") as file:
         rows = list(csv.DictReader(file))
     assert [float(row[f"'{NAME}"]) for row in rows] == [each[NAME] for each in study.trials]
@@ -66,6 +74,64 @@ def test_it_prints_and_plots(study):
     pyplot.close(figure)
     with pytest.raises(ValueError, match=r"No optimizer is named 'adam'.*_sgd"):
         study.against("adam")
+
+
+def test_tables_name_their_baseline_and_pdflatex_reads_them(tmp_path):
+    names = "Baseline", "β-SGD ‖∇‖² é ½ 日本", "slow"
+    optimizers = dict(zip(names, map(optax.sgd, (0.01, 0.05, 0.005)), strict=True))
+    page = short_study({"a": regression(), "b": regression(steps=60)}, optimizers).report(tmp_path)
+    texts = {each.name: each.read_text("utf-8") for each in tmp_path.glob("*s*.[tm]*")}
+    assert all(
+        "Baseline" in texts[name] and "never gets there" in texts[name]
+        for name in ("against.tex", "against.md")
+    )
+    assert (texts["results.tex"].count("textbf"), texts["results.md"].count("**")) == (2, 4)
+    assert texts["results.tex"].isascii()
+    assert r"$\beta$-SGD $\Vert$$\nabla$$\Vert$2 \'{e}" in texts["results.tex"]
+    assert "Performance profile" in page.read_text("utf-8")
+    if shutil.which("pdflatex"):
+        paper = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{results}\input{against}\end{document}"
+        (tmp_path / "paper.tex").write_text(paper)
+        subprocess.run(
+            ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, check=True, capture_output=True
+        )
+
+
+@pytest.mark.filterwarnings("ignore:.*must be static")
+def test_objects_as_choices_keep_their_names_and_the_figure_marks_the_one_chosen(tmp_path):
+    rates = [optax.constant_schedule(1e-3), optax.constant_schedule(0.2)]
+    entry = (
+        lambda betas, rate: optax.adam(rate, *betas),
+        {"betas": [(0.9, 0.999), (0.5, 0.9)], "rate": rates},
+    )
+    found = short_study(regression(), {"a": entry}, folder=tmp_path / "study")
+    loaded = sqnjax.Study.load(tmp_path / "study")
+    assert loaded.table[0]["setting"] == {"betas": (0.5, 0.9), "rate": "<lambda> #2"}
+    for each in found, loaded:
+        assert [
+            ax.lines[-1].get_xdata()[0] for ax in _figures.settings(each._outcomes, "task").axes
+        ] == [1, 1]
+    found.report(tmp_path)
+    with (tmp_path / "trials.csv").open(encoding="utf-8") as file:
+        assert {row["setting.rate"] for row in csv.DictReader(file)} == {
+            "<lambda> #1",
+            "<lambda> #2",
+        }
+
+
+def test_the_command_writes_the_report_of_a_folder(tmp_path):
+    small_study(None, {"a": optax.sgd(0.01), "b": optax.sgd(0.1)}, folder=tmp_path)
+    options = ["--metric", "score", "--maximize", "--baseline", "b"]
+    done = CliRunner().invoke(_app, ["report", str(tmp_path), *options])
+    assert "b has the best final score" in done.output
+    assert "Against b" in (tmp_path / "report/report.html").read_text("utf-8")
+    for wrong in (
+        [tmp_path, "--metric", "other"],
+        [tmp_path, "--baseline", "c"],
+        [tmp_path / "none"],
+    ):
+        failed = CliRunner().invoke(_app, ["report", *map(str, wrong)])
+        assert (failed.exit_code, failed.output[:6]) == (1, "Error:")
 
 
 def test_each_format_escapes_what_it_would_read_as_code():

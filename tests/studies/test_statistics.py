@@ -10,7 +10,8 @@ import pytest
 
 import sqnjax
 from experiments.benchmarks.studies import coverage
-from sqnjax.studies._speedups import Curves, Race
+from sqnjax.studies._curves import Curves
+from sqnjax.studies._speedups import Race
 from sqnjax.studies._statistics import performance_ratios, profile_scores
 from tests.studies.support import small_study
 
@@ -53,7 +54,19 @@ def test_a_baseline_that_levels_off_is_no_slower_than_itself():
 
 @pytest.mark.parametrize("name", coverage.CASES)
 def test_the_intervals_cover_95_percent(name):
-    assert 0.93 <= coverage.share_covered(name, repeats=1000) <= 0.97
+    repeats = 2000 if name in ("a mean", "a paired difference") else 200  # those two are exact
+    assert min(coverage.share_covered(name, repeats, seeds) for seeds in (3, 10)) >= 0.93
+
+
+def test_and_are_not_needlessly_wide():
+    rng = np.random.default_rng(0)
+    found = [coverage.CASES["a speed-up of 2"](rng, 10)[0] for _ in range(50)]
+    assert np.mean([each.upper / each.lower for each in found]) < 1.15
+
+
+@pytest.mark.parametrize("name", coverage.TWINS)
+def test_an_optimizer_is_seldom_called_better_than_itself(name):
+    assert coverage.share_called_better(name, repeats=300) <= 0.07
 
 
 def test_algoperfs_scores_come_out_of_its_seconds():

@@ -100,7 +100,7 @@ def test_a_poor_space_is_warned_of(space, message):
 
 def searched(space, trials, badness):
     tried = []
-    while new := next_settings(space, tried, min(tried, key=badness, default=None), trials):
+    while new := next_settings(space, tried, [(0, badness(x), 0) for x in tried], trials):
         tried += new
     return tried
 
@@ -158,7 +158,10 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path):
 def test_progress_tells_the_time_left(capsys, monkeypatch):
     monkeypatch.setattr("sqnjax.studies._progress._SECONDS_BETWEEN_LINES", 0)
     small_study(progress=True)
-    assert "24 of 24 runs, 0:00:00 left" in capsys.readouterr().err
+    said = capsys.readouterr().err
+    assert (
+        said.index("tracing") < said.index("compiling") < said.index("24 of 24 runs, 0:00:00 left")
+    )
 
 
 def enormous():
@@ -172,7 +175,16 @@ def enormous():
         (lambda: {"optimizers": {"a": (sgd, {"rate": Range(2, 1)})}}, "lower one first"),
         (lambda: {"optimizers": {"a": (sgd, {"rate": []})}}, "a list of values"),
         (lambda: {"optimizers": {"a": (sgd, {"lr": [1]})}}, "failed at.*'lr'"),
-        (lambda: {"optimizers": {"a": (sqnjax.scbb, {"learning_rate": Range(-1, 9)})}}, "is -1"),
+        (lambda: {"optimizers": {"a": (sqnjax.scbb, {"learning_rate": Range(-9, -1)})}}, "is -5"),
+        (
+            lambda: {"optimizers": {"a": (optax.sgd, {"learning_rate": ["1e-3", "1"]})}},
+            "learning_rate.*'1e-3'",
+        ),
+        (lambda: {"max_sfo_calls": 1}, "pays for no batch"),
+        (lambda: {"max_sfo_calls": 9, "lengths": [0.5]}, "one study for each budget"),
+        (lambda: {"output": sqnjax.RandomIterate([0.5, 0.5])}, "2 probabilities"),
+        (lambda: {"output": sqnjax.RandomIterate(num_candidates=2, num_samples=1)}, "use compare"),
+        (lambda: {"max_seconds": 0}, "max_seconds"),
         (lambda: {"optimizers": {"a": (lambda: None, {})}}, "gave None"),
         (lambda: {"optimizers": {"a": (sgd, RATES | {"steps": [9]})}}, "take steps out"),
         (lambda: {"metric": "accuracy"}, r"no metric 'accuracy'.*\['error', 'score'\]"),

@@ -1,4 +1,4 @@
-"""A study against a hand-written `vmap` and Optuna, and as its trials grow. About six minutes."""
+"""A study against a hand-written `vmap` and Optuna, and as its trials grow. About four minutes."""
 
 import json
 import sys
@@ -145,14 +145,6 @@ def timing(name: str) -> float:
     return seconds_of(WAYS[name])
 
 
-def quality() -> dict[str, list[float]]:
-    """The loss, on ten other seeds, of the best of 16 settings in each of 20 searches."""
-    ours = [tuple(study(16, seed, seeds=1).table[0]["setting"].values()) for seed in range(20)]
-    theirs = [with_optuna(True, 16, seed) for seed in range(20)]
-    losses = np.asarray(vmapped(np.array(ours + theirs), 10_000 + np.arange(10))).mean(1).tolist()
-    return {"`study`": losses[:20], "Optuna's TPE": losses[20:]}
-
-
 def growth(trials: str) -> dict[str, float]:
     """Of runs so short that the study's own work is most of the time."""
     with tempfile.TemporaryDirectory() as folder:
@@ -176,21 +168,12 @@ def main() -> None:
     publish("study_speed", rows)
     rows = [
         {
-            "": name,
-            "Mean loss": f"{np.mean(x):.4f} ± {np.std(x, ddof=1) / len(x) ** 0.5:.4f}",
-            "Worst": f"{max(x):.4f}",
-        }
-        for name, x in _measured("quality").items()
-    ]
-    publish("study_quality", rows, with_machine=False)
-    rows = [
-        {
             "Runs": f"{each['runs']:,}",
             "Seconds": f"{each['seconds']:.0f}",
             "Peak memory, MB": f"{each['peak']:,}",
             "Seconds to load": f"{each['load']:.2f}",
         }
-        for each in (_measured("growth", trials) for trials in (495, 4995, 49995))
+        for each in (_measured("growth", trials) for trials in (495, 4995))
     ]
     publish("study_growth", rows)
 
@@ -198,7 +181,7 @@ def main() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     if sys.argv[1:]:
-        measurements = {each.__name__: each for each in (timing, quality, growth)}
+        measurements = {each.__name__: each for each in (timing, growth)}
         print(json.dumps(measurements[sys.argv[1]](*sys.argv[2:])))
     else:
         main()

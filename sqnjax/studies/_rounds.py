@@ -1,0 +1,60 @@
+"""Takes all searches through their rounds together, within the time allowed, and confirms."""
+
+import math
+import time
+from pathlib import Path
+from typing import Any
+
+from sqnjax.core._warnings import warn
+from sqnjax.storage._provenance import describe_machine, revision
+from sqnjax.studies._progress import Progress
+from sqnjax.studies._scheduler import Scheduler, Wanted
+from sqnjax.studies._tuning import Search
+
+
+class Rounds:
+    """Together, so that a cluster has many chunks to share and a deadline cuts all alike."""
+
+    def __init__(self, searches: list[Search], scheduler: Scheduler, shown: Progress) -> None:
+        self._searches, self._scheduler, self._shown = searches, scheduler, shown
+        self.machine = describe_machine() | {"code": {"revision": revision(Path.cwd())}}
+        self._seconds_per_step = 0.0  # of one trial, in the last round that ran any
+
+    def described(self) -> dict[str, Any]:
+        searches = [each.described() for each in self._searches]
+        return {"aim": self._scheduler.aim._asdict(), "searches": searches}
+
+    def tune(self, deadline: float) -> None:
+        """Ends early if another round, and then confirming, would pass the `deadline`."""
+        searches, budget = self._searches, self._searches[0].budget
+        while waiting := {each: count for each in searches if (count := each.count_waiting())}:
+            count = max(waiting.values())
+            if math.isfinite(deadline):  # then all take the same small number of settings at a time
+                filling = max(self._scheduler.count_side_by_side() // budget.tuning_seeds, 1)
+                count = min(filling, *waiting.values())
+                steps = count * budget.tuning_seeds * sum(each.length for each in waiting)
+                steps += budget.seeds * sum(each.length for each in searches)
+                is_late = time.monotonic() + steps * self._seconds_per_step > deadline
+                if is_late and all(each.has_a_usable_setting for each in waiting):
+                    tried = max(len(each.settings) for each in waiting)
+                    warn(f"max_seconds ended the tuning after {tried} settings for each optimizer.")
+                    break
+            self._complete([trial for each in waiting for trial in each.take(count)])
+            for each in waiting:
+                each.judge(self._scheduler.store.records)
+        for each in searches:
+            each.conclude()
+
+    def confirm(self) -> None:
+        self._complete([trial for each in self._searches for trial in each.confirming()])
+
+    def _complete(self, wanted: list[Wanted]) -> None:
+        scheduler, records = self._scheduler, self._scheduler.store.records
+        # What cannot fit is refused before any file is made, even if it needs no tuning.
+        scheduler.prepare(wanted + [x for each in self._searches for x in each.confirming()])
+        self._shown.skip([each.id.length for each in wanted if each.id in records])
+        if steps := sum(each.id.length for each in wanted if each.id not in records):
+            scheduler.store.describe(self.described(), self.machine)
+            began = time.monotonic()
+            scheduler.complete(wanted)
+            self._seconds_per_step = (time.monotonic() - began) / steps
