@@ -121,7 +121,8 @@ def as_latex(headings: Sequence[str], rows: Rows, caption: str = "") -> str:
     def line(texts: Sequence[str]) -> str:
         return " & ".join(map(cell, texts)) + " \\\\\n"
 
-    note = f"\\multicolumn{{{len(headings)}}}{{p{{0.9\\linewidth}}}}{{\\footnotesize {cell(caption)}}}\n"
+    span = f"\\multicolumn{{{len(headings)}}}{{p{{0.9\\linewidth}}}}"
+    note = f"{span}{{\\footnotesize {cell(caption)}}}\n"
     return (
         f"\\begin{{tabular}}{{{'l' * len(headings)}}}\n\\toprule\n{line(headings)}\\midrule\n"
         f"{''.join(map(line, rows))}\\bottomrule\n{note * bool(caption)}\\end{{tabular}}\n"
@@ -129,10 +130,10 @@ def as_latex(headings: Sequence[str], rows: Rows, caption: str = "") -> str:
 
 
 def _in_latex(character: str) -> str:
-    """pdfLaTeX stops at most of Unicode, so a character that it has no command for is spelled out."""
+    """pdfLaTeX stops at most of Unicode, so a character without a command is spelled out."""
     if character in _LATEX or character.isascii():
         return _LATEX.get(character, character)
-    letter, *marks = unicodedata.normalize("NFKD", character)
+    letter, *marks = list(unicodedata.normalize("NFKD", character))
     if letter.isascii() and all(each in _ACCENTS or each.isascii() for each in marks):
         text = _in_latex(letter)
         for each in marks:

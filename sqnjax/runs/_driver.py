@@ -110,7 +110,7 @@ class Driver:
             runs = runs._replace(history=None) if is_apart else runs
             runs, report = self._call(_lanes.advance, shared, numbers, runs)
             # NumPy's own wait would hear neither Ctrl-C nor a failure.
-            counts, status = np.asarray(jax.block_until_ready(report).steps_and_status)
+            counts, status = np.asarray(jax.block_until_ready(report).steps_and_status).T
             seconds = time.perf_counter() - began
             if (done := int(counts.max()) - steps) > 0:
                 pace.step_seconds = seconds / done

@@ -79,19 +79,22 @@ def has_own_point(state: PyTree) -> bool:
     return bool(parts_of(state, _WRAPPERS))
 
 
-def evaluation_point(start: Callable[[PyTree], PyTree], params: PyTree, state: PyTree) -> PyTree:
-    """Returns the parameters to evaluate. `start` gives a fresh state, which shows who owns what."""
+def evaluation_point(
+    start: Callable[[PyTree], PyTree], is_noted: bool, params: PyTree, state: PyTree
+) -> PyTree:
+    """Returns the parameters to evaluate.
+
+    `start` gives a fresh state, in which each `evaluated_at` finds its part. `is_noted` says that
+    there is at least one.
+    """
     with noting() as notes:
         fresh = start(params)
-    if notes and not any(note.state is part for note in notes for part in _parts(fresh, notes)):
+    parts = jax.tree.leaves(fresh, lambda node: _is_special(node, notes, ()))
+    if is_noted and not any(note.state is part for note in notes for part in parts):
         raise ValueError(
             "A wrapper hides sqnjax.evaluated_at. Put that around the whole optimizer."
         )
     return _moved(params, fresh, state, notes)
-
-
-def _parts(fresh: PyTree, notes: list[_Note], kinds: Any = ()) -> list[Any]:
-    return jax.tree.leaves(fresh, is_leaf=lambda x: _is_special(x, notes, kinds))
 
 
 def _is_special(node: Any, notes: list[_Note], kinds: Any) -> bool:

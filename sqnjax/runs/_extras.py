@@ -45,7 +45,13 @@ def next_state(
     optimizer: Any, state: PyTree, params: PyTree, extras: dict[str, Any], gradient: Any
 ) -> tuple[PyTree, PyTree, int]:
     """Returns the updates, the state, and how often SAM called `gradient(params)`."""
-    calls, grad = [], extras["grad"]
+    calls, grad = 0, extras["grad"]
+
+    def counted_gradient(point: PyTree, _: int) -> PyTree:
+        nonlocal calls
+        calls += 1
+        return gradient(point)
+
     shapes = (jax.tree.map(jnp.shape, each) for each in (grad, params))
     if parts_of(state, contrib.DifferentiallyPrivateAggregateState) and next(shapes) == next(
         shapes
@@ -58,9 +64,10 @@ def next_state(
     if parts_of(state, contrib.SophiaState) and "value_fn" in extras:
         extras = extras | {"obj_fn": extras["value_fn"]}
     if any(each.cache is None for each in parts_of(state, contrib.SAMState)):
-        extras = extras | {"grad_fn": lambda point, _: calls.append(point) or gradient(point)}
+        extras = extras | {"grad_fn": counted_gradient}
     if not isinstance(state, WithSlowWeights):
-        return *update_with_extras(optimizer, grad, state, params, **extras), len(calls)
+        updates, state = update_with_extras(optimizer, grad, state, params, **extras)
+        return updates, state, calls
     try:
         both = optax.LookaheadParams(fast=params, slow=state.slow)
         updates, inner = update_with_extras(optimizer, grad, state.state, both, **extras)
@@ -70,7 +77,7 @@ def next_state(
             f"optax.lookahead failed: {error} Put it around the whole chain, since other links "
             "cannot read its parameters. It passes on no extras, such as value_fn."
         ) from error
-    return updates.fast, WithSlowWeights(inner, slow), len(calls)
+    return updates.fast, WithSlowWeights(inner, slow), calls
 
 
 def update_with_extras(optimizer: Any, *arguments: Any, **extras: Any) -> Any:

@@ -82,7 +82,7 @@ def advance(
         runs = lax.platform_dependent(cpu=lambda: advanced(False), default=lambda: advanced(True))
     else:
         runs = advanced(True)
-    report = Report(jnp.stack([runs.point.steps, runs.point.status]), runs.point.training)
+    report = Report(jnp.stack([runs.point.steps, runs.point.status], axis=1), runs.point.training)
     return runs._replace(point=runs.point._replace(training=None)), report
 
 

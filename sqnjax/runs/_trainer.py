@@ -79,7 +79,7 @@ class TracedOptimizer(NamedTuple):
         if _programs.is_jit_disabled():
             parts = plan.start_optimizer, plan.update
             plain: Any = [functools.partial(each, optimizer) for each in parts]
-            return cls(plain[0], plain[1], _output_of(optimizer))
+            return cls(plain[0], plain[1], _output_of(optimizer, False))
         codes = [each.code for each in (task.start, task.randomness, task.draw, task.gradient)]
         if is_library_code(ours := unsealed(optimizer)):
             is_known = plan.identity is not None
@@ -106,12 +106,12 @@ def _trace_optimizer(plan: Plan, codes: list[Any], optimizer: Any) -> TracedOpti
         # A loop's state must start with the dtypes that a step gives it.
         found = with_update(lambda params: jax.tree.map(cast_like, start(params), after))
     if notes or has_own_point(after):
-        return found._replace(output=Traced.of(_output_of(optimizer), params, after))
+        return found._replace(output=Traced.of(_output_of(optimizer, bool(notes)), params, after))
     return found
 
 
-def _output_of(optimizer: Any) -> Any:
-    return functools.partial(evaluation_point, functools.partial(first_state, optimizer))
+def _output_of(optimizer: Any, is_noted: bool) -> Any:
+    return functools.partial(evaluation_point, functools.partial(first_state, optimizer), is_noted)
 
 
 class Step(NamedTuple):

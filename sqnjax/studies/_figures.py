@@ -52,7 +52,7 @@ def curves(
             ax.fill_between(curve.x, curve.low, curve.high, color=style["color"], alpha=0.2, lw=0)
             shown.append(curve)
         if shown:
-            _frame_the_ends(ax, shown, sign)
+            _frame_the_ends(ax, shown, sign, has_start=not training)
         ax.set(title=plain(task), xlabel=COST_NAMES[cost], ylabel=plain(name_of_curve))
     return _with_legend(
         figure, "The median over seeds, in a band from the 10th to the 90th percentile."
@@ -66,7 +66,7 @@ def has_curve(search: Row, training: str) -> bool:
 
 
 def sensitivity(outcomes: Outcomes) -> Figure | None:
-    """Draws every optimizer's metric against its rate, as a multiple of the rate that was chosen."""
+    """Draws every optimizer's metric against its rate, as a multiple of the one chosen."""
     rates = {names: rate for names, each in outcomes.full.items() if (rate := _rate_of(each))}
     if not (tasks := list(dict.fromkeys(task for task, _ in rates))):
         return None
@@ -234,10 +234,10 @@ def _is_free(axis: Any) -> bool:
     return isinstance(axis, dict) or len(axis) > 1
 
 
-def _frame_the_ends(ax: Any, shown: list[Curve], sign: int) -> None:
+def _frame_the_ends(ax: Any, shown: list[Curve], sign: int, has_start: bool) -> None:
     """The start is far worse than what follows, and would flatten the differences that matter."""
     best = min(sign * value for each in shown for value in (*each.low, *each.high))
-    start = max(sign * each.median[0] for each in shown)
+    start = max(sign * each.median[0] for each in shown) if has_start else math.inf
     early = [sign * value for each in shown for value in each.median[max(len(each.x) // 6, 1) :]]
     worst = max([best, *(min(value, start) for value in early)])
     _frame(ax, *sorted((sign * best, sign * worst)))

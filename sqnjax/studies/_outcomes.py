@@ -102,7 +102,7 @@ class Outcomes:
         return len(devices) <= 1 and len({(run["lanes"], run["alone"]) for run in runs}) == 1
 
     def profile(self, cost: str) -> list[Row]:
-        """An optimizer's score is over the tasks that it ran, and whose seconds can be compared."""
+        """An optimizer's score is over the tasks that it ran and that can be compared."""
         ratios: dict[str, dict[str, float]] = {name: {} for name in self.finished().optimizers}
         for task in self.tasks:
             if cost == "seconds" and not self.are_timed_alike(task, self.on(task)):

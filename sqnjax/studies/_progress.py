@@ -43,7 +43,8 @@ class Progress:
         self._runs_done, self._steps_done = self._runs_done + 1, self._steps_done + length
 
     def update(self, steps_under_way: float) -> None:
-        done = self._steps_done + steps_under_way
+        if not (done := self._steps_done + steps_under_way):
+            self._began = time.monotonic()  # so that compiling does not count as slow steps
         left = max(self._steps - self._steps_skipped - done, 0)
         text = f"{self._runs_done} of {self._runs} runs"
         if done:

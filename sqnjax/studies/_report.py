@@ -132,11 +132,11 @@ def _parts(
 
 def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
     lines = [
-        f"Each optimizer was tuned for {outcomes.tuned_on}, in the space below. Its best setting was "
-        "then run on other seeds, which all the optimizers share.",
+        f"Each optimizer was tuned for {outcomes.tuned_on}, in the space below. Its best setting "
+        "was then run on other seeds, which all the optimizers share.",
         "A run that diverged, or whose metric is not finite, counts as the worst result.",
-        "Intervals are Student's over seeds, and those of speed-ups also cover what happens between "
-        "two records. They hold for these tasks and the settings chosen.",
+        "Intervals are Student's over seeds, and those of speed-ups also cover what happens "
+        "between two records. They hold for these tasks and the settings chosen.",
     ]
     first = outcomes.searches[0]
     if "max_sfo_calls" in first:

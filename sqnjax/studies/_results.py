@@ -94,7 +94,8 @@ class Study:
             runs = [run for each in searches for run in each["runs"]]
             if metric not in runs[0]["metrics"]:
                 raise ValueError(
-                    f"The task {task!r} has no metric {metric!r}. Pass one of {[*runs[0]['metrics']]}."
+                    f"The task {task!r} has no metric {metric!r}. "
+                    f"Pass one of {[*runs[0]['metrics']]}."
                 )
             _slips.warn_of_the_wrong_direction(task, runs, aim)
 
@@ -109,7 +110,7 @@ class Study:
         )
 
     def retrain(self, task: str | None = None, optimizer: str | None = None) -> Training:
-        """Trains the first run that confirmed a best setting again, and returns it with its weights.
+        """Returns the first run that confirmed a best setting, trained again for its weights.
 
         Args:
             task: A task's name. It is needed only if there are several.
@@ -126,7 +127,7 @@ class Study:
         ) not in outcomes.tasks:
             raise ValueError(f"task is {task!r}. Pass one of {outcomes.tasks}.")
         outcomes.require(
-            optimizer := _verdict.winner(outcomes, [task]) if optimizer is None else optimizer
+            optimizer := _verdict.winner(outcomes, [str(task)]) if optimizer is None else optimizer
         )
         return retrainings[task, optimizer]()
 

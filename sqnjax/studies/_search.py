@@ -98,7 +98,7 @@ def still_improving_at_an_edge(
             is_at_the_edge = own * len(space.axes[name]) < 1  # type: ignore[arg-type]
         else:
             is_at_the_edge = own <= _EDGE or (own <= _OUTER_PART and own == others.min())
-        if is_at_the_edge:
+        if is_at_the_edge and others.max() > own:
             inward = at - np.eye(len(at))[axis] * _INWARD * (1 if is_high else -1)
             here, there = _model(space, tried, badness).mean(np.array([at, inward]))
             names += [name] * bool(there - here > _NOTABLE_GAIN)
@@ -131,7 +131,7 @@ def _scores(badness: list[Badness]) -> np.ndarray:
 
 
 def _toward_a_cliff(model: Surrogate) -> list[np.ndarray]:
-    """Returns the point midway from the best to one of the worst, if nothing is known in between.
+    """Returns the point midway from the best to one of the worst, if none lies in between.
 
     The best rate often lies just short of one that fails, where a smooth model expects a slope.
     """

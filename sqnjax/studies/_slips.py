@@ -19,8 +19,9 @@ def warn_of_bounds_as_a_pair(optimizers: Mapping[str, Any]) -> None:
             if is_pair and {*map(type, axis)} <= {int, float} and axis[0] < axis[1]:
                 kind = "LogRange" if axis[0] > 0 else "Range"
                 warn(
-                    f"In optimizers[{owner!r}], {name} is the pair {axis}, so only these two values "
-                    f"are tried. For all between, pass sqnjax.{kind}{axis}. For the two, pass a list."
+                    f"In optimizers[{owner!r}], {name} is the pair {axis}, so only these two "
+                    f"values are tried. For all between, pass sqnjax.{kind}{axis}. For the two, "
+                    "pass a list."
                 )
 
 

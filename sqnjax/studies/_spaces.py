@@ -93,7 +93,7 @@ class Space(NamedTuple):
         return np.where(counts > 0, (cells + 0.5) / np.maximum(counts, 1), points)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Setting | None:
-        """Returns the middle, but with the defaults that lie in the space, or `None` if none does."""
+        """Returns the middle with the defaults that lie in the space, or `None` if none does."""
         found: Setting = {}
         for name in defaults.keys() & self.free:
             axis, value = self.axes[name], defaults[name]

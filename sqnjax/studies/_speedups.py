@@ -61,7 +61,7 @@ class Race:
         return steps if min(steps) > 0 else None
 
     def _without_a_crossing(self) -> Interval:
-        """One that fails, or ends no better than it began, is infinitely slower than one that gains."""
+        """One that fails, or gains nothing, is infinitely slower than one that gains."""
         rival, baseline = (
             not each.has_failed and (each.steps[0] > 0 or _final(each) < each.values[:, 0].mean())
             for each in (self._rival, self._baseline)
@@ -160,12 +160,14 @@ def costs_to_a_common_target(curves: list[Curves], cost: str) -> list[float]:
     if best.has_failed:
         return [math.inf] * len(curves)
     races = [Race(each, best) for each in curves]
+    # One with wild runs cannot be told from the best either, but it must not move the target far.
+    reach = min(finals) + 2 * float(margins(best.values[:, -1]))
     level = [
         x
         for x, race in zip(finals, races, strict=True)
         if race.seeds > 1 and race.difference.holds(0)
     ]
-    target = max([min(finals), *filter(math.isfinite, level)])
+    target = max([min(finals), *(each for each in level if each <= reach)])
 
     def spent(own: Curves, final: float) -> float:
         if math.isinf(final) or best.crossing(target) == 0:  # nothing gains on its start

@@ -57,7 +57,7 @@ class Aim(NamedTuple):
         """
 
         def signed(name: str) -> np.ndarray:
-            values = [each.get(name, each["metrics"])[self.metric] for each in records]
+            values = [each[name if name in each else "metrics"][self.metric] for each in records]
             return self.sign * np.array(values, float)
 
         def mean(values: np.ndarray) -> float:

@@ -11,7 +11,7 @@ import optax
 
 from sqnjax.studies._spaces import LogRange, Range
 
-_RATES = LogRange(2e-7, 5e4)  # so that a best rate from 1e-6 to 1e4 lies clear of the edges
+_RATES = LogRange(5e-8, 2e5)  # so that a best rate from 1e-6 to 1e4 lies clear of the edges
 _WARM_UP_SHARE = 0.05  # of the steps, which is usual for networks and harms no other problem
 
 

@@ -61,7 +61,7 @@ class Search:
         return len(self._waiting)
 
     def take(self, count: int) -> list[Wanted]:
-        """Returns the trials of so many waiting settings. `judge` must follow once they are done."""
+        """Returns the trials of so many waiting settings. Once they are done, call `judge`."""
         taken, self._waiting = self._waiting[:count], self._waiting[count:]
         return [trial for each in taken for trial in self.tuning(self._add(each))]
 

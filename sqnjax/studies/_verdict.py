@@ -44,15 +44,16 @@ def verdict(outcomes: Outcomes) -> str:
         len(tasks) == 1
     )
     if not rivals:
-        return f"{where}{best} has no rival for its final {metric}{figure}."
+        return f"{where}{best} has no rival for its final value of {metric}{figure}."
     if min(each["seeds"] for each in rows) < 2:
-        return f"{where}{best} has the best final {metric}, but one seed cannot tell it from luck."
+        return f"{where}{best} has the best final value of {metric}, but one seed cannot tell it from luck."
     behind = [name for name, own in rivals.items() if _ends_better(outcomes, own, best, name)]
     level = [name for name in rivals if name not in behind]
     if not level:
-        first = f"{best} has the best final {metric}{figure}, clearly ahead of {_listed(behind)}"
+        first = f"{best} has the best final value of {metric}{figure}, clearly ahead of {_listed(behind)}"
     else:
-        first = f"{_listed([best, *level])} are level in final {metric}"
+        first = f"{_listed([best, *level])} are level in the final value of {metric}"
+        first += "".join(_split(outcomes, rivals[name], best, name) for name in level)
         first += f", and {best} is clearly ahead of {_listed(behind)}" if behind else ""
     speeds = [_speed(outcomes, own, best, name) for name, own in rivals.items()]
     gains = _listed([each for each in speeds if each])
@@ -67,12 +68,12 @@ def verdict(outcomes: Outcomes) -> str:
         for name, own in shared.items()
         if len(own) < len(tasks)
     ]
-    second = f"To reach the same {metric}, {best} needs {gains}" if gains else ""
+    second = f"To reach the same value, {best} needs {gains}" if gains else ""
     return " ".join(f"{each}." for each in (where + first, second, "; ".join(flaws)) if each)
 
 
 def _ends_better(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> bool:
-    """Over several tasks, each seed's paired gaps are scaled alike and averaged, and then tested."""
+    """Over several tasks, each seed's paired gaps are scaled alike, and their mean is tested."""
     races = [outcomes.race(task, ours, theirs)[0] for task in tasks]
     if len(races) == 1:
         return races[0].difference.upper < 0
@@ -83,6 +84,15 @@ def _ends_better(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -
             gaps = np.full(seeds, 0 if difference.holds(0) else np.sign(difference.estimate))
         scaled.append(gaps / (abs(gaps).mean() or 1))
     return mean_interval(np.mean(scaled, axis=0)).upper < 0
+
+
+def _split(outcomes: Outcomes, tasks: list[str], *names: str) -> str:
+    """Returns a remark if two are level overall only because each clearly wins on some tasks."""
+    differences = {task: outcomes.race(task, *names)[0].difference for task in tasks}
+    ours = [task for task, each in differences.items() if each.upper < 0]
+    theirs = [task for task, each in differences.items() if each.lower > 0]
+    remark = f" ({names[0]} wins on {_listed(ours)}, and {names[1]} on {_listed(theirs)})"
+    return remark if ours and theirs else ""
 
 
 def _speed(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> str:

@@ -45,8 +45,8 @@ def results(outcomes: Outcomes) -> View:
         *["oracle calls"] * has_calls,
     ]
     caption = (
-        f"The final {aim.metric} of the setting that was best by {outcomes.tuned_on}, on fresh seeds. "
-        f"{'Higher' if aim.maximize else 'Lower'} is better, and the best mean is in bold."
+        f"The final {aim.metric} of the setting that was best by {outcomes.tuned_on}, on fresh "
+        f"seeds. {'Higher' if aim.maximize else 'Lower'} is better, and the best mean is in bold."
     )
     caption += " A failed run counts as infinitely bad." * any(each["failed"] for each in rows)
     caption += " The optimizers spent unequal numbers of oracle calls." * has_calls
@@ -88,9 +88,9 @@ def against(outcomes: Outcomes, rows: list[Row], baseline: str) -> View:
         return [task, row["optimizer"], difference, *(speedup(row, SPEEDUPS[x]) for x in costs)]
 
     caption = (
-        f"Each rival's final {metric} less that of {baseline}, and how many times less it spends to "
-        f"reach the final {metric} of {baseline}, with 95% intervals. The largest speed-up is in "
-        "bold if it is clearly above 1."
+        f"Each rival's final {metric} less that of {baseline}, and how many times less it spends "
+        f"to reach the final {metric} of {baseline}, with 95% intervals. The largest speed-up is "
+        "in bold if it is clearly above 1."
     )
     if not all(each["reached"] for each in rows):
         caption += " † marks a rival that never gets there: its figure is for its own final value."

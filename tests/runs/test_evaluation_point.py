@@ -100,7 +100,9 @@ def test_run_returns_that_point_also_when_it_stops_early():
 
 
 def test_a_study_tunes_the_decay_of_an_average_in_one_program(compilations):
-    noisy = regression(data=(X, Y + 3 * np.sin(np.arange(32))), steps=200)
+    noisy = regression(
+        data=None, sample=lambda key, size: (X, Y + jax.random.normal(key, Y.shape)), steps=200
+    )
     found = short_study(noisy, {"a": (averaged, {"rate": [0.15], "decay": [0.0, 0.95]})})
     assert (found.table[0]["setting"]["decay"], compilations.count("jit(advance)")) == (0.95, 1)
 

@@ -90,7 +90,8 @@ def test_tables_name_their_baseline_and_pdflatex_reads_them(tmp_path):
     assert r"$\beta$-SGD $\Vert$$\nabla$$\Vert$2 \'{e}" in texts["results.tex"]
     assert "Performance profile" in page.read_text("utf-8")
     if shutil.which("pdflatex"):
-        paper = r"\documentclass{article}\usepackage{booktabs}\begin{document}\input{results}\input{against}\end{document}"
+        paper = r"\documentclass{article}\usepackage{booktabs}"
+        paper += r"\begin{document}\input{results}\input{against}\end{document}"
         (tmp_path / "paper.tex").write_text(paper)
         subprocess.run(
             ["pdflatex", "-halt-on-error", "paper"], cwd=tmp_path, check=True, capture_output=True
@@ -123,7 +124,7 @@ def test_the_command_writes_the_report_of_a_folder(tmp_path):
     small_study(None, {"a": optax.sgd(0.01), "b": optax.sgd(0.1)}, folder=tmp_path)
     options = ["--metric", "score", "--maximize", "--baseline", "b"]
     done = CliRunner().invoke(_app, ["report", str(tmp_path), *options])
-    assert "b has the best final score" in done.output
+    assert "b has the best final value of score" in done.output
     assert "Against b" in (tmp_path / "report/report.html").read_text("utf-8")
     for wrong in (
         [tmp_path, "--metric", "other"],

@@ -14,7 +14,9 @@ import pytest
 from optax import sgd
 
 import sqnjax
+from experiments.benchmarks.studies import coverage
 from sqnjax import LogRange, Range, Status, Study
+from sqnjax.studies._curves import Curves
 from tests.studies.support import KEY, X, Y, error, regression, short_study, without_seconds
 
 
@@ -52,7 +54,7 @@ def test_a_baseline_that_gets_worse_loses():
     found = short_study(regression(), {"bad": sgd(-0.005), "good": sgd(0.1)})
     assert (speedup(found, "bad"), speedup(found, "good")) == ([math.inf] * 3, [0] * 3)
     assert scores(found, "bad") == {"bad": 0, "good": 1}
-    assert found.verdict.startswith("good has the best final loss")
+    assert found.verdict.startswith("good has the best final value of loss")
 
 
 def test_a_level_task_counts_as_level():
@@ -62,7 +64,7 @@ def test_a_level_task_counts_as_level():
     assert speedup(found, "slow", row=2)[1] == pytest.approx(speedup(found, "slow")[1] ** 0.5)
     assert scores(found, "slow")["slow"] < scores(found, "slow")["fast"] == 1
     assert found.verdict.startswith(
-        "Over 2 tasks, fast has the best final loss, clearly ahead of slow."
+        "Over 2 tasks, fast has the best final value of loss, clearly ahead of slow."
     )
 
 
@@ -74,7 +76,7 @@ def test_the_profile_needs_no_baseline_and_the_verdict_says_level_where_the_inte
     assert min(own["sgd"], own["twin"]) > 0.9 > own["slow"] > own["noisy"]
     twin = found.against("sgd")[0]
     assert twin["lower"] < 0 < twin["upper"]
-    assert "are level in final loss" in found.verdict
+    assert "are level in the final value of loss" in found.verdict
     assert "clearly ahead of slow and noisy" in found.verdict
 
 
@@ -83,6 +85,29 @@ def test_copies_of_one_task_say_no_more_than_it_does():
         {"one": noisy_bowl(), "two": noisy_bowl()}, {"a": sgd(0.005), "b": sgd(0.006)}
     )
     assert speedup(found, "a", row=-1) == pytest.approx(speedup(found, "a"))
+
+
+def test_a_verdict_says_so_if_the_tasks_disagree():
+    found = short_study(
+        {"exact": regression(), "noisy": noisy_bowl()},
+        {"small": sgd(0.02), "large": sgd(0.2)},
+        seeds=5,
+    )
+    assert "level" in found.verdict
+    assert "wins on" in found.verdict
+
+
+def test_a_rival_with_one_wild_run_does_not_set_the_profiles_target():
+    def curves(speed, wild=0.0):
+        values = np.outer([1, 1.01, 0.99, 1.02], np.exp(-speed * steps / 50))
+        values[0, -1] += wild
+        return Curves(steps, values, *[np.tile(steps, (4, 1))] * 2)
+
+    steps = np.arange(0, 101, 5)
+    found = coverage.study_of(
+        {("t", "best"): curves(2), ("t", "slow"): curves(1), ("t", "wild"): curves(2, 1e4)}
+    )
+    assert scores(found, "best") == pytest.approx({"best": 1, "slow": 2 / 3, "wild": 0}, abs=0.02)
 
 
 def test_failures_and_missing_pairings_give_no_nan(tmp_path):
@@ -270,7 +295,7 @@ def test_reporting_judges_the_same_choices_by_another_metric_and_retrain_gives_t
     assert [x["setting"] for x in found.table] == [x["setting"] for x in tuned.table]
     assert found.table[1]["mean"] == pytest.approx(np.mean([x["test"] for x in tuned.trials[-3:]]))
     assert found.against("slow")[0]["lower"] > 0 > tuned.against("slow")[0]["upper"]
-    assert found.verdict.startswith("fast has the best final test")
+    assert found.verdict.startswith("fast has the best final value of test")
     assert error(found.retrain().params[0]) == pytest.approx(tuned.trials[-3]["loss"])
     assert found.retrain(optimizer="slow").metrics["loss"] == pytest.approx(tuned.trials[0]["loss"])
     with pytest.raises(ValueError, match="none of your functions"):

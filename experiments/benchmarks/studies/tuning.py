@@ -129,11 +129,8 @@ def trainer(name: str) -> Callable[[dict[str, float], int], jax.Array]:
         shapes = zip(keys, widths, widths[1:], strict=False)
         layers = [(jax.random.normal(key, (m, n)) / m**0.5, jnp.zeros(n)) for key, m, n in shapes]
         rows = jax.random.randint(keys[2], (_STEPS, _BATCH), 0, len(train[0]))
-        return jnp.nan_to_num(
-            loss(jax.lax.scan(step, (layers, tx.init(layers)), rows)[0][0], test),
-            nan=jnp.inf,
-            posinf=jnp.inf,
-        )
+        found = loss(jax.lax.scan(step, (layers, tx.init(layers)), rows)[0][0], test)
+        return jnp.where(found > 0, found, jnp.inf)  # huge logits round a cross-entropy to anything
 
     return run
 
