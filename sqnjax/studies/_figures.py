@@ -21,6 +21,7 @@ _MOST_DOTS = 500  # in a panel of trials; more would only swell the page
 _LARGEST = 1e30  # value that is drawn; the margins of an axis would overflow
 _LOG_FROM = 10  # a ratio of the largest value to the least
 _LETTERS_PER_INCH = 15  # of a note
+_RATES_SHOWN = 2e-3, 2e2  # times the one chosen; a search without bounds also tries absurd ones
 _RATE_NAMES = r"(?i)(peak_|base_|max_)?(learning_rate|rate|lr|step_?size|alpha|eta)"
 _DOTS = "A dot is the mean of a setting's tuning runs, and a cross is a setting that failed."
 
@@ -92,6 +93,7 @@ def sensitivity(outcomes: Outcomes) -> Figure | None:
             xlabel="rate over the one chosen",
             ylabel=plain(outcomes.aim.metric),
         )
+        ax.set_xlim(*np.clip(ax.get_xlim(), *_RATES_SHOWN))
         _frame_the_good(ax, outcomes, task, np.concatenate(drawn))
     return _with_legend(figure, _DOTS + " A line joins the best so far from either side.")
 

@@ -143,11 +143,14 @@ class Outcomes:
         return rows
 
     def along_the_runs(self, search: Row, training: str | None = None) -> Curves:
-        """Returns the curves of the metric, or of one of `TRAINING`, which has none at the start."""
+        """Returns the metric's curves, or those of one of `TRAINING`, which lack the start."""
         curves = [each["curve"] for each in search["runs"]]
         steps, calls, seconds = (np.array([each[name] for each in curves]) for name in COSTS)
         if training:
             values = np.array([each[training] for each in curves], float)
+            # A run that has ended takes no more batches, so its last value stands.
+            last = (steps < steps[:, -1:]).sum(axis=1, keepdims=True)
+            values = np.take_along_axis(values, np.minimum(np.arange(steps.shape[1]), last), 1)
         else:
             values = self.aim.sign * np.array(
                 [x["metrics"][self.aim.metric] for x in curves], float

@@ -20,6 +20,7 @@ _MODELLED = 48  # settings: the best and the latest. More would cost more than s
 _MOST_BY_MODEL = 8  # in a round; the rest of a large round lies around those
 _CANDIDATES = 256  # all over the space, and as many again near the best settings
 _NEAR = 0.03, 0.1, 0.25  # of an axis, to either side
+_NEAREST_CLIFF = 0.005  # of an axis; a setting any closer to failing would fail on other seeds
 _DESIGNS = 32  # random Latin hypercubes, of which the first round takes the most spread out
 _POOR_SHARE, _FAILURE = 0.85, 1.5  # no gap counts as more than this multiple of that quantile
 _EDGE, _OUTER_PART, _INWARD = 0.05, 0.15, 0.25  # shares of a range
@@ -114,10 +115,10 @@ def _model(space: Space, tried: list[Setting], badness: list[Badness]) -> Surrog
 
 
 def _scores(badness: list[Badness]) -> np.ndarray:
-    """Returns the means on a scale that neither a failure nor the metric's units can distort.
+    """Returns the means on a scale that neither a failure nor the metric's units distort.
 
-    It is the logarithm of the gap to the best, in units of a typical gap. The scores lie below zero,
-    the model's mean, so it expects little of a corner that it has not seen.
+    It is the logarithm of the gap to the best, in units of a typical gap. The scores lie below
+    zero, the model's mean, so it expects little of a corner that it has not seen.
     """
     means = np.array([each[1] if each[0] == min(badness)[0] else np.inf for each in badness])
     if not np.isfinite(means.min()):
@@ -143,7 +144,7 @@ def _toward_a_cliff(model: Surrogate) -> list[np.ndarray]:
     middle = (best + worst[reaches.argmin()]) / 2
     is_open = np.linalg.norm(model.points - middle, axis=1).min() > 0.99 * reaches.min()
     return [middle] * bool(
-        is_open and reaches.min() > _NEAR[0] / 2 and not model.is_unordered.any()
+        is_open and reaches.min() > _NEAREST_CLIFF and not model.is_unordered.any()
     )
 
 

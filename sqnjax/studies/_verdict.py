@@ -46,11 +46,12 @@ def verdict(outcomes: Outcomes) -> str:
     if not rivals:
         return f"{where}{best} has no rival for its final value of {metric}{figure}."
     if min(each["seeds"] for each in rows) < 2:
-        return f"{where}{best} has the best final value of {metric}, but one seed cannot tell it from luck."
+        return f"{where}{best} ends best by {metric}, but one seed cannot tell that from luck."
     behind = [name for name, own in rivals.items() if _ends_better(outcomes, own, best, name)]
     level = [name for name in rivals if name not in behind]
     if not level:
-        first = f"{best} has the best final value of {metric}{figure}, clearly ahead of {_listed(behind)}"
+        first = f"{best} has the best final value of {metric}{figure}"
+        first += f", clearly ahead of {_listed(behind)}"
     else:
         first = f"{_listed([best, *level])} are level in the final value of {metric}"
         first += "".join(_split(outcomes, rivals[name], best, name) for name in level)

@@ -45,8 +45,9 @@ def results(outcomes: Outcomes) -> View:
         *["oracle calls"] * has_calls,
     ]
     caption = (
-        f"The final {aim.metric} of the setting that was best by {outcomes.tuned_on}, on fresh "
-        f"seeds. {'Higher' if aim.maximize else 'Lower'} is better, and the best mean is in bold."
+        f"The final value of {aim.metric} on fresh seeds, at the setting that was best by "
+        f"{outcomes.tuned_on}. "
+        f"{'Higher' if aim.maximize else 'Lower'} is better, and the best mean is in bold."
     )
     caption += " A failed run counts as infinitely bad." * any(each["failed"] for each in rows)
     caption += " The optimizers spent unequal numbers of oracle calls." * has_calls

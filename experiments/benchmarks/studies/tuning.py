@@ -203,6 +203,12 @@ def main() -> None:
         for index, (name, problem) in enumerate(PROBLEMS.items())
     ]
     rows.append({"Held-out loss": "**over ours**", "Settings": ""} | {x: ratio(x) for x in METHODS})
+    shares = {x: f"{np.mean(logs['ours, 16'] < each):.0%}" for x, each in logs.items()}
+    rows.append(
+        {"Held-out loss": "**searches in which ours is lower**", "Settings": ""}
+        | shares
+        | {"ours, 16": ""}
+    )
     publish("study_tuning", rows, with_machine=False)
 
 
