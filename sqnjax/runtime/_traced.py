@@ -27,6 +27,7 @@ class Code:
 
     operations: Identity  # with the layout of the result, and without any number
     structure: Any  # of the result
+    set_mesh: Any  # the abstract one under which it was traced, which is usually empty
     trace: _unstable.Trace = dataclasses.field(compare=False)
     inputs: list[Any] = dataclasses.field(compare=False)
     result: PyTree = dataclasses.field(compare=False)
@@ -40,7 +41,8 @@ class Code:
 
     @functools.cached_property
     def meshes(self) -> list[Any]:
-        return _unstable.meshes_in(self.trace)
+        """Those over which the function splits its own work."""
+        return [x for x in (self.set_mesh, *_unstable.meshes_in(self.trace)) if not x.empty]
 
     @functools.cached_property
     def jitted(self) -> Callable[..., list[Any]]:
@@ -85,7 +87,8 @@ class Traced:
         count = len(_unstable.inputs_of(bare)) - len(inputs)
         literals = (*[None] * count, *numbers[count:])
         places = tuple((place,) for place in range(count))
-        code = Code(operations, outputs[1], bare, inputs, result, literals, b"", places)
+        mesh = jax.sharding.get_abstract_mesh()
+        code = Code(operations, outputs[1], mesh, bare, inputs, result, literals, b"", places)
         return cls(numbers[:count], [], code).with_varying(())
 
     @property

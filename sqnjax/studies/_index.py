@@ -59,7 +59,10 @@ def shown(calls: list[Call], records: Records, metric: str | None) -> Call:
     for call in calls:
         for (task, _), group in itertools.groupby(call["searches"], _names):
             entry = list(group)
-            if call["aim"] == aim or not entry[0]["tuning_seeds"]:
+            # An entry that was not tuned serves any aim that its task measures.
+            untuned = [] if entry[0]["tuning_seeds"] else confirming(entry[0])[:1]
+            serves = any(aim["metric"] in records[x]["metrics"] for x in untuned if x in records)
+            if call["aim"] == aim or serves:
                 by_task.setdefault(task, []).append(entry)
     searches = []
     for entries in by_task.values():

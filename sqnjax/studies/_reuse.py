@@ -89,39 +89,37 @@ class Reuse:
         return {"traced": traced, "plan": self._plan, "data": self._data, "floats": placed.floats}
 
     def _is_same(self, record: Record, setting: Setting) -> bool:
-        length, then = record["length"], record.get("evidence")
-        now, trainer = (
-            self.evidence(setting, length),
-            self._pairing.place(setting, length).program.trainer,
-        )
-        known = self._folder.traces_of(record)
-        is_traced_alike = any(each["digest"] == now["traced"]["digest"] for each in known)
-        if is_traced_alike and not asks_the_host(trainer):
-            return True
-        if not is_traced_alike and any(map(self._has_our_libraries, known)):
+        placed = self._pairing.place(setting, record["length"])
+        now, known = self.evidence(setting, record["length"]), self._folder.traces_of(record)
+        has_callbacks = asks_the_host(placed.program.trainer)
+        if any(each["digest"] == now["traced"]["digest"] for each in known):
+            return not has_callbacks or self._behaves_alike(record, setting, now, has_callbacks)
+        if any(map(self._has_our_libraries, known)):
             return False
-        if record["metrics"].keys() != self._pairing.task.metrics:
-            return False
-        old = self._folder.old_versions.get(record["version"])
-        if then is not None:
-            # An edit replaces a number, where a library's new release only adds or drops some.
-            ours, theirs = set(now["floats"]), set(then["floats"])
-            is_alike = (ours <= theirs or theirs <= ours) and self._starts_alike(
-                then, setting, length, record["seed"], now["data"]
-            )
-        else:
-            is_alike = old is None or self._is_as_in_0_4(old, record, setting)
-        if is_alike and (
-            (then or old) is None or (asks_the_host(trainer) and not self._has_replayed)
-        ):
-            again = self._replay(setting, length, record["seed"], length)["metrics"]
-            is_alike = _are_close(
-                [record["metrics"][x] for x in again], [*again.values()], _SAME_METRIC
-            )
-            self._has_replayed = is_alike
-        if is_alike and not is_traced_alike:
+        if is_alike := self._behaves_alike(record, setting, now, has_callbacks):
             self._folder.note_trace(record, now["traced"])
         return is_alike
+
+    def _behaves_alike(
+        self, record: Record, setting: Setting, now: Any, has_callbacks: bool
+    ) -> bool:
+        then, old = record.get("evidence"), self._folder.old_versions.get(record["version"])
+        run = setting, record["length"], record["seed"]
+        if record["metrics"].keys() != self._pairing.task.metrics:
+            return False
+        if then:
+            # An edit replaces a number, where a library's new release only adds or drops some.
+            ours, theirs = set(now["floats"]), set(then["floats"])
+            if (ours - theirs and theirs - ours) or not self._starts_alike(then, *run, now["data"]):
+                return False
+        elif old and not self._is_as_in_0_4(old, record, setting):
+            return False
+        if (then or old) and (self._has_replayed or not has_callbacks):
+            return True
+        again = self._replay(*run, record["length"])["metrics"]
+        stored = [record["metrics"][name] for name in again]
+        self._has_replayed = _are_close(stored, list(again.values()), _SAME_METRIC)
+        return self._has_replayed
 
     def _starts_alike(self, then: Any, setting: Setting, length: int, seed: int, data: Any) -> bool:
         if then["plan"] != self._plan or not agree(then["data"], np.reshape(data, (-1, 3))):

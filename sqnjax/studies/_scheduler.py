@@ -86,10 +86,10 @@ class Scheduler:
                 self.announce(f"compiling for {task}")
             self._driver(task, program, alone)
         for task, program, alone in needed:
-            while (
-                fitting := (driver := self._driver(task, program, alone)).fitting()
-            ) < driver.lanes:
+            driver = self._driver(task, program, alone)
+            while (fitting := driver.fitting()) < driver.lanes:
                 self.lanes[task] = fitting
+                driver = self._driver(task, program, alone)
 
     def complete(self, wanted: list[Wanted]) -> None:
         """Returns once the store has every one of these trials."""
@@ -121,9 +121,8 @@ class Scheduler:
         placed, trial = pairing.place(setting, length), TrialId("", "", "", length, seed, False)
         self.prepare(wanted := [Wanted(trial, pairing, placed, {})])
         driver = self._driver(pairing.task.name, placed.program, False)
-        pairing.optimizer.build(
-            setting, placed.program.length
-        )  # a factory may set what a callback reads
+        # A factory may set what a callback reads.
+        pairing.optimizer.build(setting, placed.program.length)
         cut = trial._replace(length=min(steps, length))
         chunk = Chunk([cut], [placed.numbers], self.last_steps(wanted), driver.width, self.key_data)
         return (_chunk.run_chunk(driver, chunk, threading.Event(), [0]) or [])[0]

@@ -380,3 +380,10 @@ def test_a_damaged_save_is_skipped_with_a_warning(tmp_path, monkeypatch):
     assert found.table[0]["mean"] == pytest.approx(
         support.trained_alone(regression(), optax.sgd(0.1), 0)
     )
+
+
+def test_load_leaves_out_a_task_that_lacks_the_metric(tmp_path):
+    short_study({"old": regression()}, {"a": optax.sgd(0.1)}, folder=tmp_path)
+    task = regression(lambda w, _: {"other": error(w)})
+    short_study({"new": task}, {"b": optax.sgd(0.1)}, metric="other", folder=tmp_path)
+    assert (listed(tmp_path), listed(tmp_path, metric="loss")) == (["b"], ["a"])

@@ -122,12 +122,10 @@ def calls_the_host(traced: Trace, *, for_a_value: bool = False) -> bool:
 
 
 def meshes_in(traced: Trace) -> list[Any]:
-    """Returns the meshes over which it splits its own work. They may be abstract."""
-    found = [step.ctx.cur_abstract_mesh for step in bare_of(traced).eqns[:1]]
-    for step in equations(traced):
-        if step.primitive.name in ("sharding_constraint", "shard_map"):
-            found.append(step.params.get("mesh") or step.params["sharding"].mesh)
-    return [mesh for mesh in found if mesh is not None and not mesh.empty]
+    """Returns the meshes that its sharding constraints and `shard_map`s name."""
+    names = "sharding_constraint", "shard_map"
+    steps = (step.params for step in equations(traced) if step.primitive.name in names)
+    return [each.get("mesh") or each["sharding"].mesh for each in steps]
 
 
 def reads_last_inputs(traced: Trace, count: int) -> bool:
