@@ -36,7 +36,7 @@ def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
     """Returns Student's interval for the paired difference, in which a failed run is infinite.
 
     So the difference is infinite too, toward the one that fails more often. That is certain only if
-    it also shows when each failure counts as no worse than the worst finite value.
+    it fails far more often, or is still behind with each failure as the worst finite value.
     """
     failed = np.isinf([rival, baseline])
     if not failed.any():
@@ -47,8 +47,11 @@ def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
     values = np.where(
         failed, np.max([rival, baseline], where=~failed, initial=-math.inf), [rival, baseline]
     )
-    capped, rates = (mean_interval(np.sign(excess) * (x[0] - x[1])) for x in (values, 1.0 * failed))
-    is_certain = abs(excess) == len(rival) or capped.lower > 0 or rates.lower > 0
+    capped = mean_interval(np.sign(excess) * (values[0] - values[1]))
+    # McNemar's exact test, on the seeds where only one of the two fails.
+    unlike = int((failed[0] != failed[1]).sum())
+    chance = sum(math.comb(unlike, k) for k in range((unlike - abs(excess)) // 2 + 1)) / 2**unlike
+    is_certain = abs(excess) == len(rival) or capped.lower > 0 or 2 * chance < 1 - CONFIDENCE
     return (
         Interval(estimate, estimate, estimate)
         if is_certain
