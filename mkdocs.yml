@@ -12,6 +12,7 @@ nav:
   - networks.md
   - recipes.md
   - studies.md
+  - leaderboard.md
   - runs.md
   - theory.md
   - paper.md

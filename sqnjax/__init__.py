@@ -1,6 +1,8 @@
 """Stochastic quasi-Newton optimizers for JAX."""
 
-from sqnjax import curvature, problems, theory
+from sqnjax import curvature, problems, tasks, theory
+from sqnjax.benchmarking._baselines import baselines
+from sqnjax.benchmarking._benchmark import benchmark
 from sqnjax.core._records import History, Status
 from sqnjax.core._squares import mean_squares
 from sqnjax.fitting._covariance import covariance, standard_errors
@@ -72,6 +74,8 @@ __all__ = [
     "Task",
     "Training",
     "apply_gradients",
+    "baselines",
+    "benchmark",
     "byrd_sqn",
     "certify",
     "compare",
@@ -107,6 +111,7 @@ __all__ = [
     "standard_errors",
     "study",
     "svrg",
+    "tasks",
     "theory",
     "train",
     "tunable",

@@ -1,8 +1,14 @@
 """The `sqnjax` command."""
 
+import contextlib
 import enum
+import inspect
 import os
 import signal
+import textwrap
+import traceback
+import warnings
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -13,6 +19,9 @@ import typer
 from rich import progress
 from rich.console import Console
 
+from sqnjax.benchmarking._baselines import BASELINES
+from sqnjax.benchmarking._benchmark import benchmark
+from sqnjax.benchmarking._loading import is_from_a_loaded_file, load
 from sqnjax.display._tables import one_line
 from sqnjax.paper import _reproduce
 from sqnjax.paper._cache import compilation_cache
@@ -26,7 +35,8 @@ from sqnjax.studies._results import Study
 __all__ = ["main"]
 
 _QUICK_SIZE, _QUICK_BUDGET = 500, 2500
-_OUT = Path("sqnjax-results")
+_OUT, _BENCHMARK_OUT = Path("sqnjax-results"), Path("sqnjax-benchmark")
+_LINE_WIDTH = 100
 _LARGEST_SIZE = 10_000  # dense BFGS stays within its default memory limit
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
@@ -98,9 +108,85 @@ def _reproduce_command(
         log.print(f"Report with plots: {out / REPORT}")
 
 
+@_app.command("benchmark")
+def _benchmark_command(
+    optimizers: Annotated[
+        list[str],
+        typer.Argument(
+            help="Each as file.py:name or module:name. It may be a function of learning_rate or of "
+            "steps, a transformation, or a factory with its space.",
+            show_default=False,
+        ),
+    ],
+    quick: Annotated[bool, typer.Option("--quick", help="Run only four of the tasks.")] = False,
+    task: Annotated[list[str] | None, typer.Option(help="Run only this task. Repeatable.")] = None,
+    out: Annotated[
+        Path, typer.Option(file_okay=False, help="The folder for the trials and the report.")
+    ] = _BENCHMARK_OUT,
+    executor: Annotated[
+        str | None, typer.Option(help="A function that returns an executor, as file.py:name.")
+    ] = None,
+    mesh: Annotated[
+        str | None, typer.Option(help="A function that returns a mesh, as file.py:name.")
+    ] = None,
+) -> None:
+    """Tune optimizers on ready tasks, and rank them among tuned baselines.
+
+    Finished trials are kept, so the same command resumes an interrupted run.
+    """
+    with _told_in_plain_words(), compilation_cache():
+        newcomers = _named(optimizers)
+        workers = {"executor": executor, "mesh": mesh}
+        options = {name: _made(load(each)) for name, each in workers.items() if each}
+        study = benchmark(newcomers, quick=quick, tasks=task or None, folder=out, **options)
+        caption = study._summary().caption
+        typer.echo(f"{study}\n\n{_wrapped(caption)}\n\n{_wrapped(study.verdict)}\n")
+        typer.echo(f"The report is {study.report(out / 'report')}")
+
+
+def _named(addresses: list[str]) -> dict[str, Any]:
+    """Returns each object by its own name, or by its whole address if another has that name."""
+    addresses = list(dict.fromkeys(addresses))
+    names = [*(each.rpartition(":")[2] for each in addresses), *BASELINES]
+    pairs = zip(addresses, names, strict=False)
+    return {name if names.count(name) == 1 else address: load(address) for address, name in pairs}
+
+
+def _made(given: Any) -> Any:
+    return given() if inspect.isroutine(given) or inspect.isclass(given) else given
+
+
+def _wrapped(text: str) -> str:
+    return textwrap.fill(one_line(text), _LINE_WIDTH, break_on_hyphens=False)
+
+
+@contextlib.contextmanager
+def _told_in_plain_words() -> Iterator[None]:
+    """Prints a warning or an error as its message, with the user's own line if one raised it."""
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_: typer.echo(f"Warning: {message}", err=True)  # type: ignore[assignment]
+            yield
+    except KeyboardInterrupt:
+        typer.echo("Interrupted. Run the same command to resume.", err=True)
+        raise typer.Exit(130) from None
+    except Exception as error:
+        kind = (
+            ""
+            if type(error) is LookupError or isinstance(error, ValueError)
+            else f"{type(error).__name__}: "
+        )
+        frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
+        own = [each for each in frames if is_from_a_loaded_file(each.filename)]
+        lines = [f"Error: {kind}{error}", *getattr(error, "__notes__", [])]
+        lines += [f"It came from line {x.lineno} of {x.filename}: {x.line}" for x in own[-1:]]
+        typer.echo("\n".join(lines), err=True)
+        raise typer.Exit(1) from None
+
+
 @_app.command("report")
 def _report_command(
-    folder: Annotated[Path, typer.Argument(help="The folder that was given to sqnjax.study.")],
+    folder: Annotated[Path, typer.Argument(help="The folder of a study or of a benchmark.")],
     metric: Annotated[
         str | None, typer.Option(help="Judge by this metric, and not the one tuned.")
     ] = None,

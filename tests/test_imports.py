@@ -9,7 +9,7 @@ import sqnjax
 ROOT = Path(sqnjax.__file__).parent
 LAYERS = [
     *("core", "runtime", "storage", "display", "data", "curvature", "steps", "transforms"),
-    *("runs", "problems", "studies"),
+    *("runs", "problems", "studies", "tasks", "benchmarking"),
     *("fitting.objective", "fitting.engine", "fitting.methods"),
     *(
         "fitting.methods.on_data",

@@ -127,6 +127,8 @@ def describe(name, value):
             for member in value.__all__
             for line in describe(f"{name}.{member}", getattr(value, member))
         ]
+    if not callable(value):
+        return [name]
     if value is sqnjax.Status:
         return [f"{name}.{member.name} = {member.value}" for member in value]
     members = vars(value).items() if inspect.isclass(value) else ()

@@ -11,6 +11,8 @@ import optax
 
 import sqnjax
 from experiments.problems import corpora
+from sqnjax.tasks._data import split
+from sqnjax.tasks._parts import held_out
 
 _MODEL = "sentence-transformers/all-MiniLM-L6-v2"
 _WIDTH, _HEADS, _LAYERS = 384, 12, 6
@@ -46,7 +48,8 @@ def _encoder() -> dict[str, Any]:
         return {name: dense(f"{at}.{theirs}") for name, theirs in _DENSE.items()} | {"norms": norms}
 
     tables = {
-        x: stored[f"embeddings.{x}_embeddings.weight"] for x in ("word", "position", "token_type")
+        f"{x}_embedding": stored[f"embeddings.{x}_embeddings.weight"]
+        for x in ("word", "position", "token_type")
     }
     blocks = [block(f"encoder.layer.{index}") for index in range(_LAYERS)]
     return jax.device_put(tables | {"norm": norm("embeddings"), "blocks": blocks})
@@ -75,7 +78,8 @@ def _normalized(norm: dict[str, Any], x: jax.Array) -> jax.Array:
 def _embedded(encoder: dict[str, Any], tokens: jax.Array) -> jax.Array:
     """BERT's forward pass, and the mean over the tokens."""
     real = tokens > 0
-    x = encoder["word"][tokens] + encoder["position"][:_TOKENS] + encoder["token_type"][0]
+    x = encoder["word_embedding"][tokens] + encoder["position_embedding"][:_TOKENS]
+    x += encoder["token_type_embedding"][0]
     x = _normalized(encoder["norm"], x).reshape(-1, _WIDTH)
     for block in encoder["blocks"]:
         q, k, v = (
@@ -97,6 +101,7 @@ def _task(
     head_spread: float,
 ) -> sqnjax.Task:
     tokens, labels, classes = _tokens(corpus[0][:8192]), corpus[1][:8192], corpus[1].max() + 1
+    splits = split((tokens, labels), _HELD_OUT)
 
     def init(key: jax.Array) -> Any:
         kernel = head_spread * jax.random.normal(jax.random.fold_in(key, 1), (_WIDTH, classes))
@@ -108,9 +113,9 @@ def _task(
         return optax.softmax_cross_entropy_with_integer_labels(logits, batch[1]).mean(), None
 
     def evaluate(params: Any, _: None) -> Any:
-        return {"held-out loss": loss(params, None, (tokens[:_HELD_OUT], labels[:_HELD_OUT]))[0]}
+        return held_out(lambda part: loss(params, None, part)[0], splits)
 
-    data, lengths = (tokens[_HELD_OUT:], labels[_HELD_OUT:]), {"steps": 60, "record_every": 60}
+    data, lengths = splits.train, {"steps": 60, "record_every": 60}
     return sqnjax.Task(init=init, loss=loss, data=data, evaluate=evaluate, batch_size=16, **lengths)
 
 

@@ -49,24 +49,38 @@ def checked_workers(executor: Any, mesh: Mesh | None, callback: Any) -> Mesh | N
 def checked_pairings(
     tasks: Any, optimizers: list[Optimizer], metric: str, lengths: Any, protocol: Protocol
 ) -> list[Pairing]:
+    optimizers, warned = checked_optimizers(optimizers), set[str]()
+    return [
+        Pairing(task, each, _lengths(task.name, task.given, lengths), warned)
+        for task in checked_tasks(tasks, [metric], protocol)
+        for each in optimizers
+    ]
+
+
+def checked_optimizers(optimizers: list[Optimizer]) -> list[Optimizer]:
+    for each in optimizers:
+        _require_string(each.name)
+        if "steps" in each.space.axes:
+            raise ValueError(f"In {each}, take steps out of the space. It gets the run's length.")
+    return [each._replace(space=each.space.in_order()) for each in optimizers]
+
+
+def checked_tasks(tasks: Any, metrics: list[str], protocol: Protocol) -> list[NamedTask]:
     tasks = tasks if isinstance(tasks, Mapping) else {"task": tasks}
     if not tasks:
         raise ValueError("tasks is empty. Pass a sqnjax.Task, or a dict of them by name.")
-    for name in *tasks, *(each.name for each in optimizers):
-        if not isinstance(name, str):
-            raise TypeError(f"Tasks and optimizers are named by strings, not by {name!r}.")
-    for each in optimizers:
-        if "steps" in each.space.axes:
-            raise ValueError(f"In {each}, take steps out of the space. It gets the run's length.")
-    optimizers = [each._replace(space=each.space.in_order()) for each in optimizers]
-    pairings: list[Pairing] = []
-    warned: set[str] = set()
+    named = []
     for name, task in tasks.items():
-        named = NamedTask(name, protocol.shortened(name, task), protocol)
-        _require_metric(name, sorted(named.metrics), metric)
-        steps = _lengths(name, named.given, lengths)
-        pairings += [Pairing(named, each, steps, warned) for each in optimizers]
-    return pairings
+        _require_string(name)
+        named.append(NamedTask(name, protocol.shortened(name, task), protocol))
+        for metric in metrics:
+            _require_metric(name, sorted(named[-1].metrics), metric)
+    return named
+
+
+def _require_string(name: Any) -> None:
+    if not isinstance(name, str):
+        raise TypeError(f"Tasks and optimizers are named by strings, not by {name!r}.")
 
 
 def _require_metric(task: str, names: list[str], metric: str) -> None:

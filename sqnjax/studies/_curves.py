@@ -33,6 +33,10 @@ class Curves(NamedTuple):
     def of_first(self, seeds: int) -> "Curves":
         return Curves(self.steps, *(None if x is None else x[:seeds] for x in self[1:]))  # type: ignore[arg-type]
 
+    def at(self, index: int) -> "Curves":
+        """Returns one record alone."""
+        return Curves(*(None if x is None else x[..., index : index + 1] for x in self))  # type: ignore[arg-type]
+
     def cost(self, name: str, steps: np.ndarray | float) -> np.ndarray:
         """Returns the mean cost of reaching these steps."""
         spent = self.steps_done if name == "steps" else getattr(self, name)
@@ -75,7 +79,7 @@ def bounds_of_crossing(steps: np.ndarray, curve: np.ndarray, target: float) -> t
         sides.append(meeting(index, first))
     elif index == 1:
         sides.append(first)
-    if max(sides) < chord:
+    if max(sides) <= chord:
         return max(sides), chord
     return (chord, min(sides)) if min(sides) > chord else (min(sides), max(sides))
 

@@ -101,6 +101,7 @@ def sensitivity(outcomes: Outcomes) -> Figure | None:
 def settings(outcomes: Outcomes, task: str) -> Figure | None:
     """Draws the metric against each tuned setting other than the rate."""
     searches = [outcomes.full[task, name] for name in outcomes.on(task)]
+    searches = [each for each in searches if "is_baseline" not in each]  # a benchmark has too many
     axes = [
         (x, name)
         for x in searches

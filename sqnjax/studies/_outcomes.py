@@ -7,14 +7,15 @@ import numpy as np
 
 from sqnjax.studies import _statistics
 from sqnjax.studies._curves import COSTS, Curves
-from sqnjax.studies._speedups import Race, costs_to_a_common_target, geometric_mean
+from sqnjax.studies._speedups import Race, RaceByLengths, costs_to_a_common_target, geometric_mean
 from sqnjax.studies._statistics import Interval
 from sqnjax.studies._trials import TRAINING, Aim
 
 Row = dict[str, Any]
 
 SPEEDUPS = {"steps": "speedup", "sfo_calls": "speedup_sfo_calls", "seconds": "speedup_seconds"}
-UNLIKE_CHUNKS = "The runs were timed in chunks of other widths, or on other devices."
+UNLIKE_CHUNKS = "The runs were timed in chunks of other widths, on other devices, or not at all."
+BY_LENGTHS = "shorter and longer runs"  # a method of measuring a speed-up
 _NO_FIGURE = Interval(math.nan, math.nan, math.nan)
 
 
@@ -29,6 +30,10 @@ class Outcomes:
         self.optimizers = list(dict.fromkeys(each["optimizer"] for each in full))
         full.sort(key=lambda each: self.tasks.index(each["task"]))
         self.full = {(each["task"], each["optimizer"]): each for each in full}
+        self._searches: dict[tuple[str, str], list[Row]] = {}  # the shortest first
+        for each in sorted(self.searches, key=lambda each: each["length"]):
+            self._searches.setdefault((each["task"], each["optimizer"]), []).append(each)
+        self._races: dict[tuple[str, ...], tuple[Race, str]] = {}
 
     def finished(self) -> "Outcomes":
         if not self.full:
@@ -42,6 +47,10 @@ class Outcomes:
     def on(self, task: str) -> list[str]:
         """Returns the optimizers that ran on a task."""
         return [name for name in self.optimizers if (task, name) in self.full]
+
+    @property
+    def is_a_benchmark(self) -> bool:
+        return any("is_baseline" in each for each in self.full.values())
 
     @property
     def main_cost(self) -> str:
@@ -60,7 +69,7 @@ class Outcomes:
                 "failed": int(np.isinf(values).sum()),
                 "seeds": len(runs),
                 "sfo_calls": float(np.mean([each["sfo_calls"] for each in runs])),
-                "seconds": float(np.mean([each["seconds"] for each in runs])),
+                "seconds": float(np.array([each["seconds"] for each in runs], float).mean()),
             }
 
         return [row(each) for each in self.full.values()]
@@ -76,7 +85,8 @@ class Outcomes:
 
     def compared(self, tasks: list[str], rival: str, baseline: str) -> Row:
         """Returns a row of `against`, for one task or for the mean over several."""
-        races, methods = zip(*(self.race(task, rival, baseline) for task in tasks), strict=True)
+        timed = self.for_a_mean(tasks, rival, baseline)
+        races, methods = zip(*(self.race(task, rival, baseline) for task in timed), strict=True)
         is_one, difference = len(tasks) == 1, races[0].difference
         if self.aim.maximize:
             difference = Interval(-difference.estimate, -difference.upper, -difference.lower)
@@ -84,7 +94,7 @@ class Outcomes:
         row |= dict(
             zip(("difference", "lower", "upper"), difference if is_one else [None] * 3, strict=True)
         )
-        is_timed_alike = all(self.are_timed_alike(task, [rival, baseline]) for task in tasks)
+        is_timed_alike = all(self.are_timed_alike(task, [rival, baseline]) for task in timed)
         for cost, name in SPEEDUPS.items():
             found = _NO_FIGURE
             if cost != "seconds" or is_timed_alike:
@@ -96,8 +106,14 @@ class Outcomes:
         }
         return row | ({} if is_timed_alike else {"note": UNLIKE_CHUNKS})
 
+    def for_a_mean(self, tasks: list[str], *names: str) -> list[str]:
+        """Returns the tasks whose speed-ups by shorter and longer runs are known, or else all."""
+        return [x for x in tasks if self.race(x, *names)[1] == BY_LENGTHS] or tasks
+
     def are_timed_alike(self, task: str, names: list[str]) -> bool:
         runs = [run for name in names for each in self._lengths(task, name) for run in each["runs"]]
+        if any(run["seconds"] is None for run in runs):
+            return False
         devices = {run["device"] for run in runs if "device" in run}  # 0.4.0 noted none
         return len(devices) <= 1 and len({(run["lanes"], run["alone"]) for run in runs}) == 1
 
@@ -134,18 +150,20 @@ class Outcomes:
         for run in (run for each in self.searches for run in each["runs"]):
             labels = {name: run[name] for name in ("task", "optimizer", "length", "seed")}
             curve = run["curve"]
-            measured = {name: curve[name] for name in TRAINING if name in curve} | curve["metrics"]
+            measured = {name: curve[name] for name in (*COSTS, *TRAINING) if name in curve}
+            measured |= curve["metrics"]
             for index in np.unique(curve["steps"], return_index=True)[1]:
                 values = {
                     name: math.nan if x[index] is None else x[index] for name, x in measured.items()
                 }
-                rows.append(labels | {name: curve[name][index] for name in COSTS} | values)
+                rows.append(labels | values)
         return rows
 
     def along_the_runs(self, search: Row, training: str | None = None) -> Curves:
         """Returns the metric's curves, or those of one of `TRAINING`, which lack the start."""
         curves = [each["curve"] for each in search["runs"]]
-        steps, calls, seconds = (np.array([each[name] for each in curves]) for name in COSTS)
+        steps, calls = (np.array([each[name] for each in curves]) for name in COSTS[:2])
+        seconds = np.array([each["seconds"] for each in curves], float)
         if training:
             values = np.array([each[training] for each in curves], float)
             # A run that has ended takes no more batches, so its last value stands.
@@ -163,26 +181,40 @@ class Outcomes:
         return Curves(grid, *(each[:, kept] for each in (values, calls, seconds, steps)))
 
     def race(self, task: str, *names: str) -> tuple[Race, str]:
-        """Returns the race and its method: by shorter runs, if the one that is ahead has any."""
+        """Returns the race between two optimizers, by the best method that their runs allow."""
+        if (task, *names) not in self._races:
+            self._races[task, *names] = self._new_race(task, *names)
+        return self._races[task, *names]
+
+    def _new_race(self, task: str, *names: str) -> tuple[Race, str]:
+        every = [self._searches[task, name] for name in names]
+        if min(map(len, every)) == 1 and any(map(self._gains_from_longer_runs, every)):
+            return RaceByLengths(*map(self._by_length, every)), BY_LENGTHS
         sides = [self._lengths(task, name) for name in names]
         race = Race(*map(self._by_length, sides))
         if len(sides[0 if race.reached else 1]) > 1:
             return race, "shorter runs"
         return Race(*(self.along_the_runs(each[-1]) for each in sides)), "first crossing"
 
+    def _gains_from_longer_runs(self, searches: list[Row]) -> bool:
+        """Whether the longest runs end clearly better than full ones. If not, they may overfit."""
+        full = next(each for each in searches if each["length"] == each["full_length"])
+        ends = self._by_length([full, searches[-1]]).values
+        return np.isfinite(ends).all() and _statistics.difference_interval(*ends.T).lower > 0
+
     def values(self, search: Row) -> np.ndarray:
         return np.array([self.aim.value(each) for each in search["runs"]])
 
     def _lengths(self, task: str, name: str) -> list[Row]:
-        own = [x for x in self.searches if (x["task"], x["optimizer"]) == (task, name)]
-        return sorted(own, key=lambda each: each["length"])
+        """Returns an optimizer's searches up to the task's full length, the shortest first."""
+        return [x for x in self._searches[task, name] if x["length"] <= x["full_length"]]
 
     def _by_length(self, searches: list[Row]) -> Curves:
         """A failure among shorter runs only means that their length is not enough."""
         seeds = min(each["seeds"] for each in searches)
         values = self.aim.sign * np.array([self.values(each)[:seeds] for each in searches]).T
         calls, seconds = (
-            np.array([[run[name] for run in each["runs"][:seeds]] for each in searches]).T
+            np.array([[run[name] for run in each["runs"][:seeds]] for each in searches], float).T
             for name in COSTS[1:]
         )
         values[:, :-1] = np.where(np.isinf(values[:, :-1]).any(axis=0), np.inf, values[:, :-1])

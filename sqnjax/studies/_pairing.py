@@ -37,6 +37,14 @@ class NamedTask:
         self.traced = TracedTask.of(self.plan)
         assert self.traced.measure is not None
         self.metrics = set(self.traced.measure.result)
+        self.usual = self  # the task at its own length, by which a folder knows it
+
+    def lengthened(self, steps: int) -> "NamedTask":
+        """Returns the task with room for longer runs, which are evaluated only at their ends."""
+        longer = dataclasses.replace(self.given, steps=steps, record_every=steps)
+        named = NamedTask(self.name, longer, self.protocol)
+        named.usual = self
+        return named
 
     def trainer(self, optimizer: TracedOptimizer) -> Trainer:
         return Trainer(self.traced, optimizer, self.protocol.budget, by_lane=True)
@@ -61,6 +69,11 @@ class Program:
     @property
     def has_compiled(self) -> bool:
         return bool(self._drivers)
+
+    @functools.cached_property
+    def optimizer_asks_the_host(self) -> bool:
+        """Whether it uses a callback's result, which may depend on what its factory set last."""
+        return asks_the_host(self.trainer.optimizer)
 
     def driver(self, lanes: int, placement: Placement) -> Driver:
         if (lanes, placement) not in self._drivers:

@@ -9,21 +9,22 @@ from matplotlib.figure import Figure
 
 from sqnjax.display import _page, _tables
 from sqnjax.storage import _files
-from sqnjax.studies import _figures, _views
+from sqnjax.studies import _figures, _leaderboard, _views
 from sqnjax.studies._curves import COSTS
-from sqnjax.studies._outcomes import Outcomes, Row
+from sqnjax.studies._outcomes import BY_LENGTHS, Outcomes, Row
 from sqnjax.studies._spaces import label_of
 from sqnjax.studies._trials import TRAINING
-from sqnjax.studies._verdict import verdict
 
 _PAGE = "report.html"
 _DOTS_PER_INCH = 200
 
 
-def write_report(outcomes: Outcomes, folder: Any, baseline: str | None) -> Path:
+def write_report(outcomes: Outcomes, verdict: str, folder: Any, baseline: str | None) -> Path:
     folder = _files.local_path("folder", folder)
     folder, page = (folder.parent, folder) if folder.suffix == ".html" else (folder, folder / _PAGE)
-    baseline = outcomes.optimizers[0] if baseline is None else baseline
+    if baseline is None:
+        is_ranked = outcomes.is_a_benchmark
+        baseline = _leaderboard.reference(outcomes) if is_ranked else outcomes.optimizers[0]
     rivals = outcomes.against(baseline)
     costs = _views.telling_costs(rivals)
     is_timed_alike = all(outcomes.are_timed_alike(x, outcomes.on(x)) for x in outcomes.tasks)
@@ -42,8 +43,9 @@ def write_report(outcomes: Outcomes, folder: Any, baseline: str | None) -> Path:
     tables = {"results": (labelled, _views.results(outcomes))}
     if rivals:
         tables["against"] = rivals, _views.against(outcomes, rivals, baseline)
-        figures["speedups"] = _figures.speedups(outcomes, rivals, baseline)
+        figures["speedups"] = _figures.speedups(outcomes, _of_interest(outcomes, rivals), baseline)
         figures["profile"] = _figures.profiles(outcomes, costs) if len(outcomes.tasks) > 1 else None
+    tables |= _rankings(outcomes) if outcomes.is_a_benchmark else {}
     figures = {name: each for name, each in figures.items() if each is not None}
 
     pairs = zip(outcomes.trials, outcomes.labels, strict=True)
@@ -57,10 +59,33 @@ def write_report(outcomes: Outcomes, folder: Any, baseline: str | None) -> Path:
         # The page leaves text to the browser's fonts, and long names only crowd a figure.
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
         pictures = {name: _save(each, folder / name) for name, each in figures.items()}
-    _files.write_text(
-        page, _page.page("Optimizer study", _parts(outcomes, baseline, tables, pictures))
-    )
+    title = "Optimizer benchmark" if outcomes.is_a_benchmark else "Optimizer study"
+    parts = [_page.lead(verdict), *_parts(outcomes, baseline, tables, pictures)]
+    _files.write_text(page, _page.page(title, parts))
     return page
+
+
+def _rankings(outcomes: Outcomes) -> dict[str, tuple[list[Row], _views.View]]:
+    """Returns a benchmark's own tables, each as figures and as text."""
+    regimes, groups = _leaderboard.tasks_by_regime(outcomes), {"leaderboard": outcomes.tasks}
+    if 0 < len(regimes.get(_leaderboard.HELD_OUT, [])) < len(outcomes.tasks):
+        groups["held-out"] = regimes[_leaderboard.HELD_OUT]
+    tables = {
+        name: (_leaderboard.standings(outcomes, own), _leaderboard.leaderboard(outcomes, own))
+        for name, own in groups.items()
+    }
+    ranks = [
+        {"regime": regime, "optimizer": name, "mean_rank": rank}
+        for regime, own in regimes.items()
+        for name, rank in _leaderboard.mean_ranks(outcomes, own).items()
+    ]
+    return tables | ({"regimes": (ranks, _leaderboard.by_regime(outcomes))} if ranks else {})
+
+
+def _of_interest(outcomes: Outcomes, rivals: list[Row]) -> list[Row]:
+    """Returns the speed-ups to draw. A benchmark has too many, so a baseline gets only its mean."""
+    new = _leaderboard.newcomers(outcomes)
+    return [x for x in rivals if x["optimizer"] in new or x["task"] is None] or rivals
 
 
 def _save(figure: Figure, stem: Path) -> str:
@@ -105,7 +130,10 @@ def _parts(
             else []
         )
 
-    parts = [_page.lead(verdict(outcomes)), *table("results")]
+    parts = table("leaderboard") if outcomes.is_a_benchmark else []
+    for name, title in ("held-out", "On the held-out tasks"), ("regimes", "By regime"):
+        parts += [_page.heading(title), *table(name)] if name in tables else []
+    parts += [_page.heading("By task")] * bool(parts) + table("results")
     if "against" in tables:
         parts += [_page.heading(f"Against {baseline}"), *table("against"), pictures["speedups"]]
     parts += section("Performance profile", "profile")
@@ -152,6 +180,16 @@ def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
         )
     if "shorter runs" in methods:
         lines.append("Speed-ups by shorter runs use runs that have their own schedule and tuning.")
+    if BY_LENGTHS in methods:
+        lines.append(
+            "Speed-ups by shorter and longer runs are read off the final values of one optimizer, "
+            "tuned anew at each of several lengths. They stay within those lengths."
+        )
+    if stored := [each["stored"] for each in outcomes.searches if "stored" in each]:
+        lines.append(
+            f"{len(stored)} of the searches were stored with sqnjax, for version {stored[0]} of "
+            "its suite. Their tasks and optimizers were checked here. They hold no seconds."
+        )
     runs = [run for each in outcomes.searches for run in each["runs"]]
     if all(run["alone"] for run in runs):
         return [

@@ -12,7 +12,7 @@ from sqnjax.core._records import Status
 from sqnjax.core._warnings import warn
 from sqnjax.display._tables import as_html_table, as_text
 from sqnjax.runs._training import Training
-from sqnjax.studies import _index, _slips, _verdict, _views
+from sqnjax.studies import _index, _leaderboard, _slips, _verdict, _views
 from sqnjax.studies._curves import COSTS
 from sqnjax.studies._folder import Folder
 from sqnjax.studies._outcomes import UNLIKE_CHUNKS, Outcomes
@@ -42,7 +42,7 @@ class Study:
         Args:
             folder: The one given to `study`.
             metric: Which study, if the folder has one for each of several metrics. The default is
-                that of the last call that finished.
+                that of the last call that finished. A benchmark opens as judged by "test".
         """
         opened = Folder(folder)
         if not opened.index["calls"]:
@@ -51,7 +51,8 @@ class Study:
                 "folder given to study, or make that call again."
             )
         shown = _index.shown(opened.index["calls"], opened.records, metric)
-        return gathered(shown | {"machines": opened.index["machines"]}, opened.records)
+        found = gathered(shown | {"machines": opened.index["machines"]}, opened.records)
+        return found.reporting("test") if found._outcomes.is_a_benchmark and not metric else found
 
     @property
     def table(self) -> list[dict[str, Any]]:
@@ -66,9 +67,11 @@ class Study:
     def verdict(self) -> str:
         """Who wins, by how much, and who is level, in plain words.
 
-        Two optimizers are level if the 95% interval of their paired difference holds 0.
+        Two optimizers are level if the 95% interval of their paired difference holds 0. The verdict
+        of a benchmark is about its newcomers.
         """
-        return _verdict.verdict(self._outcomes)
+        outcomes = self._outcomes
+        return (_leaderboard if outcomes.is_a_benchmark else _verdict).verdict(outcomes)
 
     @property
     def curves(self) -> list[dict[str, Any]]:
@@ -141,7 +144,9 @@ class Study:
             baseline's final metric; each has a `_lower` and an `_upper`. If that is not `reached`,
             they are for the rival's final metric. `method` is "shorter runs" or "first crossing".
             With several tasks, a dict for each rival follows whose `task` is `None`. It has the
-            geometric means. Seconds from unlike chunks or devices give NaN, and a `note` says so.
+            geometric means. Against a benchmark's AdamW, `method` is "shorter and longer runs"
+            wherever those help it, and the means are over those tasks. Seconds from unlike chunks
+            or devices give NaN, and a `note` says so.
         """
         return self._outcomes.against(baseline)
 
@@ -191,17 +196,23 @@ class Study:
         """
         from sqnjax.studies._report import write_report
 
-        return write_report(self._outcomes.finished(), folder, baseline)
+        return write_report(self._outcomes.finished(), self.verdict, folder, baseline)
 
     @property
     def _outcomes(self) -> Outcomes:
         return Outcomes(self.trials, self._about)
 
     def __repr__(self) -> str:
-        return as_text(*_views.results(self._outcomes)[:2])
+        return as_text(*self._summary()[:2])
 
     def _repr_html_(self) -> str:
-        return as_html_table(*_views.results(self._outcomes)[:2])
+        return as_html_table(*self._summary()[:2])
+
+    def _summary(self) -> _views.View:
+        outcomes = self._outcomes
+        if outcomes.is_a_benchmark:
+            return _leaderboard.leaderboard(outcomes, outcomes.tasks)
+        return _views.results(outcomes)
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != _RETRAININGS}

@@ -27,7 +27,7 @@ from sqnjax.studies._trials import RAISED, Aim, Record, short_digest
 Replay = Callable[[Setting, int, int, int], Record]  # of a setting, length and seed, for some steps
 
 _LIBRARIES = "jax", "jaxlib", "optax", "sqnjax", "flax", "equinox"
-_SAME_METRIC = 1e-3  # relative; other kernels round float32 differently
+SAME_METRIC = 1e-3  # relative; other kernels round float32 differently
 _SAME_MOVE = 2e-2  # looser, since Adam makes a full step of a gradient that is only round-off
 
 
@@ -35,7 +35,8 @@ class Reuse:
     """Names the trials of one pairing in a folder."""
 
     def __init__(self, pairing: Pairing, folder: Folder, key: np.ndarray, replay: Replay) -> None:
-        self._pairing, self._folder, self._replay, task = pairing, folder, replay, pairing.task
+        self._pairing, self._folder, self._replay = pairing, folder, replay
+        task = pairing.task.usual
         loaded = filter(None, map(sys.modules.get, _LIBRARIES))
         self._libraries = {each.__name__: getattr(each, "__version__", "") for each in loaded}
         self._plan = {
@@ -118,7 +119,7 @@ class Reuse:
             return True
         again = self._replay(*run, record["length"])["metrics"]
         stored = [record["metrics"][name] for name in again]
-        self._has_replayed = _are_close(stored, list(again.values()), _SAME_METRIC)
+        self._has_replayed = are_close(stored, list(again.values()), SAME_METRIC)
         return self._has_replayed
 
     def _starts_alike(self, then: Any, setting: Setting, length: int, seed: int, data: Any) -> bool:
@@ -154,11 +155,11 @@ class Reuse:
 
 
 def have_same_first_steps(first: Record, second: Record) -> bool:
-    tolerances = {"metrics": _SAME_METRIC, "move": _SAME_MOVE}
+    tolerances = {"metrics": SAME_METRIC, "move": _SAME_MOVE}
     then, now = first["first_steps"], second["first_steps"]
-    return all(_are_close(then[name], now[name], each) for name, each in tolerances.items())
+    return all(are_close(then[name], now[name], each) for name, each in tolerances.items())
 
 
-def _are_close(then: list[Any], now: list[Any], tolerance: float) -> bool:
+def are_close(then: list[Any], now: list[Any], tolerance: float) -> bool:
     a, b = np.array(then, float), np.array(now, float)
     return a.shape == b.shape and np.allclose(a, b, rtol=tolerance, atol=0, equal_nan=True)

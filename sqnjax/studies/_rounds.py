@@ -2,6 +2,7 @@
 
 import math
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -45,8 +46,9 @@ class Rounds:
         for each in searches:
             each.conclude()
 
-    def confirm(self) -> None:
-        self._complete([trial for each in self._searches for trial in each.confirming()])
+    def confirm(self, others: Sequence[Search] = ()) -> None:
+        """Runs the best settings on fresh seeds, in turn with those of any other searches."""
+        self._complete([x for each in (*self._searches, *others) for x in each.confirming()])
 
     def _complete(self, wanted: list[Wanted]) -> None:
         scheduler, records = self._scheduler, self._scheduler.store.records

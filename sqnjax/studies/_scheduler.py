@@ -156,8 +156,7 @@ class Scheduler:
 
     def _capacity(self, jobs: list[_Job]) -> int:
         drivers = set() if self._is_remote else set(map(self._driver_of, jobs))
-        # An optimizer's callback may read what its factory set last.
-        if any(asks_the_host(each.trainer.optimizer) for each in drivers):
+        if drivers and any(x.wanted[0].placed.program.optimizer_asks_the_host for x in jobs):
             return 1
         if self.executor:
             return int(min(_MOST_SUBMITTED, open_files_limit() // 4))  # others need files too
@@ -209,7 +208,7 @@ class Scheduler:
                 self._packages[program] = _workers.packed(pairing, program)
             return self.executor.submit(_workers.run_in_worker, self._packages[program], job.chunk)
         driver, x64 = self._driver_of(job), jax.enable_x64.value
-        if asks_the_host(program.trainer.optimizer):
+        if program.optimizer_asks_the_host:
             pairing.optimizer.build(program.setting, program.length)
 
         def run_here() -> list[Record] | None:
@@ -275,7 +274,7 @@ def _record(wanted: Wanted, measured: Record, aim: Aim) -> Record:
     phase = "confirm" if trial.seed < FIRST_TUNING_SEED else "tune"
     labels = {"setting": json.loads(trial.setting), "phase": phase}
     first_steps, evidence = measured.pop("first_steps", None), notes.pop("evidence", None)
-    notes |= {"aim": aim._asdict(), "full_length": task.given.steps} if notes else {}
+    notes |= {"aim": aim._asdict(), "full_length": task.usual.given.steps} if notes else {}
     if evidence:
         notes |= {"evidence": evidence | {"first_steps": first_steps}} if _is_witness(trial) else {}
     return names | trial._asdict() | labels | measured | notes

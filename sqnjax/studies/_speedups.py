@@ -7,6 +7,7 @@ the rival never gets there, the figure is for the rival's final metric.
 
 import functools
 import math
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class Race:
         self.difference = difference_interval(
             self._rival.values[:, -1], self._baseline.values[:, -1]
         )
+        # For each seed, the rival's final value less the baseline's.
+        self.paired_gaps = self._rival.finite_values[:, -1] - self._baseline.finite_values[:, -1]
 
     @functools.cached_property
     def reached(self) -> bool:
@@ -33,11 +36,6 @@ class Race:
         if self._rival.has_failed or self._baseline.has_failed:
             return not self._rival.has_failed
         return math.isfinite(self._rival.crossing(_final(self._baseline)))
-
-    @property
-    def paired_gaps(self) -> np.ndarray:
-        """For each seed, the rival's final value less the baseline's."""
-        return self._rival.finite_values[:, -1] - self._baseline.finite_values[:, -1]
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
         """Without noise, the interval covers only what lies between the records."""
@@ -114,6 +112,59 @@ class Race:
             doubt = np.fmax(margins(timings), _LEAST_TIMING_DOUBT)
         spans = np.hypot(np.log(np.array(found[1:]) / found.estimate), doubt)
         return Interval(found.estimate, *(found.estimate * np.exp([-1, 1] * spans)).tolist())
+
+
+class RaceByLengths(Race):
+    """An optimizer at one length, against one that was also tuned at shorter and longer lengths.
+
+    The target is the final metric of the first. The second's final metrics, as a curve over its
+    lengths, say how long a run it needs for that. The figure stays within the lengths that it has.
+    """
+
+    def __init__(self, rival: Curves, baseline: Curves) -> None:
+        self._is_rival_at_one = len(rival.steps) == 1
+        length = (rival if self._is_rival_at_one else baseline).steps[0]
+        super().__init__(*(x.at(x.steps.tolist().index(length)) for x in (rival, baseline)))
+        self._rival, self._baseline = rival.of_first(self.seeds), baseline.of_first(self.seeds)
+        self._one, self._many = self._in_order(self._rival, self._baseline)
+
+    @functools.cached_property
+    def reached(self) -> bool:
+        return True
+
+    def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
+        if not self._one.has_failed:
+            return super().speedup(cost, with_noise=with_noise)
+        # A run that fails ends early, so what it spent says nothing. It counts as the slowest.
+        shares = self._many.steps[[0, 0, 0 if not self.difference.holds(0) else -1]]
+        shares = shares / self._one.steps[0]
+        figures = shares if self._is_rival_at_one else 1 / shares[[0, 2, 1]]
+        return Interval(*figures.tolist())
+
+    @functools.cached_property
+    def _steps(self) -> tuple[float, float]:
+        return self._paired_with(self._many.crossing(_final(self._one)))
+
+    def _possible_steps(self, with_noise: bool) -> list[tuple[float, float]]:
+        values, target = self._many.finite_values, _final(self._one)
+        doubt = margins(values - self._one.values) if with_noise else 0
+        hopeful, wary = (values.mean(axis=0) + sign * doubt for sign in (-1, 1))
+        # A loss falls roughly as a power of the length, which logarithms make a straight line.
+        logs = np.log(self._many.steps)
+        ends = (
+            bounds_of_crossing(logs, hopeful, target)[0],
+            bounds_of_crossing(logs, wary, target)[1],
+        )
+        return [self._paired_with(math.exp(each)) for each in ends]
+
+    def _paired_with(self, steps_of_many: float) -> tuple[float, float]:
+        """Returns the rival's and the baseline's steps."""
+        lengths = self._many.steps
+        return self._in_order(self._one.steps[0], np.clip(steps_of_many, lengths[0], lengths[-1]))
+
+    def _in_order(self, first: Any, second: Any) -> tuple[Any, Any]:
+        """Swaps the two if it is the baseline that has one length."""
+        return (first, second) if self._is_rival_at_one else (second, first)
 
 
 def geometric_mean(races: list[Race], cost: str) -> Interval:

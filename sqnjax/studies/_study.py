@@ -1,7 +1,5 @@
 """`study`: checks everything first, then tunes and confirms every optimizer on every task."""
 
-import contextlib
-import errno
 import functools
 import itertools
 import math
@@ -17,27 +15,20 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.runs._plan import as_key
 from sqnjax.runs._selection import RandomIterate
-from sqnjax.runs._spreading import most_lanes
 from sqnjax.runs._task import Task
 from sqnjax.runs._train import train
 from sqnjax.runs._training import Training
-from sqnjax.runtime import _devices, _signals, _threads
-from sqnjax.runtime._placement import Placement
 from sqnjax.studies import _index, _slips
 from sqnjax.studies._arguments import checked_budget, checked_pairings, checked_workers
+from sqnjax.studies._call import Call, begun
 from sqnjax.studies._folder import Folder, InMemory
 from sqnjax.studies._optimizers import read_optimizers
-from sqnjax.studies._pairing import Pairing
-from sqnjax.studies._progress import Progress
 from sqnjax.studies._protocol import Protocol
 from sqnjax.studies._results import Study, gathered, with_retraining
-from sqnjax.studies._reuse import Reuse
 from sqnjax.studies._rounds import Rounds
-from sqnjax.studies._scheduler import Scheduler, best_width
-from sqnjax.studies._trials import Aim, Record
-from sqnjax.studies._tuning import Budget, Search
-
-_WIDTH_TOLERANCE = 4  # a chunk that is this many times too narrow or wide loses little time
+from sqnjax.studies._scheduler import Scheduler
+from sqnjax.studies._trials import Aim
+from sqnjax.studies._tuning import Search
 
 
 def study(
@@ -118,50 +109,20 @@ def study(
     mesh = checked_workers(executor, mesh, callback)
     key_data = np.asarray(jax.random.key_data(_checks.key_for_lanes(key)))
     store = InMemory() if folder is None else Folder(folder, aim._asdict())
-    with contextlib.ExitStack() as stack:
-        stack.enter_context(jax.disable_jit(False))
-        stack.enter_context(_devices.as_memory_error("Lower the task's batch_size."))
-        shown = stack.enter_context(Progress.shown(progress))
+    call = Call(aim, key_data, store, executor, mesh, callback, save_seconds)
+    with begun(progress) as shown:
         entered = read_optimizers(optimizers)
         _slips.warn_of_bounds_as_a_pair(optimizers)
         pairings = checked_pairings(tasks, entered, metric, lengths, protocol)
-        placement = stack.enter_context(Placement.chosen(mesh, [x.task.traced for x in pairings]))
-        lanes = _lanes(pairings, budget, placement, store)
-        scheduler = Scheduler(store, aim, key_data, lanes, placement, executor, save_seconds)
-        spaces = {each.optimizer.name: each.optimizer.space for each in pairings}
-
-        def finished(record: Record) -> None:
-            shown.finish(record["length"])
-            if callback:
-                setting = spaces[record["optimizer"]].from_labels(record["setting"])
-                callback(aim.row(record, setting))
-
-        scheduler.finished, scheduler.report, scheduler.announce = (
-            finished,
-            shown.update,
-            shown.announce,
-        )
-        searches: list[Search] = []
-        for each in pairings:
-            replay = functools.partial(scheduler.replay, each)
-            reuse = Reuse(each, store, key_data, replay) if isinstance(store, Folder) else None
-            searches += [Search(each, length, budget, aim, reuse) for length in each.lengths]
-        shown.expect([(sum(budget.rounds(x.pairing.optimizer.space)), x.length) for x in searches])
-        if isinstance(store, Folder):
-            stack.enter_context(_signals.termination_put_off(_interrupt))
-        rounds = Rounds(searches, scheduler, shown)
-        rounds.tune(deadline)
-        rounds.confirm()
-        return _concluded(rounds, searches, scheduler)
+        with call.scheduler(pairings, budget, shown) as scheduler:
+            searches = [x for each in pairings for x in call.searches(each, budget, scheduler)]
+            rounds = call.run(searches, scheduler, shown, deadline=deadline)
+            call.keep(rounds.described(), rounds.machine)
+            return _concluded(rounds, searches, scheduler)
 
 
 def _concluded(rounds: Rounds, searches: list[Search], scheduler: Scheduler) -> Study:
     store, call = scheduler.store, rounds.described()
-    try:
-        store.describe(call, rounds.machine)
-    except OSError as error:  # a finished study opens from a folder that cannot be written to
-        if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
-            raise
     for task, own in itertools.groupby(call["searches"], lambda each: each["task"]):
         runs = (store.records[each] for each in sorted(_index.trials_of(list(own))))
         _slips.warn_of_the_wrong_direction(task, runs, scheduler.aim)
@@ -183,25 +144,3 @@ def _retraining(search: Search, scheduler: Scheduler) -> Callable[[], Training]:
     build = functools.partial(search.pairing.optimizer.build, setting, steps)
     key, until = as_key(scheduler.key_data), min(steps, *scheduler.last_steps([first]))
     return lambda: train(task, build(), key=key, until=until)
-
-
-def _interrupt() -> None:
-    raise KeyboardInterrupt
-
-
-def _lanes(
-    pairings: list[Pairing], budget: Budget, placement: Placement, store: InMemory
-) -> dict[str, int]:
-    """Returns for each task the lanes to try first, on each device."""
-    confirmed = (x for x in store.records.values() if x["phase"] == "confirm" and not x["alone"])
-    lanes, earlier = {}, {each["task"]: each["lanes"] / placement.size for each in confirmed}
-    for name, group in itertools.groupby(pairings, lambda each: each.task.name):
-        rivals = list(group)
-        most = min(most_lanes(each.programs[0].trainer) for each in rivals)
-        rounds = max((budget.rounds(each.optimizer.space) for each in rivals), key=sum)
-        workers = _threads.count_threads() if placement.takes_threads else placement.size
-        best, old = best_width(rounds, most, workers), earlier.get(name, 0.0)
-        # Seconds compare only between chunks of one width, so a folder's is kept if it is not bad.
-        is_fine = old.is_integer() and best / _WIDTH_TOLERANCE <= old <= best * _WIDTH_TOLERANCE
-        lanes[name] = int(old) if is_fine else best
-    return lanes

@@ -74,6 +74,7 @@ class Aim(NamedTuple):
         status = Status.DIVERGED if self.has_failed(record) else Status[record["status"]]
         metrics = {name: math.nan if x is None else x for name, x in record["metrics"].items()}
         shown = {name: record[name] for name in COLUMNS} | {"setting": setting, "status": status}
+        shown |= {"seconds": math.nan} if record["seconds"] is None else {}  # not timed here
         shown |= {"device": record["device"]} if "device" in record else {}  # 0.4.0 noted none
         return shown | metrics | {self.metric: self.value(record)}
 

@@ -22,7 +22,8 @@ def tunable(
 
     The rate rises linearly for 5% of a run, and then falls linearly to zero. The search finds its
     peak anywhere from 1e-6 to 1e4. An optimizer with a `warmup_steps` of its own, as the
-    schedule-free ones have, gets that and a constant rate.
+    schedule-free ones have, gets that and a constant rate. One that takes `steps` gets the run's
+    length and a constant rate, and makes its own schedule.
 
     Args:
         optimizer: A function such as `optax.lion`, whose first argument is the learning rate.
@@ -52,7 +53,6 @@ class _Scheduled:
     def __call__(self, *, steps: int, **settings: Any) -> optax.GradientTransformation:
         settings, own = self.fixed | settings, inspect.signature(self.optimizer).parameters
         peak, warm_up = settings.pop("learning_rate"), max(round(_WARM_UP_SHARE * steps), 1)
-        settings |= {"steps": steps} if "steps" in own else {}
 
         def built(rate: Any, **more: Any) -> optax.GradientTransformation:
             if "learning_rate" in own:
@@ -64,6 +64,8 @@ class _Scheduled:
             falling = (steps - done) / (steps - warm_up + 1)
             return jnp.clip(jnp.minimum((done + 1) / warm_up, falling), 0, 1)
 
+        if "steps" in own:
+            return built(peak, steps=steps)
         if "warmup_steps" in own:
             return built(peak, warmup_steps=warm_up)
         if _takes_a_schedule(own.get("learning_rate")):

@@ -36,6 +36,7 @@ class Search:
         self._reuse, self._space = reuse, pairing.optimizer.space
         self.settings: list[Setting] = []
         self.best: int | None = None
+        self.labels: dict[str, Any] = {}  # further entries of its description
         self._ids: list[tuple[str, str, str]] = []
         self._badness: list[Badness] = []
         self._waiting: list[Setting] = []
@@ -46,6 +47,10 @@ class Search:
             self._waiting = [
                 self._space.from_labels(x["setting"]) for x in self._stored["settings"]
             ]
+
+    @property
+    def most_runs(self) -> int:
+        return sum(self.budget.rounds(self._space))
 
     @property
     def has_a_usable_setting(self) -> bool:
@@ -102,7 +107,7 @@ class Search:
         """Returns the search as a folder's index holds it."""
         pairs = zip(self._ids, self.settings, strict=True)
         about = self._about() | {
-            "full_length": self.pairing.task.given.steps,
+            "full_length": self.pairing.task.usual.given.steps,
             "seeds": self.budget.seeds,
             "alone": self.budget.alone,
             "best": self.best,
@@ -113,7 +118,7 @@ class Search:
             "task_ids": sorted(self._reuse.task_ids) if self._reuse else [],
         }
         method = {"method": self._method} if self._method else {}
-        return about | method | self.pairing.task.protocol.described()
+        return about | method | self.pairing.task.protocol.described() | self.labels
 
     @property
     def _tuning_seeds(self) -> range:

@@ -47,17 +47,17 @@ def verdict(outcomes: Outcomes) -> str:
         return f"{where}{best} has no rival for its final value of {metric}{figure}."
     if min(each["seeds"] for each in rows) < 2:
         return f"{where}{best} ends best by {metric}, but one seed cannot tell that from luck."
-    behind = [name for name, own in rivals.items() if _ends_better(outcomes, own, best, name)]
+    behind = [name for name, own in rivals.items() if ends_better(outcomes, own, best, name)]
     level = [name for name in rivals if name not in behind]
     if not level:
         first = f"{best} has the best final value of {metric}{figure}"
-        first += f", clearly ahead of {_listed(behind)}"
+        first += f", clearly ahead of {listed(behind)}"
     else:
-        first = f"{_listed([best, *level])} are level in the final value of {metric}"
+        first = f"{listed([best, *level])} are level in the final value of {metric}"
         first += "".join(_split(outcomes, rivals[name], best, name) for name in level)
-        first += f", and {best} is clearly ahead of {_listed(behind)}" if behind else ""
+        first += f", and {best} is clearly ahead of {listed(behind)}" if behind else ""
     speeds = [_speed(outcomes, own, best, name) for name, own in rivals.items()]
-    gains = _listed([each for each in speeds if each])
+    gains = listed([each for each in speeds if each])
     flaws = [
         f"{x['optimizer']} failed on {x['failed']} of {x['seeds']} seeds"
         + f" of {x['task']}" * (len(tasks) > 1)
@@ -73,8 +73,11 @@ def verdict(outcomes: Outcomes) -> str:
     return " ".join(f"{each}." for each in (where + first, second, "; ".join(flaws)) if each)
 
 
-def _ends_better(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> bool:
-    """Over several tasks, each seed's paired gaps are scaled alike, and their mean is tested."""
+def ends_better(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> bool:
+    """Returns whether ours ends clearly better.
+
+    Over several tasks, each seed's paired gaps are scaled alike, and their mean is tested.
+    """
     races = [outcomes.race(task, ours, theirs)[0] for task in tasks]
     if len(races) == 1:
         return races[0].difference.upper < 0
@@ -92,7 +95,7 @@ def _split(outcomes: Outcomes, tasks: list[str], *names: str) -> str:
     differences = {task: outcomes.race(task, *names)[0].difference for task in tasks}
     ours = [task for task, each in differences.items() if each.upper < 0]
     theirs = [task for task, each in differences.items() if each.lower > 0]
-    remark = f" ({names[0]} wins on {_listed(ours)}, and {names[1]} on {_listed(theirs)})"
+    remark = f" ({names[0]} wins on {listed(ours)}, and {names[1]} on {listed(theirs)})"
     return remark if ours and theirs else ""
 
 
@@ -108,5 +111,5 @@ def _speed(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> str:
     return f"{estimate}× ({lower} to {upper}) {more} {_views.COST_NAMES[cost]} than {theirs}"
 
 
-def _listed(names: list[str]) -> str:
+def listed(names: list[str]) -> str:
     return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))

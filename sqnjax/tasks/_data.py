@@ -1,4 +1,4 @@
-"""The real data of the tasks, read from installed packages. docs/benchmark.md credits each source.
+"""The real data of the tasks, read from installed packages. docs/leaderboard.md credits each source.
 
 Rows are shuffled by NumPy's `RandomState`, whose stream is the same in every release of NumPy.
 """

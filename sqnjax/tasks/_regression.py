@@ -28,7 +28,7 @@ def deblurring(*, steps: int = 2000, batch_size: int = 256) -> Task:
     """A linear filter restores 3 × 3 pixels of a blurred photograph from the 7 × 7 around them.
 
     It is least squares from a start at zero. Neighbouring pixels are so alike that the Hessian's
-    condition number is above 10⁶.
+    condition number is above 10⁹.
     """
     from scipy.ndimage import gaussian_filter
 

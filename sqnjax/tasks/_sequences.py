@@ -10,6 +10,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from sqnjax.runs._task import Task
 from sqnjax.tasks import _data
 from sqnjax.tasks._parts import (
+    Loss,
     cross_entropy,
     dense,
     layer,
@@ -24,12 +25,18 @@ _INK = 0.3  # a pixel that is darker than this counts as drawn on
 
 def transformer(*, steps: int = 300, batch_size: int = 8) -> Task:
     """A causal transformer of two layers predicts a digit's next patch, among 16 symbols."""
-    width, heads, symbols = 32, 2, 16
     splits = _data.mnist().map(lambda part: _words(part[0][:, 2:12, 2:12], 2, 2).reshape(-1, 25))
+    splits = splits._replace(validation=splits.validation[:256], test=splits.test[:256])
+    deviations, loss = language_model(symbols=16, context=24, width=32, heads=2)
+    return task_of(deviations, loss, splits, steps, batch_size)
+
+
+def language_model(*, symbols: int, context: int, width: int, heads: int) -> tuple[Any, Loss]:
+    """Returns the weights' deviations, and the loss on rows of `context` + 1 symbols."""
     block = {name: layer(width, width) for name in ("query", "key", "value", "out")}
     deviations = {
         "symbol_embedding": np.full((symbols, width), width**-0.5),
-        "position_embedding": np.full((24, width), width**-0.5),
+        "position_embedding": np.full((context, width), width**-0.5),
         "blocks": [block | {"mlp": layers(width, 4 * width, width)}] * 2,
         "head": layer(width, symbols),
     }
@@ -50,8 +57,7 @@ def transformer(*, steps: int = 300, batch_size: int = 8) -> Task:
             x += perceptron(block["mlp"], rms_normalized(x), jax.nn.relu)
         return cross_entropy(dense(params["head"], rms_normalized(x)), text[:, 1:])
 
-    splits = splits._replace(validation=splits.validation[:256], test=splits.test[:256])
-    return task_of(deviations, loss, splits, steps, batch_size)
+    return deviations, loss
 
 
 def recurrent(*, steps: int = 600, batch_size: int = 16) -> Task:

@@ -31,7 +31,7 @@ MEMBERS = {
         (_images.adapters, HELD_OUT, "short runs", "wide"),
         (_images.noisy_labels, HELD_OUT, "short runs", "wide", "overfitting"),
         (_fields.photograph, HELD_OUT, "large batches", "short runs"),
-        (_regression.deblurring, HELD_OUT, "large batches", "long runs", "vanishing noise"),
+        (_regression.deblurring, HELD_OUT, "large batches", "long runs", "lasting noise"),
         (_paper.svm, HELD_OUT, "small batches", "long runs", "lasting noise"),
     )
 }

@@ -1,1 +1,1 @@
-"""`kadamw` against other optimizers for networks."""
+"""Optimizers on networks: the ready benchmark, larger models, and the cost of an update."""

@@ -9,13 +9,13 @@ import numpy as np
 import sqnjax
 from experiments.harness.publishing import publish
 from sqnjax.studies._curves import Curves
-from sqnjax.studies._speedups import Race, geometric_mean
+from sqnjax.studies._speedups import Race, RaceByLengths, geometric_mean
 from sqnjax.studies._statistics import Interval, difference_interval, mean_interval
 
 Simulation = Callable[[np.random.Generator, int], tuple[Interval, float]]
 
 _RECORDS, _LENGTHS = np.arange(0, 1001, 50), np.array([200, 400, 700, 1000])
-_COARSE = np.arange(0, 1001, 250)
+_COARSE, _DOUBLING = np.arange(0, 1001, 250), 50 * 2 ** np.arange(7)
 # The mean loss after t steps. A rival of speed s is at s × t.
 SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
     "power": lambda t: (1 + t / 100) ** -0.7,
@@ -66,6 +66,21 @@ def _speedup(
     return Race(*_rivals(rng, seeds, speed, **options)).speedup(cost), speed
 
 
+def _by_lengths(
+    rng: np.random.Generator, seeds: int, speeds: tuple[float, ...], shape: str = "power"
+) -> tuple[Interval, float]:
+    """As in `benchmark`, the rival has one length. Each of the baseline's has its own luck."""
+
+    def race(speed: float) -> Race:
+        rival, baseline = _rivals(rng, seeds, speed, shape, _DOUBLING)
+        values = baseline.values * (1 + 0.02 * rng.normal(size=baseline.values.shape))
+        return RaceByLengths(rival.at(len(_DOUBLING) // 2), baseline._replace(values=values))
+
+    races = list(map(race, speeds))
+    found = races[0].speedup("steps") if len(races) == 1 else geometric_mean(races, "steps")
+    return found, float(np.prod(speeds) ** (1 / len(speeds)))
+
+
 def _over_tasks(
     rng: np.random.Generator, seeds: int, speeds: tuple[float, ...], copies: int = 1
 ) -> tuple[Interval, float]:
@@ -81,6 +96,10 @@ CASES: dict[str, Simulation] = {
     "a speed-up of 1": functools.partial(_speedup, speed=1),
     "a speed-up of 0.7": functools.partial(_speedup, speed=0.7),
     "2, by shorter runs": functools.partial(_speedup, speed=2, steps=_LENGTHS),
+    "3, by shorter and longer runs": functools.partial(_by_lengths, speeds=(3,)),
+    "1, likewise": functools.partial(_by_lengths, speeds=(1,)),
+    "0.7, likewise, near a floor": functools.partial(_by_lengths, speeds=(0.7,), shape="floor"),
+    "the mean over four tasks, likewise": functools.partial(_by_lengths, speeds=(0.3, 1, 1.4, 5)),
     "2, in seconds": functools.partial(_speedup, speed=2, cost="seconds"),
     "3, from five records": functools.partial(_speedup, speed=3, steps=_COARSE),
     "3, from five records, with a late drop": functools.partial(

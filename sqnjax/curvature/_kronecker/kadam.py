@@ -20,7 +20,7 @@ from sqnjax.curvature._kronecker.whitening import Side, Whitener, with_largest_c
 
 _LARGE_STACK = 2**21  # numbers, beside which one more branch takes no time
 
-# The numbers below were chosen on the tasks of docs/networks.md that are not held out.
+# The numbers below were chosen on small networks and on fine-tuning, and on no held-out task.
 _STEP_SIZE = 0.25  # a root mean square. Adam's is about this under noise, so its rate carries over.
 _FACTOR_DECAY = 0.8  # for each feed
 _FEED_EVERY, _RENEW_EVERY = 2, 16  # steps

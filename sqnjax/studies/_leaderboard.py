@@ -1,0 +1,157 @@
+"""A benchmark's standings: overall, on the held-out tasks and by regime, and its verdict.
+
+Its baselines' searches are marked `is_baseline`, and name the `regimes` of their task. Every other
+optimizer is a newcomer. Speed-ups are over the first baseline.
+"""
+
+import math
+
+import numpy as np
+
+from sqnjax.display._tables import Bold
+from sqnjax.studies import _views
+from sqnjax.studies._outcomes import BY_LENGTHS, SPEEDUPS, Outcomes, Row
+from sqnjax.studies._verdict import ends_better, listed
+from sqnjax.studies._views import View
+
+# No default of any optimizer in sqnjax may be chosen on a task in this regime.
+HELD_OUT = "held out"
+
+
+def reference(outcomes: Outcomes) -> str:
+    return next(name for (_, name), each in outcomes.full.items() if "is_baseline" in each)
+
+
+def newcomers(outcomes: Outcomes) -> list[str]:
+    known = {name for (_, name), each in outcomes.full.items() if "is_baseline" in each}
+    return [name for name in outcomes.optimizers if name not in known]
+
+
+def tasks_by_regime(outcomes: Outcomes) -> dict[str, list[str]]:
+    pairs = {
+        (x, task) for (task, _), each in outcomes.full.items() for x in each.get("regimes", ())
+    }
+    return {x: [task for task in outcomes.tasks if (x, task) in pairs] for x, _ in sorted(pairs)}
+
+
+def mean_ranks(outcomes: Outcomes, tasks: list[str]) -> dict[str, float]:
+    """Returns each optimizer's mean rank over the tasks that it ran, the best first.
+
+    On a task, fewer failed runs rank first, and then the better mean. A tie shares its ranks.
+    """
+    ranks: dict[str, list[float]] = {}
+    table = outcomes.table()
+    for task in tasks:
+        rows = (each for each in table if each["task"] == task)
+        badness = {x["optimizer"]: (x["failed"], outcomes.aim.sign * x["mean"]) for x in rows}
+        for name, own in badness.items():
+            ahead = sum(1 if x < own else 0.5 * (x == own) for x in badness.values())
+            ranks.setdefault(name, []).append(ahead + 0.5)  # it has counted a tie with itself
+    means = {name: float(np.mean(own)) for name, own in ranks.items()}
+    return dict(sorted(means.items(), key=lambda item: item[1]))
+
+
+def standings(outcomes: Outcomes, tasks: list[str]) -> list[Row]:
+    """Returns for each optimizer its place, its failed runs, and its mean speed-ups."""
+    ranks, base, rows = mean_ranks(outcomes, tasks), reference(outcomes), []
+    for name, rank in ranks.items():
+        own = [task for task in tasks if name in outcomes.on(task)]
+        values = np.concatenate([outcomes.values(outcomes.full[task, name]) for task in own])
+        row = {"place": 1 + sum(x < rank for x in ranks.values()), "optimizer": name}
+        row |= {"mean_rank": rank, "failed": int(np.isinf(values).sum()), "runs": len(values)}
+        timed = _with_speedups(outcomes, own, name)
+        found = outcomes.compared(timed, name, base) if timed and name != base else {}
+        rows.append(row | {x: found[x] for x in found if x.startswith("speedup")})
+    return rows
+
+
+def leaderboard(outcomes: Outcomes, tasks: list[str]) -> View:
+    base, rows, new = reference(outcomes), standings(outcomes, tasks), newcomers(outcomes)
+    costs = [cost for cost, x in SPEEDUPS.items() if any(x in row and row[x] > 0 for row in rows)]
+
+    def line(row: Row) -> list[str]:
+        name = Bold(row["optimizer"]) if row["optimizer"] in new else row["optimizer"]
+        gains = ("1×" if name == base else _speedup(row, SPEEDUPS[cost]) for cost in costs)
+        failed = f"{row['failed']} of {row['runs']}"
+        return [str(row["place"]), name, f"{row['mean_rank']:.1f}", failed, *gains]
+
+    timed = max((_with_speedups(outcomes, tasks, row["optimizer"]) for row in rows), key=len)
+    caption = (
+        f"Optimizers by their mean rank in {outcomes.aim.metric} over {_counted(tasks)}, each "
+        f"tuned for {outcomes.tuned_on} and run on fresh seeds."
+    )
+    if timed:
+        own = [x["length"] / x["full_length"] for x in outcomes.searches if x["task"] == timed[0]]
+        caption += (
+            f" A speed-up says how many times as much {base} must spend to end as well, with its "
+            f"95% interval. It is the geometric mean over {_counted(timed)}, on each of which it "
+            f"counts as no less than {min(own):.2g}× and no more than {max(own):.0f}×."
+        )
+    if others := [task for task in tasks if task not in timed and len(rows) > 1]:
+        caption += (
+            f" None is measured on {listed(others)}, where {base} gains nothing from longer runs."
+        )
+    headings = ["place", "optimizer", "mean rank", "failed runs"]
+    speedups = [f"speed-up in {_views.COST_NAMES[cost]}" for cost in costs]
+    return View([*headings, *speedups], list(map(line, rows)), caption)
+
+
+def by_regime(outcomes: Outcomes) -> View:
+    names = list(mean_ranks(outcomes, outcomes.tasks))
+
+    def line(regime: str, tasks: list[str]) -> list[str]:
+        ranks = mean_ranks(outcomes, tasks)
+        kinds = {name: Bold if x == min(ranks.values()) else str for name, x in ranks.items()}
+        cells = (kinds[name](f"{ranks[name]:.1f}") if name in ranks else "—" for name in names)
+        return [regime, str(len(tasks)), *cells]
+
+    rows = [line(*each) for each in tasks_by_regime(outcomes).items()]
+    caption = "The mean rank over the tasks of each regime. The best is in bold."
+    return View(["regime", "tasks", *names], rows, caption)
+
+
+def verdict(outcomes: Outcomes) -> str:
+    """Returns for each newcomer its place, whom it beats, its speed-up, and its failures."""
+    rows = {each["optimizer"]: each for each in standings(outcomes, outcomes.tasks)}
+    names = newcomers(outcomes) or list(rows)[:1]
+    return " ".join(_verdict_on(outcomes, rows, name) for name in names)
+
+
+def _verdict_on(outcomes: Outcomes, rows: dict[str, Row], name: str) -> str:
+    row, tasks = rows[name], [task for task in outcomes.tasks if name in outcomes.on(task)]
+    groups: dict[str, list[str]] = {"clearly ahead of": [], "level with": [], "clearly behind": []}
+    for rival in rows:
+        if rival != name and (shared := [task for task in tasks if rival in outcomes.on(task)]):
+            is_ahead, is_behind = (
+                ends_better(outcomes, shared, *x) for x in [(name, rival), (rival, name)]
+            )
+            groups[list(groups)[1 - is_ahead + is_behind]].append(rival)
+    sentences = [f"Over {_counted(tasks)}, {name} takes place {row['place']} of {len(rows)}"]
+    if relations := [f"{words} {listed(own)}" for words, own in groups.items() if own]:
+        sentences.append(f"It ends {'; '.join(relations)}")
+    if "speedup" in row:
+        is_level = row["speedup_lower"] <= 1 <= row["speedup_upper"]
+        sentences.append(
+            f"Its speed-up over {reference(outcomes)} in steps is {_speedup(row, 'speedup')}"
+            + ", which is level" * is_level
+        )
+    if row["failed"]:
+        where = [x for x in tasks if np.isinf(outcomes.values(outcomes.full[x, name])).any()]
+        sentences.append(f"It failed in {row['failed']} of {row['runs']} runs, on {listed(where)}")
+    return " ".join(f"{each}." for each in sentences)
+
+
+def _with_speedups(outcomes: Outcomes, tasks: list[str], name: str) -> list[str]:
+    base = reference(outcomes)
+    shared = (task for task in tasks if {name, base} <= {*outcomes.on(task)})
+    return [task for task in shared if outcomes.race(task, name, base)[1] == BY_LENGTHS]
+
+
+def _speedup(row: Row, name: str) -> str:
+    if math.isnan(row.get(name, math.nan)):
+        return "—"
+    return "{:.2f}× ({:.2f} to {:.2f})".format(*(row[name + x] for x in ("", "_lower", "_upper")))
+
+
+def _counted(tasks: list[str]) -> str:
+    return f"{len(tasks)} task{'s' * (len(tasks) > 1)}"

@@ -1,0 +1,306 @@
+"""`benchmark` and its command, mostly on the SVM, whose runs take the least time."""
+
+import contextlib
+import csv
+import dataclasses
+import math
+import pickle
+import sys
+from concurrent.futures import ThreadPoolExecutor
+
+import jax
+import numpy as np
+import optax
+import pytest
+from typer.testing import CliRunner
+
+import sqnjax
+from sqnjax import cli
+from sqnjax.benchmarking import _entries
+from sqnjax.studies._call import Call
+from sqnjax.tasks._suite import MEMBERS, QUICK
+from tests.studies.support import regression, sgd
+
+PLAIN = {"mine": optax.sgd(0.1)}
+
+
+def on_the_svm(optimizers=PLAIN, **options):
+    usual = {"tasks": ["svm"], "baselines": ["Muon"], "progress": False}
+    return sqnjax.benchmark(optimizers, **usual | options)
+
+
+class Planned(Exception):
+    pass
+
+
+@pytest.fixture
+def planned(monkeypatch):
+    """Returns a function that says which optimizers a call would tune, without tuning them."""
+
+    def stop(call, searches, *_, **__):
+        raise Planned({(x.pairing.task.name, x.pairing.optimizer.name) for x in searches})
+
+    def plan(**options):
+        with pytest.raises(Planned) as found:
+            on_the_svm({}, **options)
+        return found.value.args[0]
+
+    monkeypatch.setattr(Call, "run", stop)
+    return plan
+
+
+@pytest.fixture(scope="module")
+def finished(tmp_path_factory):
+    folder, ran = tmp_path_factory.mktemp("benchmark"), []
+    optimizers = {"twin": sqnjax.baselines()["AdamW"], "<wild>": optax.sgd(1e30)}
+    options = {"folder": folder, "baselines": None}
+    return on_the_svm(optimizers, **options, callback=ran.append), ran, optimizers, options
+
+
+@pytest.mark.slow
+def test_every_stored_trial_is_found_to_hold_here(planned):
+    assert planned(tasks=None, baselines=None) == set()
+
+
+def test_only_the_newcomers_run(finished):
+    study, ran, *_ = finished
+    assert [each["optimizer"] for each in ran].count("twin") == 16 * 2 + 10
+    assert {each["optimizer"] for each in ran} == {"twin", "<wild>"}
+    assert [row["optimizer"] for row in study.table] == [*sqnjax.baselines(), "twin", "<wild>"]
+
+
+def test_adamw_under_another_name_is_level_with_the_stored_one(finished):
+    twin = next(row for row in finished[0].against("AdamW") if row["optimizer"] == "twin")
+    assert 0.9 < twin["speedup_lower"] <= 1.001
+    assert 0.999 <= twin["speedup_upper"] < 1.1
+    assert twin["method"] == "shorter and longer runs"
+    assert abs(twin["difference"]) < 1e-3
+
+
+def test_one_that_diverges_is_ranked_last_with_its_failures(finished):
+    study = finished[0]
+    assert str(study).splitlines()[-1].split()[:6] == ["10", "<wild>", "10.0", "10", "of", "10"]
+    assert "<wild> takes place 10 of 10" in study.verdict
+    assert study.verdict.endswith("It failed in 10 of 10 runs, on svm.")
+
+
+def test_seconds_are_only_those_measured_here(finished):
+    timed = {row["optimizer"] for row in finished[0].table if not math.isnan(row["seconds"])}
+    assert timed == {"AdamW", "twin", "<wild>"}
+    rows = {row["optimizer"]: row for row in finished[0].against("AdamW")}
+    assert rows["twin"]["speedup_seconds"] > 0
+    assert math.isnan(rows["Muon"]["speedup_seconds"])
+
+
+def test_it_is_tuned_for_validation_and_judged_by_test(finished):
+    study = finished[0]
+    runs = [x for x in study.trials if (x["optimizer"], x["phase"]) == ("Muon", "confirm")]
+    row = next(row for row in study.table if row["optimizer"] == "Muon")
+    assert row["mean"] == pytest.approx(np.mean([each["test"] for each in runs]))
+    again = study.retrain(optimizer="Muon")
+    assert float(again.metrics["test"][0]) == pytest.approx(runs[0]["test"], rel=0.02)
+
+
+def test_the_folder_resumes_and_opens_whole(finished):
+    study, _, optimizers, options = finished
+    ran = []
+    again = on_the_svm(optimizers, **options, callback=ran.append)
+    assert ran == []
+    for each in again, sqnjax.Study.load(options["folder"]), pickle.loads(pickle.dumps(study)):
+        assert (str(each), each.verdict) == (str(study), study.verdict)
+
+
+def test_the_report_ranks_by_regime_and_names_stay_text(finished, tmp_path):
+    page = finished[0].report(tmp_path).read_text()
+    assert "&lt;wild&gt;" in page
+    assert "<wild>" not in page
+    assert page.index("takes place") < page.index("By regime") < page.index("By task")
+    with (tmp_path / "regimes.csv").open() as file:
+        assert {row["regime"] for row in csv.DictReader(file)} == {*MEMBERS["svm"].regimes}
+
+
+def test_an_executor_and_a_mesh_give_the_same_table():
+    mesh = jax.make_mesh((3,), ("runs",))
+    with ThreadPoolExecutor(2) as pool:
+        found = [on_the_svm(baselines=[], **x) for x in ({"executor": pool}, {"mesh": mesh})]
+    means = [[row["mean"] for row in each.table] for each in found]
+    assert means[0] == pytest.approx(means[1], rel=1e-4)
+
+
+def test_the_suites_own_task_in_a_dict_needs_no_baseline_to_run(planned):
+    with jax.enable_x64(False):
+        assert planned(tasks={"svm": sqnjax.tasks.svm()}) == set()
+
+
+def test_a_task_that_differs_ever_so_little_gets_its_own_baselines(planned):
+    with jax.enable_x64(False):
+        task = sqnjax.tasks.svm()
+        evaluate = lambda *x: {name: 1.00001 * y for name, y in task.evaluate(*x).items()}  # noqa: E731
+        with pytest.warns(RuntimeWarning, match="No trials are stored for svm as given"):
+            found = planned(tasks={"svm": dataclasses.replace(task, evaluate=evaluate)})
+    assert found == {("svm", "AdamW"), ("svm", "Muon")}
+
+
+def test_data_that_a_package_has_changed_is_noticed(planned, monkeypatch):
+    splits = sqnjax.tasks._data.small_digits()
+    splits.train[0][5, 5] += 1 / 16
+    monkeypatch.setattr(sqnjax.tasks._data, "small_digits", lambda: splits)
+    with pytest.warns(RuntimeWarning, match="The data or the first steps of noisy_labels differ"):
+        assert planned(tasks=["noisy_labels"], baselines=[]) == {("noisy_labels", "AdamW")}
+
+
+def test_other_random_numbers_are_noticed(planned):
+    with (
+        jax.threefry_partitionable(False),
+        pytest.warns(RuntimeWarning, match="first steps of svm"),
+    ):
+        assert planned() == {("svm", "AdamW"), ("svm", "Muon")}
+
+
+def test_a_baseline_that_optax_has_changed_runs_again_alone(planned, monkeypatch):
+    muon = optax.contrib.muon
+    monkeypatch.setattr(optax.contrib, "muon", lambda *x, **y: muon(*x, **y, ns_steps=4))
+    with pytest.warns(RuntimeWarning, match="take other steps here .* so Muon will be tuned"):
+        assert planned() == {("svm", "Muon")}
+
+
+def test_a_users_own_baseline_is_never_taken_for_ours(planned):
+    factory, space = sqnjax.baselines()["Muon"]
+    assert planned(baselines={"Muon": (factory, space | {"beta": [0.5]})}) == {("svm", "Muon")}
+
+
+def test_on_a_users_own_task_a_known_speedup_is_read_off_adamws_lengths(tmp_path):
+    """On a slope, SGD at three times the rate goes as far in a third of the steps."""
+    problem = sqnjax.Problem(
+        init=lambda key: 1 + 0.01 * jax.random.normal(key, ()),
+        sample=lambda key, size: np.zeros(size),
+        loss=lambda x, _: x,
+    )
+    evaluate = lambda x: dict.fromkeys(["validation", "test"], 1 / (2 - x))  # noqa: E731
+    task = sqnjax.Task.of(problem, evaluate=evaluate, steps=16)
+    rivals, baselines = {"fast": optax.sgd(0.3), "slow": optax.sgd(1e-4)}, {"AdamW": optax.sgd(0.1)}
+    study = sqnjax.benchmark(
+        rivals, tasks=task, baselines=baselines, folder=tmp_path, progress=False
+    )
+    assert [row["speedup"] for row in study.against("AdamW")] == pytest.approx([3, 1 / 8], rel=0.01)
+    assert study.against("fast")[0]["speedup"] == pytest.approx(1 / 3, rel=0.01)
+    assert str(sqnjax.Study.load(tmp_path)) == str(study)
+
+
+def test_no_speedup_is_claimed_where_longer_runs_do_not_help():
+    def task(best):
+        problem = sqnjax.Problem(
+            init=lambda key: 0.01 * jax.random.normal(key, ()),
+            sample=lambda key, size: np.zeros(size),
+            loss=lambda x, _: -x,
+        )
+        evaluate = lambda x: dict.fromkeys(["validation", "test"], 1 + abs(x - best))  # noqa: E731
+        return sqnjax.Task.of(problem, evaluate=evaluate, steps=16)
+
+    tasks, baselines = {"overfits": task(2.8), "goes on": task(99)}, {"AdamW": optax.sgd(0.1)}
+    study = sqnjax.benchmark(
+        {"a": optax.sgd(0.2)}, tasks=tasks, baselines=baselines, progress=False
+    )
+    assert study.against("AdamW")[-1]["speedup"] == pytest.approx(2, rel=0.01)
+    assert "None is measured on overfits" in study._summary().caption
+
+
+@pytest.mark.parametrize(
+    ("entry", "is_tuned", "steps"),
+    [
+        (optax.sgd(0.5), False, [0.5] * 3),
+        (lambda: optax.sgd(0.5), False, [0.5] * 3),
+        (lambda steps, share=0.1: optax.sgd(share * steps), False, [0.3] * 3),
+        (lambda learning_rate, steps: optax.sgd(learning_rate / steps), True, [1] * 3),
+        (lambda lr: optax.sgd(lr), True, [3, 2, 1]),
+        (optax.sgd, True, [3, 2, 1]),
+        (
+            (lambda learning_rate: optax.sgd(learning_rate), {"learning_rate": [1, 3]}),
+            True,
+            [3] * 3,
+        ),
+    ],
+)
+def test_each_kind_of_entry(entry, is_tuned, steps):
+    (read,) = _entries.read_newcomers({"mine": entry}, {})
+    assert bool(read.space.free) == is_tuned
+    tx = read.build({"learning_rate": 3.0} if is_tuned else {}, 3)
+    found = jax.lax.scan(lambda s, g: tx.update(g, s)[::-1], tx.init(0.0), -np.ones(3))[1]
+    assert found.tolist() == pytest.approx(steps)
+
+
+def test_quick_runs_some_of_the_tasks():
+    assert list(_entries.read_tasks(None, quick=True)) == list(QUICK)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tasks": ["svn"]}, "No task is named 'svn'. Pass some of"),
+        ({"baselines": ["Adam"]}, "No baseline is named 'Adam'"),
+        ({"optimizers": {"AdamW": optax.adam}}, "already named 'AdamW'"),
+        ({"optimizers": optax.lion}, "must be a dict"),
+        ({"optimizers": {"mine": 3}}, "must be a transformation"),
+        ({"optimizers": {"mine": (sgd, {"speed": [1]})}}, "The factory of .*mine.* failed"),
+        ({"tasks": {"mine": regression()}}, "has no metric 'validation'"),
+    ],
+)
+def test_a_slip_is_refused_before_anything_runs(options, message, tmp_path, compilations):
+    with pytest.raises((TypeError, ValueError), match=message):
+        on_the_svm(**options, folder=tmp_path / "out")
+    assert not (tmp_path / "out").exists()
+    assert not [each for each in compilations if "advance" in each]
+
+
+MINE = """
+import concurrent.futures, optax
+
+def mine(steps):
+    return optax.sgd(optax.linear_schedule(0.5, 0, steps))
+
+def broken(learning_rate):
+    def update(updates, state, params=None):
+        return updates.nothing, state
+    return optax.GradientTransformation(lambda params: (), update)
+
+def pool():
+    return concurrent.futures.ThreadPoolExecutor(2)
+"""
+
+
+@pytest.fixture
+def command(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", sys.path.copy())
+    monkeypatch.setattr(cli, "compilation_cache", contextlib.nullcontext)
+    (tmp_path / "optax.py").write_text(MINE)  # a file may share its name with a library
+    return lambda *words: CliRunner().invoke(cli._app, words)
+
+
+def test_the_command_prints_the_leaderboard_and_writes_the_report(command, tmp_path):
+    found = command("benchmark", "optax.py:mine", "--task", "svm", "--executor", "optax.py:pool")
+    assert found.exit_code == 0, found.output
+    assert "Over 1 task, mine takes place" in found.output
+    assert "Schedule-Free AdamW" in found.output
+    assert "mine takes place" in (tmp_path / "sqnjax-benchmark/report/report.html").read_text()
+
+
+@pytest.mark.parametrize(
+    ("address", "message"),
+    [
+        ("lion", "Write file.py:name or module:name"),
+        ("optax:lyon", "optax has no 'lyon'. Did you mean lion?"),
+        ("optaks:lion", "No module is named 'optaks'"),
+        ("missing.py:mine", "There is no file"),
+        ("optax.py:broken", "It came from line 9 of"),
+    ],
+)
+def test_the_command_says_what_is_wrong(command, address, message, tmp_path):
+    found = command("benchmark", address, "--task", "svm")
+    assert (found.exit_code, message in found.output) == (1, True), found.output
+    assert not (tmp_path / "sqnjax-benchmark").exists()
+
+
+def test_a_name_that_is_taken_gives_way_to_the_whole_address():
+    names = cli._named(["optax:lion", "sqnjax:kadamw", "optax:lion", "optax.contrib:muon"])
+    assert list(names) == ["lion", "sqnjax:kadamw", "muon"]
