@@ -51,6 +51,7 @@ class Folder(InMemory):
         super().__init__()
         self.path, self._aim = _files.local_path("folder", path).absolute(), aim
         self.saves = self.path / _RUNNING
+        self.logs: dict[TrialId, Path] = {}  # each trial's file, which is that of one call
         self._bytes_read: dict[Path, int] = {}
         self._witnesses: dict[Any, dict[tuple[str, str], Record]] = {}
         name = (
@@ -157,6 +158,7 @@ class Folder(InMemory):
             warn(f"A line of {log} is damaged, so its trial is skipped.")
             return
         self.records.setdefault(trial, record)
+        self.logs.setdefault(trial, log)
         names = record["task"], record["optimizer"], trial.setting, trial.length
         own = self._witnesses.setdefault(names, {})
         if (

@@ -2,7 +2,7 @@
 
 A trial is the same if the digest of its program is. Other libraries trace differently, so then its
 plan and data must agree, and a few steps must end where they did. No digest covers what a callback
-returns, so its trials need those steps too, and one of them is run again in full.
+returns, so its trials need those steps too, and one from each earlier call is run in full.
 """
 
 import functools
@@ -10,6 +10,7 @@ import json
 import math
 import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -22,7 +23,7 @@ from sqnjax.studies._chunk import CHECKED_STEPS
 from sqnjax.studies._folder import Folder
 from sqnjax.studies._pairing import Pairing, asks_the_host
 from sqnjax.studies._spaces import Setting
-from sqnjax.studies._trials import RAISED, Aim, Record, short_digest
+from sqnjax.studies._trials import RAISED, Aim, Record, TrialId, short_digest
 
 Replay = Callable[[Setting, int, int, int], Record]  # of a setting, length and seed, for some steps
 
@@ -52,7 +53,8 @@ class Reuse:
         self.task_id = short_digest([self._plan, jax.threefry_partitionable.value, task.digest])
         self.task_ids = {self.task_id}  # under which the folder knows today's task
         self.version = short_digest([task.name, pairing.optimizer.name, self.task_id])
-        self._may_warn, self._has_replayed = True, False
+        self._may_warn = True
+        self._replayed_logs: set[Path] = set()  # of the calls whose callbacks were as today's are
         self._old_versions: dict[str, bool] = {}
 
     def identify(self, setting: Setting, length: int) -> tuple[str, str]:
@@ -115,12 +117,14 @@ class Reuse:
                 return False
         elif old and not self._is_as_in_0_4(old, record, setting):
             return False
-        if (then or old) and (self._has_replayed or not has_callbacks):
+        log = self._folder.logs[TrialId.of(record)]
+        if (then or old) and (log in self._replayed_logs or not has_callbacks):
             return True
         again = self._replay(*run, record["length"])["metrics"]
         stored = [record["metrics"][name] for name in again]
-        self._has_replayed = are_close(stored, list(again.values()), SAME_METRIC)
-        return self._has_replayed
+        if is_alike := are_close(stored, list(again.values()), SAME_METRIC):
+            self._replayed_logs.add(log)
+        return is_alike
 
     def _starts_alike(self, then: Any, setting: Setting, length: int, seed: int, data: Any) -> bool:
         if then["plan"] != self._plan or not agree(then["data"], np.reshape(data, (-1, 3))):

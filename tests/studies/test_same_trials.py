@@ -24,6 +24,9 @@ from sqnjax import Study
 from tests.studies import support
 from tests.studies.support import KEY, X, Y, error, regression, short_study, without_seconds
 
+# Several metrics here, such as the size of the weights, are not ones that training improves.
+pytestmark = pytest.mark.filterwarnings("ignore:.*the least trained run may win")
+
 ROOT = Path(__file__).parents[2]
 GRID = {"a": (optax.sgd, {"learning_rate": [0.01, 0.05]})}
 GLOBALS = {}
