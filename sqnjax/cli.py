@@ -176,9 +176,11 @@ def _told_in_plain_words() -> Iterator[None]:
             if type(error) is LookupError or isinstance(error, ValueError)
             else f"{type(error).__name__}: "
         )
-        frames = traceback.extract_tb((error.__cause__ or error).__traceback__)
+        chain = filter(None, (error, error.__cause__))
+        frames = [x for each in chain for x in traceback.extract_tb(each.__traceback__)]
         own = [each for each in frames if is_from_a_loaded_file(each.filename)]
-        lines = [f"Error: {kind}{error}", *getattr(error, "__notes__", [])]
+        notes = [x for x in getattr(error, "__notes__", []) if "JAX_TRACEBACK_FILTERING" not in x]
+        lines = [f"Error: {kind}{error}", *notes]
         lines += [f"It came from line {x.lineno} of {x.filename}: {x.line}" for x in own[-1:]]
         typer.echo("\n".join(lines), err=True)
         raise typer.Exit(1) from None

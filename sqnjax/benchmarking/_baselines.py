@@ -55,6 +55,11 @@ def _tunable(optimizer: Callable[..., Any], space: dict[str, Any], **more: Any) 
     return tunable(with_an_array_of_decay, **space, **more)
 
 
+# A search tries a function's defaults first, so every baseline starts without weight decay.
+def _adamw(learning_rate: ScalarOrSchedule, weight_decay: float = 0.0, b2: float = 0.999) -> Any:
+    return optax.adamw(learning_rate, b2=b2, weight_decay=weight_decay)
+
+
 def _sgd(learning_rate: ScalarOrSchedule, weight_decay: float = 0.0, momentum: float = 0.9) -> Any:
     step = optax.sgd(learning_rate, momentum, nesterov=True)
     return optax.chain(optax.add_decayed_weights(weight_decay), step)
@@ -113,7 +118,7 @@ _ADAPTIVE = {"learning_rate": _ADAPTIVE_RATES, "weight_decay": _DECOUPLED_DECAYS
 _BY_GRADIENT = {"learning_rate": _GRADIENT_RATES, "weight_decay": _PENALTIES}
 _WITH_PAIRS = {"learning_rate": _GRADIENT_RATES, "weight_decay": _PENALTIES_WITH_PAIRS}
 BASELINES = {
-    REFERENCE: _tunable(optax.adamw, _ADAPTIVE, b2=[0.95, 0.999]),
+    REFERENCE: _tunable(_adamw, _ADAPTIVE, b2=[0.95, 0.999]),
     "SGD": _tunable(_sgd, _BY_GRADIENT, momentum=[0.9, 0.98]),
     "Schedule-Free AdamW": _tunable(optax.contrib.schedule_free_adamw, _ADAPTIVE, b1=[0.9, 0.98]),
     "Muon": _tunable(_muon, _ADAPTIVE, beta=[0.85, 0.95]),

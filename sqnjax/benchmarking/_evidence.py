@@ -59,11 +59,12 @@ def of_baseline(optimizer: Optimizer) -> Evidence:
         found = train(_small_problem(), optimizer.build(setting, _STEPS), key=jax.random.key(0))
     assert found.history is not None
     curves = [for_json(each) for each in jax.tree.leaves(found.history.metrics)]
-    return {"space": space.described(), "curves": curves, "sfo_calls": int(found.sfo_calls[0])}
+    plan = {"space": space.described(), "first_setting": space.with_defaults(optimizer.defaults)}
+    return plan | {"curves": curves, "sfo_calls": int(found.sfo_calls[0])}
 
 
 def is_same_baseline(then: Evidence, now: Evidence) -> bool:
-    is_alike = all(then[name] == now[name] for name in ("space", "sfo_calls"))
+    is_alike = all(then[name] == now[name] for name in ("space", "first_setting", "sfo_calls"))
     return is_alike and are_close(then["curves"], now["curves"], SAME_METRIC)
 
 

@@ -17,6 +17,7 @@ from sqnjax.studies._trials import Record, short_digest
 from sqnjax.tasks._suite import VERSION
 
 FOLDER = resources.files("sqnjax.benchmarking") / "stored"
+_OF_ONE_CALL = "task_ids", "is_baseline", "regimes", "stored"  # in a search
 _OF_ONE_MACHINE = "evidence", "task_id", "device", "lanes"  # in a trial
 
 
@@ -40,7 +41,8 @@ class Stored(NamedTuple):
             return entry | {"version": version, "numbers": ""}
 
         searches = [
-            each | {"settings": [named(x, each) for x in each["settings"]], "task_ids": []}
+            {name: x for name, x in each.items() if name not in _OF_ONE_CALL}
+            | {"settings": [named(x, each) for x in each["settings"]]}
             for each in self.searches
         ]
         trials = [

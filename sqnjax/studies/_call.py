@@ -123,7 +123,8 @@ def lanes_for(
     pairings: list[Pairing], budget: Budget, placement: Placement, store: InMemory
 ) -> dict[str, int]:
     """Returns for each task the lanes to try first, on each device."""
-    confirmed = (x for x in store.records.values() if x["phase"] == "confirm" and not x["alone"])
+    in_lanes = (x for x in store.records.values() if "lanes" in x and not x["alone"])
+    confirmed = (each for each in in_lanes if each["phase"] == "confirm")
     lanes, earlier = {}, {each["task"]: each["lanes"] / placement.size for each in confirmed}
     for name in dict.fromkeys(each.task.name for each in pairings):
         rivals = [each for each in pairings if each.task.name == name]

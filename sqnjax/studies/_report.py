@@ -27,8 +27,8 @@ def write_report(outcomes: Outcomes, verdict: str, folder: Any, baseline: str | 
         baseline = _leaderboard.reference(outcomes) if is_ranked else outcomes.optimizers[0]
     rivals = outcomes.against(baseline)
     costs = _views.telling_costs(rivals)
-    is_timed_alike = all(outcomes.are_timed_alike(x, outcomes.on(x)) for x in outcomes.tasks)
-    shown = ["steps", *["sfo_calls"] * ("sfo_calls" in costs), *["seconds"] * is_timed_alike]
+    timed_alike = [outcomes.are_timed_alike(x, outcomes.on(x)) for x in outcomes.tasks]
+    shown = ["steps", *["sfo_calls"] * ("sfo_calls" in costs), *["seconds"] * all(timed_alike)]
     figures: dict[str, Any] = {cost: _figures.curves(outcomes, cost) for cost in shown}
     for name in TRAINING:
         if any(_figures.has_curve(each, name) for each in outcomes.full.values()):
@@ -44,7 +44,9 @@ def write_report(outcomes: Outcomes, verdict: str, folder: Any, baseline: str | 
     if rivals:
         tables["against"] = rivals, _views.against(outcomes, rivals, baseline)
         figures["speedups"] = _figures.speedups(outcomes, _of_interest(outcomes, rivals), baseline)
-        figures["profile"] = _figures.profiles(outcomes, costs) if len(outcomes.tasks) > 1 else None
+        if len(outcomes.tasks) > 1:
+            profiled = [x for x in costs if x != "seconds" or any(timed_alike)]
+            figures["profile"] = _figures.profiles(outcomes, profiled)
     tables |= _rankings(outcomes) if outcomes.is_a_benchmark else {}
     figures = {name: each for name, each in figures.items() if each is not None}
 

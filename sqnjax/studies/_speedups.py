@@ -146,15 +146,18 @@ class RaceByLengths(Race):
         return self._paired_with(self._many.crossing(_final(self._one)))
 
     def _possible_steps(self, with_noise: bool) -> list[tuple[float, float]]:
-        values, target = self._many.finite_values, _final(self._one)
-        doubt = margins(values - self._one.values) if with_noise else 0
-        hopeful, wary = (values.mean(axis=0) + sign * doubt for sign in (-1, 1))
-        # A loss falls roughly as a power of the length, which logarithms make a straight line.
-        logs = np.log(self._many.steps)
-        ends = (
-            bounds_of_crossing(logs, hopeful, target)[0],
-            bounds_of_crossing(logs, wary, target)[1],
-        )
+        many = self._many.finite_values
+
+        def bounds(one: np.ndarray, sign: int) -> tuple[float, float]:
+            doubt = margins(many - one) if with_noise else 0
+            # A loss falls roughly as a power of the length, which logarithms make a straight line.
+            curve, logs = many.mean(axis=0) + sign * doubt, np.log(self._many.steps)
+            return bounds_of_crossing(logs, curve, float(one.mean(axis=0)[0]))
+
+        # One run that explodes widens Student's interval on both sides, though it is no reason to
+        # hope. Capping the values can only lower their mean, so the hopeful end stays true.
+        capped = np.minimum(self._one.values, many.max()) if with_noise else self._one.values
+        ends = bounds(self._one.values, -1)[0], bounds(capped, 1)[1]
         return [self._paired_with(math.exp(each)) for each in ends]
 
     def _paired_with(self, steps_of_many: float) -> tuple[float, float]:

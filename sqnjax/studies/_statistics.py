@@ -8,6 +8,7 @@ import numpy as np
 from sqnjax.core._statistics import margin
 
 CONFIDENCE = 0.95
+_SEEDS_THAT_AGREE = 8  # by chance, so many gaps share a sign less than once in 100 times
 LARGEST_RATIO = 4.0  # of a performance profile, as in AlgoPerf
 
 
@@ -40,7 +41,7 @@ def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
     """
     failed = np.isinf([rival, baseline])
     if not failed.any():
-        return mean_interval(rival - baseline)
+        return _interval_of_gaps(rival - baseline)
     if not (excess := int(failed[0].sum() - failed[1].sum())):
         return Interval(0.0, -math.inf, math.inf)
     estimate = math.copysign(math.inf, excess)
@@ -57,6 +58,18 @@ def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
         if is_certain
         else Interval(estimate, -math.inf, math.inf)
     )
+
+
+def _interval_of_gaps(gaps: np.ndarray) -> Interval:
+    """Returns Student's interval, but one that stays on their side of zero if all gaps agree.
+
+    A single run that explodes would otherwise widen it so far that the loser counted as level.
+    """
+    found = mean_interval(gaps)
+    if len(gaps) < _SEEDS_THAT_AGREE or not found.holds(0) or gaps.min() <= 0 <= gaps.max():
+        return found
+    nearest = float(gaps[abs(gaps).argmin()])
+    return found._replace(lower=nearest) if nearest > 0 else found._replace(upper=nearest)
 
 
 def margins(values: np.ndarray) -> np.ndarray:

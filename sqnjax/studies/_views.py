@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from sqnjax.display._tables import Bold
-from sqnjax.studies._outcomes import SPEEDUPS, UNLIKE_CHUNKS, Outcomes, Row
+from sqnjax.studies._outcomes import BY_LENGTHS, SPEEDUPS, UNLIKE_CHUNKS, Outcomes, Row
 
 ALL_TASKS = "geometric mean"
 COST_NAMES = {"steps": "steps", "sfo_calls": "oracle calls", "seconds": "seconds"}
@@ -95,6 +95,11 @@ def against(outcomes: Outcomes, rows: list[Row], baseline: str) -> View:
     )
     if not all(each["reached"] for each in rows):
         caption += " † marks a rival that never gets there: its figure is for its own final value."
+    if any(each["method"] == BY_LENGTHS for each in rows):
+        caption += (
+            " Where one side gains from longer runs, a speed-up compares the lengths that end "
+            "equally well, within those that were run. Only such tasks count in a mean."
+        )
     if any("note" in each for each in rows):
         caption += f" Some seconds are not compared. {UNLIKE_CHUNKS}"
     headings = ["task", "optimizer", f"{metric} less {baseline}'s"]

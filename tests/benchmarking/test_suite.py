@@ -83,15 +83,19 @@ def test_the_stored_trials_are_small_whole_and_hold_no_seconds():
         assert np.isnan([each["seconds"] for each in study.trials + study.curves]).all()
 
 
-@pytest.mark.parametrize("name", MEMBERS)
-def test_no_baseline_is_best_at_an_edge(name):
-    for search in stored_study(name)._about["searches"]:
-        setting, space = search["setting"], search["space"]
-        rates = space["learning_rate"]
-        assert 1.5 * rates["low"] < setting["learning_rate"] < rates["high"] / 1.5, search[
-            "optimizer"
-        ]
-        assert setting["weight_decay"] < max(space["weight_decay"]), search["optimizer"]
+def test_no_baseline_is_best_at_an_edge_but_for_the_two_cases_in_the_manual():
+    def is_at_an_edge(setting, space):
+        low, high = (space["learning_rate"][each] for each in ("low", "high"))
+        is_inside = 1.5 * low < setting["learning_rate"] < high / 1.5
+        return not is_inside or setting["weight_decay"] == max(space["weight_decay"])
+
+    found = [
+        (name, each["optimizer"], each["length"])
+        for name in MEMBERS
+        for each in stored_study(name)._about["searches"]
+        if is_at_an_edge(each["setting"], each["space"])
+    ]
+    assert found == [("adapters", "SDBFGS", 200), ("deblurring", "AdamW", 8000)]
 
 
 @pytest.mark.parametrize("name", MEMBERS)

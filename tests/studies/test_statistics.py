@@ -11,7 +11,7 @@ import pytest
 import sqnjax
 from experiments.benchmarks.studies import coverage
 from sqnjax.studies._curves import Curves
-from sqnjax.studies._speedups import Race
+from sqnjax.studies._speedups import Race, RaceByLengths
 from sqnjax.studies._statistics import performance_ratios, profile_scores
 from tests.studies.support import small_study
 
@@ -43,6 +43,18 @@ def test_known_speedups(lengths, method):
     assert {row["method"] for row in rows} == {method}
     scores = [row["score"] for row in found.profile("base", "steps")]
     assert scores == pytest.approx([1.3 / 3, 1, 1.3 / 3, 0, 1], abs=0.02)
+
+
+def test_one_wild_run_does_not_make_a_loser_level():
+    lengths, noise = 100 * 2 ** np.arange(7), 0.01 * np.random.default_rng(0).normal(size=(10, 7))
+    costs = [np.tile(lengths, (10, 1))] * 2
+    baseline = Curves(lengths, 800 / lengths * (1 + noise), *costs)
+    rival = Curves(lengths, 2 * baseline.values, *costs).at(3)
+    rival.values[0] = 1e6
+    race = RaceByLengths(rival, baseline)
+    assert race.difference.lower > 0
+    assert race.speedup("steps").upper < 0.7
+    assert RaceByLengths(baseline, rival).difference.upper < 0
 
 
 def test_a_baseline_that_levels_off_is_no_slower_than_itself():
