@@ -125,7 +125,10 @@ def speedups(outcomes: Outcomes, rows: list[Row], baseline: str) -> Figure:
         name = SPEEDUPS[cost]
         figures = np.array([[row[name + end] for end in ("_lower", "", "_upper")] for row in rows])
         usable = figures[(figures > 0) & np.isfinite(figures)]
-        limits = max(usable.min(initial=1) / 1.2, 1e-3), min(usable.max(initial=1) * 1.2, 1e3)
+        # One very wide interval runs off the axis, so that it does not squeeze the others.
+        estimates = figures[:, 1][np.isin(figures[:, 1], usable)]
+        low = max(usable.min(initial=1) / 1.2, estimates.min(initial=1) / 3, 1e-3)
+        limits = low, min(usable.max(initial=1) * 1.2, estimates.max(initial=1) * 3, 1e3)
         for place, (row, own) in enumerate(zip(rows, np.clip(figures, *limits), strict=True)):
             color = _style(outcomes, row["optimizer"])["color"]
             ax.plot(own[::2], [place] * 2, color=color)

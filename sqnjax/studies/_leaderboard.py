@@ -84,8 +84,9 @@ def leaderboard(outcomes: Outcomes, tasks: list[str]) -> View:
         own = [x["length"] / x["full_length"] for x in outcomes.searches if x["task"] == timed[0]]
         caption += (
             f" A speed-up says how many times as much {base} must spend to end as well, with its "
-            f"95% interval. It is the geometric mean over {_counted(timed)}, on each of which it "
-            f"counts as no less than {min(own):.2g}× and no more than {max(own):.0f}×."
+            f"95% interval. It is the geometric mean over {_counted(timed)}, on each of which "
+            f"{base} was run for 1/{1 / min(own):.0f} to {max(own):.0f} times the usual steps, "
+            "which bounds the figure."
         )
     if others := [task for task in tasks if task not in timed and len(rows) > 1]:
         caption += (
