@@ -51,7 +51,7 @@ def benchmark(
     Args:
         optimizers: By name, any of: a function of `learning_rate`, which is tuned as by
             [`tunable`][sqnjax.tunable]; a function of `steps`; a transformation; or a factory with
-            its space, as in [`study`][sqnjax.study].
+            its space, as in [`study`][sqnjax.study]. With none, it ranks only the baselines.
         quick: Run four of the tasks, unless `tasks` is given.
         tasks: Names from [`sqnjax.tasks.suite`][sqnjax.tasks.suite], or a dict of tasks with the
             metrics "validation" and "test", for which lower is better. The default is the suite.

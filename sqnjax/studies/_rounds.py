@@ -27,10 +27,11 @@ class Rounds:
 
     def tune(self, deadline: float) -> None:
         """Ends early if another round, and then confirming, would pass the `deadline`."""
-        searches, budget = self._searches, self._searches[0].budget
+        searches = self._searches
         while waiting := {each: count for each in searches if (count := each.count_waiting())}:
             count = max(waiting.values())
             if math.isfinite(deadline):  # then all take the same small number of settings at a time
+                budget = searches[0].budget
                 filling = max(self._scheduler.count_side_by_side() // budget.tuning_seeds, 1)
                 count = min(filling, *waiting.values())
                 steps = count * budget.tuning_seeds * sum(each.length for each in waiting)

@@ -119,6 +119,10 @@ def test_the_report_ranks_by_regime_and_names_stay_text(finished, tmp_path):
         assert {row["regime"] for row in csv.DictReader(file)} == {*MEMBERS["svm"].regimes}
 
 
+def test_with_no_newcomer_it_ranks_the_baselines():
+    assert on_the_svm({}).verdict.startswith("Over 1 task, Muon takes place 1 of 2.")
+
+
 def test_an_executor_and_a_mesh_give_the_same_table():
     mesh = jax.make_mesh((3,), ("runs",))
     with ThreadPoolExecutor(2) as pool:
