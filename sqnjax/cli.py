@@ -165,7 +165,7 @@ def _told_in_plain_words() -> Iterator[None]:
     """Prints a warning or an error as its message, with the user's own line if one raised it."""
     try:
         with warnings.catch_warnings():
-            warnings.showwarning = lambda message, *_: typer.echo(f"Warning: {message}", err=True)  # type: ignore[assignment]
+            warnings.showwarning = lambda message, *_: typer.echo(f"Warning: {message}", err=True)
             yield
     except KeyboardInterrupt:
         typer.echo("Interrupted. Run the same command to resume.", err=True)

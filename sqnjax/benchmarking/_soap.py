@@ -53,7 +53,7 @@ def soap(
             ],
             [leaf for _, leaf in found],
         )
-        directions = structure.unflatten([direction for direction, _ in found])
+        directions = jax.tree.unflatten(structure, [direction for direction, _ in found])
         return directions, SoapState(optax.safe_increment(state.count), leaves)
 
     return optax.chain(

@@ -131,11 +131,8 @@ def _verdict_on(outcomes: Outcomes, rows: dict[str, Row], name: str) -> str:
     if relations := [f"{words} {listed(own)}" for words, own in groups.items() if own]:
         sentences.append(f"It ends {'; '.join(relations)}")
     if "speedup" in row:
-        is_level = row["speedup_lower"] <= 1 <= row["speedup_upper"]
-        sentences.append(
-            f"Its speed-up over {reference(outcomes)} in steps is {_speedup(row, 'speedup')}"
-            + ", which is level" * is_level
-        )
+        speedup = _speedup(row, "speedup")
+        sentences.append(f"Its speed-up over {reference(outcomes)} in steps is {speedup}")
     if row["failed"]:
         where = [x for x in tasks if np.isinf(outcomes.values(outcomes.full[x, name])).any()]
         sentences.append(f"It failed in {row['failed']} of {row['runs']} runs, on {listed(where)}")

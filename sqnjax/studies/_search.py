@@ -95,10 +95,10 @@ def still_improving_at_an_edge(
         if not space.can_widen(name, is_high):
             continue
         own, others = (1 - x if is_high else x for x in (at[axis], points[:, axis]))
-        if isinstance(space.axes[name], list):
-            is_at_the_edge = own * len(space.axes[name]) < 1  # type: ignore[arg-type]
+        if isinstance(values := space.axes[name], list):
+            is_at_the_edge = bool(own * len(values) < 1)
         else:
-            is_at_the_edge = own <= _EDGE or (own <= _OUTER_PART and own == others.min())
+            is_at_the_edge = bool(own <= _EDGE or (own <= _OUTER_PART and own == others.min()))
         if is_at_the_edge and others.max() > own:
             inward = at - np.eye(len(at))[axis] * _INWARD * (1 if is_high else -1)
             here, there = _model(space, tried, badness).mean(np.array([at, inward]))

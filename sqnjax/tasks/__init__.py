@@ -1,4 +1,4 @@
-"""Ready tasks for `study` and `benchmark`, each of which trains in about a second on one core.
+"""Ready tasks for `study` and `benchmark`, each of which trains in under a second on one core.
 
 Every task has the metrics "validation" and "test", for which lower is better. The data comes from
 the packages of the extra `tasks`, and nothing is downloaded.

@@ -1,4 +1,4 @@
-"""The real data of the tasks, read from installed packages. docs/leaderboard.md credits each source.
+"""The real data of the tasks, from installed packages. docs/leaderboard.md credits each source.
 
 Rows are shuffled by NumPy's `RandomState`, whose stream is the same in every release of NumPy.
 """
@@ -69,9 +69,8 @@ def camera() -> np.ndarray:
 
 def halved(images: np.ndarray) -> np.ndarray:
     """Returns the means over squares of 2 × 2 pixels in the last two axes."""
-    return sum(images[..., down::2, right::2] for down in (0, 1) for right in (0, 1)) / np.float32(
-        4
-    )
+    corners = [images[..., down::2, right::2] for down in (0, 1) for right in (0, 1)]
+    return np.mean(corners, axis=0)
 
 
 def _imported(name: str) -> ModuleType:

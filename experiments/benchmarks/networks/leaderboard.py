@@ -1,4 +1,4 @@
-"""The baselines' leaderboard, from their stored trials and seconds measured here. Ten minutes."""
+"""The leaderboard, from the stored trials and from seconds measured here. Twelve minutes."""
 
 from typing import Any
 
@@ -98,9 +98,7 @@ def picture(outcomes: Outcomes, names: list[str], held_out: list[str]) -> Figure
 def main() -> None:
     outcomes = with_seconds(sqnjax.benchmark({}))
     held_out = _leaderboard.tasks_by_regime(outcomes)[_leaderboard.HELD_OUT]
-    halves = {"all": outcomes.tasks, "held_out": held_out}
-    halves["others"] = [task for task in outcomes.tasks if task not in held_out]
-    for name, tasks in halves.items():
+    for name, tasks in {"all": outcomes.tasks, "held_out": held_out}.items():
         publish(f"leaderboard_{name}", as_rows(_leaderboard.leaderboard(outcomes, tasks)))
     names = list(_leaderboard.mean_ranks(outcomes, outcomes.tasks))
     publish("leaderboard_tasks", by_task(outcomes, names, held_out), with_machine=False)
