@@ -7,7 +7,7 @@ from typing import Any
 
 import jax
 import numpy as np
-from jax.sharding import Mesh, NamedSharding, Sharding, SingleDeviceSharding
+from jax.sharding import Mesh, NamedSharding, Sharding, make_single_device_sharding
 
 from sqnjax.core._types import PyTree
 from sqnjax.runtime import _devices
@@ -62,7 +62,11 @@ class Placement:
     def sharding(self, spec: Any) -> Sharding:
         if self.models_mesh:
             return NamedSharding(self.models_mesh, _devices.SHARED)
-        return NamedSharding(self.mesh, spec) if self.mesh else SingleDeviceSharding(self.device)
+        return (
+            NamedSharding(self.mesh, spec)
+            if self.mesh
+            else make_single_device_sharding(self.device)
+        )
 
     def free_bytes(self) -> float:
         """Returns the free memory of each device. The devices of a CPU share theirs."""

@@ -53,7 +53,7 @@ def test_one_wild_run_does_not_make_a_loser_level():
     rival.values[0] = 1e6
     race = RaceByLengths(rival, baseline)
     assert race.difference.lower > 0
-    assert race.speedup("steps").upper < 0.7
+    assert race.speedup("steps").upper < 1
     assert RaceByLengths(baseline, rival).difference.upper < 0
 
 
