@@ -22,7 +22,7 @@ from rich.console import Console
 from sqnjax.benchmarking._baselines import BASELINES
 from sqnjax.benchmarking._benchmark import benchmark
 from sqnjax.benchmarking._loading import is_from_a_loaded_file, load
-from sqnjax.display._tables import one_line
+from sqnjax.display._tables import as_text, one_line
 from sqnjax.paper import _reproduce
 from sqnjax.paper._cache import compilation_cache
 from sqnjax.paper._folder import REPORT, Folder, FolderError
@@ -139,8 +139,10 @@ def _benchmark_command(
         workers = {"executor": executor, "mesh": mesh}
         options = {name: _made(load(each)) for name, each in workers.items() if each}
         study = benchmark(newcomers, quick=quick, tasks=task or None, folder=out, **options)
-        caption = study._summary().caption
-        typer.echo(f"{study}\n\n{_wrapped(caption)}\n\n{_wrapped(study.verdict)}\n")
+        headings, rows, caption = study._summary()
+        typer.echo(
+            f"{as_text(headings, rows)}\n\n{_wrapped(caption)}\n\n{_wrapped(study.verdict)}\n"
+        )
         typer.echo(f"The report is {study.report(out / 'report')}")
 
 

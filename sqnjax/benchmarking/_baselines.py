@@ -1,5 +1,6 @@
 """The optimizers that a newcomer is ranked among, each with the space in which it is tuned."""
 
+import copy
 import functools
 from collections.abc import Callable
 from typing import Any
@@ -39,11 +40,7 @@ def baselines() -> dict[str, Entry]:
         >>> list(sqnjax.baselines())
         ['AdamW', 'SGD', 'Schedule-Free AdamW', 'Muon', 'SOAP', 'kadamw', 'SCBB', 'SDBFGS']
     """
-    return {name: (factory, _copy(space)) for name, (factory, space) in BASELINES.items()}
-
-
-def _copy(space: dict[str, Any]) -> dict[str, Any]:
-    return {name: list(axis) if isinstance(axis, list) else axis for name, axis in space.items()}
+    return {name: (factory, copy.deepcopy(space)) for name, (factory, space) in BASELINES.items()}
 
 
 def _tunable(optimizer: Callable[..., Any], space: dict[str, Any], **more: Any) -> Entry:

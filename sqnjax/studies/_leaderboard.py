@@ -10,7 +10,7 @@ import numpy as np
 
 from sqnjax.display._tables import Bold
 from sqnjax.studies import _views
-from sqnjax.studies._outcomes import BY_LENGTHS, SPEEDUPS, Outcomes, Row
+from sqnjax.studies._outcomes import SPEEDUPS, Outcomes, Row
 from sqnjax.studies._verdict import ends_better, listed
 from sqnjax.studies._views import View
 
@@ -59,7 +59,7 @@ def standings(outcomes: Outcomes, tasks: list[str]) -> list[Row]:
         values = np.concatenate([outcomes.values(outcomes.full[task, name]) for task in own])
         row = {"place": 1 + sum(x < rank for x in ranks.values()), "optimizer": name}
         row |= {"mean_rank": rank, "failed": int(np.isinf(values).sum()), "runs": len(values)}
-        timed = _with_speedups(outcomes, own, name)
+        timed = outcomes.raced_by_lengths(own, name, base)
         found = outcomes.compared(timed, name, base) if timed and name != base else {}
         rows.append(row | {x: found[x] for x in found if x.startswith("speedup")})
     return rows
@@ -75,7 +75,7 @@ def leaderboard(outcomes: Outcomes, tasks: list[str]) -> View:
         failed = f"{row['failed']} of {row['runs']}"
         return [str(row["place"]), name, f"{row['mean_rank']:.1f}", failed, *gains]
 
-    timed = max((_with_speedups(outcomes, tasks, row["optimizer"]) for row in rows), key=len)
+    timed = max((outcomes.raced_by_lengths(tasks, row["optimizer"], base) for row in rows), key=len)
     caption = (
         f"Optimizers by their mean rank in {outcomes.aim.metric} over {_counted(tasks)}, each "
         f"tuned for {outcomes.tuned_on} and run on fresh seeds."
@@ -137,12 +137,6 @@ def _verdict_on(outcomes: Outcomes, rows: dict[str, Row], name: str) -> str:
         where = [x for x in tasks if np.isinf(outcomes.values(outcomes.full[x, name])).any()]
         sentences.append(f"It failed in {row['failed']} of {row['runs']} runs, on {listed(where)}")
     return " ".join(f"{each}." for each in sentences)
-
-
-def _with_speedups(outcomes: Outcomes, tasks: list[str], name: str) -> list[str]:
-    base = reference(outcomes)
-    shared = (task for task in tasks if {name, base} <= {*outcomes.on(task)})
-    return [task for task in shared if outcomes.race(task, name, base)[1] == BY_LENGTHS]
 
 
 def _speedup(row: Row, name: str) -> str:

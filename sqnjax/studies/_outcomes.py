@@ -85,7 +85,7 @@ class Outcomes:
 
     def compared(self, tasks: list[str], rival: str, baseline: str) -> Row:
         """Returns a row of `against`, for one task or for the mean over several."""
-        timed = self.for_a_mean(tasks, rival, baseline)
+        timed = self.raced_by_lengths(tasks, rival, baseline) or tasks
         races, methods = zip(*(self.race(task, rival, baseline) for task in timed), strict=True)
         is_one, difference = len(tasks) == 1, races[0].difference
         if self.aim.maximize:
@@ -106,9 +106,10 @@ class Outcomes:
         }
         return row | ({} if is_timed_alike else {"note": UNLIKE_CHUNKS})
 
-    def for_a_mean(self, tasks: list[str], *names: str) -> list[str]:
-        """Returns the tasks whose speed-ups by shorter and longer runs are known, or else all."""
-        return [x for x in tasks if self.race(x, *names)[1] == BY_LENGTHS] or tasks
+    def raced_by_lengths(self, tasks: list[str], *names: str) -> list[str]:
+        """Returns the tasks on which two optimizers are compared by shorter and longer runs."""
+        shared = (task for task in tasks if {*names} <= {*self.on(task)})
+        return [task for task in shared if self.race(task, *names)[1] == BY_LENGTHS]
 
     def are_timed_alike(self, task: str, names: list[str]) -> bool:
         runs = [run for name in names for each in self._lengths(task, name) for run in each["runs"]]

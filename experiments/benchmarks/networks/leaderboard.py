@@ -79,7 +79,7 @@ def picture(outcomes: Outcomes, names: list[str], held_out: list[str]) -> Figure
     figure = Figure((8, 3.6), layout="constrained")
     ax = figure.subplots()
     for place, name in enumerate(names):
-        tasks = outcomes.for_a_mean(outcomes.tasks, name, REFERENCE)
+        tasks = outcomes.raced_by_lengths(outcomes.tasks, name, REFERENCE)
         for offset, task in zip(np.linspace(-0.25, 0.25, len(tasks)), tasks, strict=True):
             gain = outcomes.race(task, name, REFERENCE)[0].speedup("steps").estimate
             ax.plot(gain, place + offset, ".", color="C1" if task in held_out else "C0")
