@@ -1,6 +1,6 @@
 """Stochastic quasi-Newton optimizers for JAX."""
 
-from sqnjax import curvature, problems, tasks, theory
+from sqnjax import _moved, curvature, problems, tasks, theory
 from sqnjax.benchmarking._baselines import baselines
 from sqnjax.benchmarking._benchmark import benchmark
 from sqnjax.core._records import History, Status
@@ -45,9 +45,13 @@ from sqnjax.transforms._scale_by import (
     scale_by_sdlbfgs,
 )
 from sqnjax.transforms._schedules import harmonic_schedule
+from sqnjax.transforms._secant_rate import SecantRateState, scale_by_secant_rate
 from sqnjax.transforms._svrg import SvrgState, svrg
+from sqnjax.transforms._tuning_free import tuning_free
 
 __version__ = "0.4.0"
+
+_moved.register_old_names()
 
 __all__ = [
     "Certificate",
@@ -67,6 +71,7 @@ __all__ = [
     "RandomIterate",
     "Range",
     "Runs",
+    "SecantRateState",
     "Status",
     "Study",
     "Summary",
@@ -104,6 +109,7 @@ __all__ = [
     "scale_by_scbb",
     "scale_by_sdbfgs",
     "scale_by_sdlbfgs",
+    "scale_by_secant_rate",
     "scbb",
     "sdbfgs",
     "sdlbfgs",
@@ -115,6 +121,7 @@ __all__ = [
     "theory",
     "train",
     "tunable",
+    "tuning_free",
     "with_full_params",
     "with_line_search",
 ]

@@ -59,6 +59,16 @@ WITHOUT_PAIRS = {
 }
 
 
+# These choose their own rate for a run of this length. Their factories ignore the one they get.
+SELF_TUNED_STEPS = 400
+SELF_TUNING = {
+    "tuning_free": lambda rate: sqnjax.tuning_free(SELF_TUNED_STEPS),
+    "scale_by_secant_rate": lambda rate: optax.chain(
+        optax.scale_by_adam(), sqnjax.scale_by_secant_rate(SELF_TUNED_STEPS)
+    ),
+}
+
+
 # The others differ from one of these in a setting, or are the same model outside a chain.
 FAMILIES = "sdbfgs", "scbb", "scale_by_sdlbfgs", "byrd_sqn", "ssbroyden"
 each_family = pytest.mark.parametrize("name", FAMILIES)

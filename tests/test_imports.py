@@ -43,7 +43,9 @@ def rank(name):
 
 
 def test_imports_point_one_way():
-    for file in set(ROOT.rglob("*.py")) - {ROOT / "__init__.py", ROOT / "__main__.py"}:
+    for file in set(ROOT.rglob("*.py")) - {
+        ROOT / f"{x}.py" for x in ("__init__", "__main__", "_moved")
+    }:
         own = rank(".".join(file.relative_to(ROOT.parent).with_suffix("").parts))
         assert own is not None, file
         for node in ast.walk(ast.parse(file.read_text("utf-8"))):

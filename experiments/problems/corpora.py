@@ -1,7 +1,5 @@
-"""The texts for the pretrained models and the language model, from Debian's packages."""
+"""The texts for the pretrained models, from Debian's packages."""
 
-import collections
-import re
 from pathlib import Path
 
 import numpy as np
@@ -28,18 +26,6 @@ def manual_sentences(pages: int) -> tuple[list[str], np.ndarray]:
     return _shuffled([[x for x in page.split(". ") if len(x) > 40] for page in longest])
 
 
-def _held_apart(texts: list[str], every: int) -> list[list[str]]:
-    return [[text for index, text in enumerate(texts) if index % every], texts[::every]]
-
-
-def _as_words(parts: list[list[str]], vocabulary: int) -> list[np.ndarray]:
-    """The words that are commonest in the first part have a number, and any other has 0."""
-    words = [[x for t in part for x in (*re.findall(r"\w+|\S", t.lower()), "\n")] for part in parts]
-    commonest = collections.Counter(words[0]).most_common(vocabulary - 1)
-    ids = {word: index for index, (word, _) in enumerate(commonest, 1)}
-    return [np.array([ids.get(x, 0) for x in part], np.int32) for part in words]
-
-
 def _shuffled(classes: list[list[str]]) -> tuple[list[str], np.ndarray]:
     pairs = [(text, label) for label, texts in enumerate(classes) for text in texts]
     order = np.random.default_rng(0).permutation(len(pairs))
@@ -57,9 +43,3 @@ def glosses(part_of_speech: str) -> tuple[list[str], np.ndarray]:
 
 def glosses_by_part_of_speech(each: int) -> tuple[list[str], np.ndarray]:
     return _shuffled([glosses(part)[0][:each] for part in _PARTS_OF_SPEECH])
-
-
-def gloss_words(vocabulary: int) -> list[np.ndarray]:
-    """All glosses as their commonest words. Every twentieth is held out."""
-    texts = [text for part in _PARTS_OF_SPEECH for text in glosses(part)[0]]
-    return _as_words(_held_apart(texts, 20), vocabulary)

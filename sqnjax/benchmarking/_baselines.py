@@ -16,6 +16,7 @@ from sqnjax.studies._spaces import LogRange
 from sqnjax.studies._tunable import tunable
 from sqnjax.transforms._aliases import scbb, sdbfgs, sdlbfgs
 from sqnjax.transforms._kadam import kadamw
+from sqnjax.transforms._tuning_free import tuning_free
 
 Entry = tuple[Callable[..., optax.GradientTransformation], dict[str, Any]]
 
@@ -33,12 +34,12 @@ _PENALTIES_WITH_PAIRS = [0.0, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0]
 def baselines() -> dict[str, Entry]:
     """Returns well-known optimizers by name, each as a factory with its space, for any study.
 
-    Each tunes its peak rate and its weight decay, and all but `kadamw` also choose between two
+    Each but `tuning_free` tunes its peak rate and its weight decay. Most also choose between two
     values of one more setting. [The benchmark's page](leaderboard.md#the-baselines) lists them.
 
     Examples:
-        >>> list(sqnjax.baselines())
-        ['AdamW', 'SGD', 'Schedule-Free AdamW', 'Muon', 'SOAP', 'kadamw', 'SCBB', 'SDBFGS']
+        >>> print(*sqnjax.baselines(), sep=", ")
+        AdamW, SGD, Schedule-Free AdamW, Muon, SOAP, kadamw, tuning_free, SCBB, SDBFGS
     """
     return {name: (factory, copy.deepcopy(space)) for name, (factory, space) in BASELINES.items()}
 
@@ -121,6 +122,7 @@ BASELINES = {
     "Muon": _tunable(_muon, _ADAPTIVE, beta=[0.85, 0.95]),
     "SOAP": _tunable(soap, _ADAPTIVE, b2=[0.95, 0.99]),
     "kadamw": tunable(_kadamw, **_ADAPTIVE),
+    "tuning_free": (tuning_free, {}),
     "SCBB": _tunable(_scbb, _WITH_PAIRS, lambda_max=[10.0, 1e8]),
     "SDBFGS": _tunable(_sdbfgs, _WITH_PAIRS, delta=[1e-3, 1.0]),
 }

@@ -54,7 +54,9 @@ def is_same_task(then: Evidence, now: Evidence) -> bool:
 def of_baseline(optimizer: Optimizer) -> Evidence:
     """Trains the small problem, at a setting that has some weight decay."""
     space = optimizer.space
-    setting = space.at([0.5] * len(space.free)) | {"learning_rate": _RATE}
+    setting = space.at([0.5] * len(space.free))
+    if "learning_rate" in setting:
+        setting["learning_rate"] = _RATE
     with jax.enable_x64(False):
         found = train(_small_problem(), optimizer.build(setting, _STEPS), key=jax.random.key(0))
     assert found.history is not None

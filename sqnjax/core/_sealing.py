@@ -36,14 +36,18 @@ def transformation(
     return optax.GradientTransformationExtraArgs(init, update)
 
 
-def chain(first: Any, *links: tuple[Any, ...]) -> optax.GradientTransformationExtraArgs:
-    """`optax.chain` as a pytree of its numbers. Each later link is `(factory, *arguments)`."""
-    return transformation(*(Partial(_chained, name, first, links) for name in ("init", "update")))
+def chain(*links: Any) -> optax.GradientTransformationExtraArgs:
+    """Returns `optax.chain` as a pytree of its numbers.
+
+    Each link is a transformation of ours, or a plain tuple `(factory, *arguments)`.
+    """
+    first, rest = links[0], links[1:]
+    return transformation(*(Partial(_chained, name, first, rest) for name in ("init", "update")))
 
 
 def _chained(name: str, first: Any, links: Any, /, *arguments: Any, **extras: Any) -> Any:
-    whole = optax.chain(first, *(factory(*settings) for factory, *settings in links))
-    return getattr(whole, name)(*arguments, **extras)
+    rest = (each if hasattr(each, "update") else each[0](*each[1:]) for each in links)
+    return getattr(optax.chain(first, *rest), name)(*arguments, **extras)
 
 
 def unsealed(tree: Any) -> Any:

@@ -71,7 +71,7 @@ def leaderboard(outcomes: Outcomes, tasks: list[str]) -> View:
 
     def line(row: Row) -> list[str]:
         name = Bold(row["optimizer"]) if row["optimizer"] in new else row["optimizer"]
-        gains = ("1×" if name == base else _speedup(row, SPEEDUPS[cost]) for cost in costs)
+        gains = (speedup_text(row, SPEEDUPS[cost], name == base) for cost in costs)
         failed = f"{row['failed']} of {row['runs']}"
         return [str(row["place"]), name, f"{row['mean_rank']:.1f}", failed, *gains]
 
@@ -131,7 +131,7 @@ def _verdict_on(outcomes: Outcomes, rows: dict[str, Row], name: str) -> str:
     if relations := [f"{words} {listed(own)}" for words, own in groups.items() if own]:
         sentences.append(f"It ends {'; '.join(relations)}")
     if "speedup" in row:
-        speedup = _speedup(row, "speedup")
+        speedup = speedup_text(row, "speedup")
         sentences.append(f"Its speed-up over {reference(outcomes)} in steps is {speedup}")
     if row["failed"]:
         where = [x for x in tasks if np.isinf(outcomes.values(outcomes.full[x, name])).any()]
@@ -139,7 +139,9 @@ def _verdict_on(outcomes: Outcomes, rows: dict[str, Row], name: str) -> str:
     return " ".join(f"{each}." for each in sentences)
 
 
-def _speedup(row: Row, name: str) -> str:
+def speedup_text(row: Row, name: str, is_the_reference: bool = False) -> str:
+    if is_the_reference:
+        return "1×"
     if math.isnan(row.get(name, math.nan)):
         return "—"
     return "{:.2f}× ({:.2f} to {:.2f})".format(*(row[name + x] for x in ("", "_lower", "_upper")))

@@ -1,18 +1,17 @@
 """`tunable`: an entry for a study, from any function of a learning rate."""
 
 import dataclasses
+import functools
 import inspect
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import optax
 
 from sqnjax.studies._spaces import LogRange, Range
+from sqnjax.transforms._schedules import WARM_UP_SHARE, warm_up_and_decay
 
 _RATES = LogRange(5e-8, 2e5)  # so that a best rate from 1e-6 to 1e4 lies clear of the edges
-_WARM_UP_SHARE = 0.05  # of the steps, which is usual for networks and harms no other problem
 
 
 def tunable(
@@ -52,18 +51,14 @@ class _Scheduled:
 
     def __call__(self, *, steps: int, **settings: Any) -> optax.GradientTransformation:
         settings, own = self.fixed | settings, inspect.signature(self.optimizer).parameters
-        peak, warm_up = settings.pop("learning_rate"), max(round(_WARM_UP_SHARE * steps), 1)
+        peak, warm_up = settings.pop("learning_rate"), max(round(WARM_UP_SHARE * steps), 1)
 
         def built(rate: Any, **more: Any) -> optax.GradientTransformation:
             if "learning_rate" in own:
                 return self.optimizer(learning_rate=rate, **more | settings)
             return self.optimizer(rate, **more | settings)
 
-        def shape(count: jax.Array) -> jax.Array:
-            done = jnp.asarray(count, float)
-            falling = (steps - done) / (steps - warm_up + 1)
-            return jnp.clip(jnp.minimum((done + 1) / warm_up, falling), 0, 1)
-
+        shape = functools.partial(warm_up_and_decay, steps, warm_up)
         if "steps" in own:
             return built(peak, steps=steps)
         if "warmup_steps" in own:

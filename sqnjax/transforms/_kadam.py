@@ -1,5 +1,6 @@
 """`kadamw`: AdamW, with each weight matrix's momentum whitened by two Kronecker factors."""
 
+import contextlib
 import functools
 from typing import Any, NamedTuple
 
@@ -12,9 +13,10 @@ from sqnjax.core import _checks, _sharding, _trees
 from sqnjax.core._sealing import chain, transformation
 from sqnjax.core._types import PyTree, Scalar, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
-from sqnjax.curvature._kronecker import kadam
 from sqnjax.curvature._kronecker.allocation import SizeLimits, require_room
 from sqnjax.display._tables import as_text
+from sqnjax.transforms import _kadam_rule
+from sqnjax.transforms._oracle import with_gradients
 
 
 class KadamState(NamedTuple):
@@ -125,7 +127,7 @@ def scale_by_kadam(
         Lin et al., Understanding and Improving Shampoo and SOAP via Kullback-Leibler
         Minimization, 2025.
     """
-    settings = kadam.Settings(
+    settings = _kadam_rule.Settings(
         _checks.decay("b1", b1),
         _checks.decay("b2", b2),
         _checks.positive("eps", eps, or_zero=True),
@@ -153,11 +155,11 @@ def kadam_layout(params: PyTree, *, axes: Any = None, max_factor_size: int | Non
         ['kernel']  (3, 3, 8, 16)  rrrc     1 of 16 × 72  16 and 72
     """
     size = SizeLimits.checked(max_factor_size, None).factor_size
-    stacking = kadam.stacking(params, axes, size)
+    stacking = _kadam_rule.stacking(params, axes, size)
 
     def line(path: Any, leaf: Any, letters: str, sizes: tuple[int, ...]) -> list[str]:
         sides = sizes[1:]
-        has_factors = kadam.sides_with_factors(sides[0], sides[1], size)
+        has_factors = _kadam_rule.sides_with_factors(sides[0], sides[1], size)
         factors = " and ".join(str(x) for x, has in zip(sides, has_factors, strict=True) if has)
         matrices = "{} of {} × {}".format(*sizes) if factors else ""
         return [
@@ -176,7 +178,9 @@ def kadam_layout(params: PyTree, *, axes: Any = None, max_factor_size: int | Non
 def _init(axes: Any, limits: SizeLimits, mu_dtype: Any, params: PyTree) -> KadamState:
     _trees.require_inexact(params)
     dtype, size = _trees.real_dtype(params), limits.factor_size
-    fresh = functools.partial(kadam.fresh_factors, kadam.stacking(params, axes, size), dtype, size)
+    fresh = functools.partial(
+        _kadam_rule.fresh_factors, _kadam_rule.stacking(params, axes, size), dtype, size
+    )
     shapes, mesh = jax.eval_shape(fresh), _sharding.mesh_of(params)
     require_room(_trees.nbytes(shapes) + 2 * dtype.itemsize * _trees.size(params), limits.state_gib)
     splits = mesh and jax.tree.map(lambda x: _sharding.evenly_split(x.shape, mesh), shapes)
@@ -199,32 +203,45 @@ def _init(axes: Any, limits: SizeLimits, mu_dtype: Any, params: PyTree) -> Kadam
 def _update(
     axes: Any,
     limits: SizeLimits,
-    settings: kadam.Settings,
+    settings: _kadam_rule.Settings,
     updates: PyTree,
     state: KadamState,
     params: PyTree = None,
     **_: Any,
 ) -> tuple[PyTree, KadamState]:
-    def shapes(tree: PyTree) -> list[Any]:
-        return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]
-
-    if shapes(updates) != shapes(state.mu):
+    if _shapes(updates) != _shapes(state.mu):
         raise ValueError(
-            f"The gradient has the shapes {shapes(updates)}, but the state {shapes(state.mu)}. "
+            f"The gradient has the shapes {_shapes(updates)}, but the state {_shapes(state.mu)}. "
             "Call init on the parameters that have gradients."
         )
-    stacking = kadam.stacking(updates, axes, limits.factor_size)
+    stacking = _kadam_rule.stacking(updates, axes, limits.factor_size)
     state = varying_like(state, updates)
     if stacking.groups and stacking.groups.keys() != state.factors.keys():
         raise ValueError("The state is of other axes or another max_factor_size. Call init again.")
 
     def step(
-        settings: kadam.Settings, updates: PyTree, old: KadamState
+        settings: _kadam_rule.Settings, updates: PyTree, old: KadamState, weights: Any
     ) -> tuple[PyTree, KadamState]:
         trees = updates, old.mu, old.nu
-        (directions, mu, nu), factors = kadam.step(
-            stacking, settings, old.count, trees, old.factors
+        (directions, mu, nu), factors = _kadam_rule.step(
+            stacking, settings, old.count, trees, old.factors, weights
         )
         return directions, KadamState(optax.safe_increment(old.count), mu, nu, factors)
 
-    return _sharding.placed_by_compiler(step, settings, updates, state, like=(updates, state))
+    arguments = settings, updates, state, _weights(updates, params)
+    return _sharding.placed_by_compiler(step, *arguments, like=(updates, state))
+
+
+def _weights(updates: PyTree, params: PyTree) -> list[jax.Array | None]:
+    """Returns the parameters that go with each leaf of the updates, or `None` if not given.
+
+    Like Adam's, this link needs no parameters, so a wrapper may pass it others or none.
+    """
+    with contextlib.suppress(ValueError):
+        params = with_gradients(updates, params)
+    is_given = _shapes(params) == _shapes(updates)
+    return jax.tree.leaves(params) if is_given else [None] * len(_shapes(updates))
+
+
+def _shapes(tree: PyTree) -> list[Any]:
+    return [jnp.shape(leaf) for leaf in jax.tree.leaves(tree)]

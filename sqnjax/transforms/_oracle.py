@@ -36,14 +36,9 @@ class Oracle:
 
     @classmethod
     def of_leaves(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> "Oracle":
-        """Of those that have updates."""
-        if params is not None and len(jax.tree.leaves(params)) > len(jax.tree.leaves(updates)):
-            # A whole module, with `None` in its gradient for each function or fixed array.
-            extras = {"full_params": params} | extras
-            params = jax.tree.map(
-                lambda u, x: u if _is_absent(u) else x, updates, params, is_leaf=_is_absent
-            )
-        return cls(params, extras)
+        """Returns the oracle of the leaves that have updates. The others are held fixed."""
+        trained = with_gradients(updates, params)
+        return cls(trained, extras if trained is params else {"full_params": params} | extras)
 
     @classmethod
     def of(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> tuple["Oracle", PyTree]:
@@ -61,7 +56,7 @@ class Oracle:
     def __post_init__(self) -> None:
         if self.params is None:
             raise ValueError(f"This optimizer needs `params` and `value_fn`. {_HOW_TO_CALL}")
-        if not callable(self._function):
+        if not has_function(self.extras):
             raise ValueError(f"This optimizer needs `value_fn`, a function. {_HOW_TO_CALL}")
         holes = any(map(_is_hole, jax.tree.leaves(self.params, is_leaf=_is_hole)))
         if holes and "full_params" not in self.extras:
@@ -132,6 +127,20 @@ class Oracle:
         return jax.tree.map(
             lambda x, y: x if _is_absent(x) else y, self.params, full, is_leaf=_is_absent
         )
+
+
+def has_function(extras: dict[str, Any]) -> bool:
+    return callable(extras.get("gradient_fn") or extras.get("value_fn"))
+
+
+def with_gradients(updates: PyTree, params: PyTree) -> PyTree:
+    """Returns the leaves of `params` that have updates, and `params` itself if all of them do.
+
+    Equinox passes a whole module, whose gradient has `None` for each function or fixed array.
+    """
+    if len(jax.tree.leaves(params)) <= len(jax.tree.leaves(updates)):
+        return params
+    return jax.tree.map(lambda u, x: u if _is_absent(u) else x, updates, params, is_leaf=_is_absent)
 
 
 def _is_hole(node: Any) -> bool:

@@ -65,6 +65,19 @@ def cost(pairs: Pairs, segment: Segment) -> dict[str, int]:
     return {"extra_gradients": 1 if known and not pairs.hessian_vector else 2}
 
 
+def differences(segment: Segment, oracle: Oracle) -> tuple[PyTree, PyTree, PyTree, PyTree]:
+    """Returns s, y, and the gradients at the start and at the end, all as real trees."""
+    dtype = _trees.real_dtype(segment.end)
+
+    def real_gradient(point: PyTree, known: PyTree | None) -> PyTree:
+        return _trees.to_real(oracle.gradient(point) if known is None else known, dtype)
+
+    s = _trees.subtract(_trees.to_real(segment.end), _trees.to_real(segment.start))
+    at_end = real_gradient(segment.end, segment.end_gradient)
+    at_start = real_gradient(segment.start, segment.start_gradient)
+    return s, _trees.subtract(at_end, at_start), at_start, at_end
+
+
 def measure(
     pairs: Pairs, segment: Segment, oracle: Oracle, updates: PyTree
 ) -> tuple[PyTree, PyTree, jax.Array]:
@@ -76,20 +89,15 @@ def measure(
     is_chained = not _earlier_links.are_absent(updates, own)
     if pairs.batch_size:
         oracle, segment = oracle.on_new_batch(pairs.batch_size), Segment(segment.start, segment.end)
-    dtype = _trees.real_dtype(segment.end)
-
-    def real_gradient(point: PyTree, known: PyTree | None) -> PyTree:
-        return _trees.to_real(oracle.gradient(point) if known is None else known, dtype)
-
-    end = _trees.to_real(segment.end)
-    s = _trees.subtract(end, _trees.to_real(segment.start))
+    dtype, end = _trees.real_dtype(segment.end), _trees.to_real(segment.end)
     if pairs.hessian_vector:
+        s = _trees.subtract(end, _trees.to_real(segment.start))
         tangent = _trees.from_real(s, segment.end)
-        _, y = jax.jvp(lambda point: real_gradient(point, None), (segment.end,), (tangent,))
+        _, y = jax.jvp(
+            lambda point: _trees.to_real(oracle.gradient(point), dtype), (segment.end,), (tangent,)
+        )
     else:
-        at_end = real_gradient(segment.end, segment.end_gradient)
-        at_start = real_gradient(segment.start, segment.start_gradient)
-        y = _trees.subtract(at_end, at_start)
+        s, y, at_start, at_end = differences(segment, oracle)
         if own is None and not pairs.batch_size:
             own = at_start if segment.start is here else at_end if segment.end is here else None
     if is_chained:

@@ -1,4 +1,6 @@
-"""The paper's step sizes."""
+"""Schedules: the paper's step sizes, and the warm-up and decay that suit networks."""
+
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -6,6 +8,8 @@ from jax.tree_util import Partial
 
 from sqnjax.core import _checks
 from sqnjax.core._types import Scalar, Schedule
+
+WARM_UP_SHARE = 0.05  # of the steps, which is usual for networks and harms no other problem
 
 
 def harmonic_schedule(a: Scalar, b: Scalar) -> Schedule:
@@ -30,3 +34,10 @@ def harmonic_schedule(a: Scalar, b: Scalar) -> Schedule:
 
 def _harmonic(a: Scalar, b: Scalar, count: jax.Array) -> jax.Array:
     return a / (b + jnp.asarray(count, float) + 1)
+
+
+def warm_up_and_decay(steps: Any, warm_up: Any, count: jax.Array) -> jax.Array:
+    """Returns a factor that rises linearly to 1 in `warm_up` steps, and falls to 0 at `steps`."""
+    done = jnp.asarray(count, float)
+    falling = (steps - done) / (steps - warm_up + 1)
+    return jnp.clip(jnp.minimum((done + 1) / warm_up, falling), 0, 1)

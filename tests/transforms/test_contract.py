@@ -11,9 +11,10 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sqnjax
 from tests import support
-from tests.support import SEARCHES, STRUCTURED, bowl, descend, last, step
+from tests.support import SEARCHES, STRUCTURED, bowl, descend, step
 
 EVERY_OPTIMIZER = support.EVERY_OPTIMIZER | support.KRONECKER_LBFGS | support.WITHOUT_PAIRS
+EVERY_OPTIMIZER |= support.SELF_TUNING
 every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 # The structured matrix is a second implementation of dense BFGS, so it has the contract to itself.
 every_state = pytest.mark.parametrize(
@@ -22,6 +23,7 @@ every_state = pytest.mark.parametrize(
 
 
 FAMILIES = *support.FAMILIES, "ssbroyden_limited", "kronecker_pairs", "kronecker", "kadamw"
+FAMILIES += (*support.SELF_TUNING,)
 each_family = pytest.mark.parametrize("name", FAMILIES)
 each_kind_of_state = pytest.mark.parametrize(
     ("name", "n"), [*((name, 3) for name in FAMILIES), ("sdbfgs", STRUCTURED)]
@@ -38,13 +40,17 @@ def awkward_params(n=3):
     }
 
 
+def steps_to_converge(name):
+    return support.SELF_TUNED_STEPS if name in support.SELF_TUNING else 40
+
+
 def signature(tree):
     return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype, leaf.weak_type), tree)
 
 
 @each_kind_of_state
 def test_jit_scan_and_vmap_agree_and_converge_with_one_trace_and_donation(name, n):
-    tx = EVERY_OPTIMIZER[name](0.3)
+    tx, steps = EVERY_OPTIMIZER[name](0.3), steps_to_converge(name)
     chex.clear_trace_counter()
     traced_once = chex.assert_max_traces(lambda *carry: step(tx, bowl, *carry, unknown=1), n=1)
     jitted = jax.jit(traced_once, donate_argnums=(0, 1))
@@ -53,12 +59,14 @@ def test_jit_scan_and_vmap_agree_and_converge_with_one_trace_and_donation(name, 
     carry = jax.device_put((params, tx.init(params)))
     for _ in range(40):
         carry = jitted(*carry)
-    ends = jax.jit(jax.vmap(lambda params: last(descend(tx, bowl, params, 40)[0])))
-    batched = jax.device_get(ends(starts))
+    paths = jax.jit(jax.vmap(lambda params: descend(tx, bowl, params, steps)[0]))(starts)
+    at_step_40, ends = (
+        jax.tree.map(lambda leaf, at=x: leaf[at], paths) for x in [(0, 39), np.s_[:, -1]]
+    )
 
     assert isinstance(tx, optax.GradientTransformationExtraArgs)
-    chex.assert_trees_all_close(jax.tree.map(lambda leaf: leaf[0], batched), carry[0], atol=1e-10)
-    assert max(jax.jit(jax.vmap(bowl))(batched).tolist()) < 1e-5
+    chex.assert_trees_all_close(at_step_40, carry[0], atol=1e-10)
+    assert max(jax.jit(jax.vmap(bowl))(ends).tolist()) < 1e-5
 
 
 @every_state
@@ -89,7 +97,9 @@ def test_state_and_updates_keep_their_types(name, n, x64):
 
 @every_optimizer
 def test_bfloat16_converges(name):
-    path, _ = descend(EVERY_OPTIMIZER[name](0.3), bowl, jnp.zeros(4, jnp.bfloat16), 40)
+    path, _ = descend(
+        EVERY_OPTIMIZER[name](0.3), bowl, jnp.zeros(4, jnp.bfloat16), steps_to_converge(name)
+    )
     assert bowl(path[-1]) < 1e-2
 
 
@@ -113,6 +123,9 @@ def test_complex_leaves_equal_their_real_split(name):
     if name in support.KRONECKER_LBFGS:  # it reads shapes, and sees the parts as a last axis
         parts, _ = descend(tx, lambda x: split_loss([*x.T]), jnp.stack([z.real, z.imag], -1), 8)
         real, imaginary = np.moveaxis(parts, -1, 0)
+    elif name in support.SELF_TUNING:  # it has one rate for each leaf
+        parts, _ = descend(tx, lambda x: split_loss([x[:3], x[3:]]), jnp.r_[z.real, z.imag], 8)
+        real, imaginary = np.split(parts, 2, axis=1)
     else:
         (real, imaginary), _ = descend(tx, split_loss, [z.real, z.imag], 8)
     np.testing.assert_allclose(path, real + 1j * imaginary, atol=1e-10)
@@ -147,7 +160,7 @@ def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
     chex.assert_trees_all_equal(resumed, carry)
 
 
-@pytest.mark.parametrize("name", support.EVERY_OPTIMIZER)
+@pytest.mark.parametrize("name", [*support.EVERY_OPTIMIZER, "scale_by_secant_rate"])
 def test_misuse_is_explained(name):
     tx, x = EVERY_OPTIMIZER[name](0.1), jnp.ones(2)
     call = r"(?s)tx.update\(grads, state, params, value_fn=value_fn"

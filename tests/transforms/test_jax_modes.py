@@ -27,6 +27,7 @@ CASES = {name: (EVERY_OPTIMIZER[name], 3) for name in FAMILIES} | {
     "kronecker": (lambda rate: sqnjax.kronecker(rate, axes="r"), 3),
     "limited": (EVERY_OPTIMIZER["ssbroyden_limited"], 3),
     "kadamw": (on_a_matrix, 6),
+    "tuning_free": (lambda rate: sqnjax.tuning_free(5), 3),
     "structured": (sqnjax.sdbfgs, STRUCTURED),
     "deferred": (EVERY_OPTIMIZER["ssbroyden"], 1001),
     "scaled": (lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(), rate), 3),

@@ -1,1 +1,1 @@
-"""Optimizers on networks: the ready benchmark, larger models, and the cost of an update."""
+"""Optimizers on networks: the ready benchmark, runs with no tuning, and the cost of an update."""

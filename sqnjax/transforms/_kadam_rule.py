@@ -17,6 +17,7 @@ from sqnjax.curvature._kronecker.grouping import padded_groups, sides_with_facto
 from sqnjax.curvature._kronecker.squares import safe_to_square, sum_of_squares
 from sqnjax.curvature._kronecker.stacks import Stacking
 from sqnjax.curvature._kronecker.whitening import Side, Whitener, with_largest_cut
+from sqnjax.transforms import _active_bounds
 
 _LARGE_STACK = 2**21  # numbers, beside which one more branch takes no time
 
@@ -51,12 +52,13 @@ class StackState(NamedTuple):
     usual: jax.Array  # and over some twenty
 
 
-class _Leaves(NamedTuple):
-    """Those of one stack, or of all the parameters."""
+class _Leaf(NamedTuple):
+    update: jax.Array  # the gradient before a step, and the direction after it
+    mu: jax.Array
+    nu: jax.Array
 
-    updates: list[jax.Array]  # the gradient before a step, and the direction after it
-    mu: list[jax.Array]
-    nu: list[jax.Array]
+
+_GradientsAndStates = dict[str, tuple[list[jax.Array], StackState]]  # by the name of the stack
 
 
 def stacking(params: PyTree, axes: Any, max_size: int | None) -> Stacking:
@@ -78,30 +80,63 @@ def fresh_factors(stacks: Stacking, dtype: Any, max_size: int | None) -> dict[st
 
 
 def step(
-    stacks: Stacking, settings: Settings, count: jax.Array, trees: tuple[PyTree, ...], factors: Any
+    stacks: Stacking,
+    settings: Settings,
+    count: jax.Array,
+    trees: tuple[PyTree, ...],
+    factors: Any,
+    weights: list[jax.Array | None],
 ) -> tuple[list[PyTree], Any]:
-    """`trees` are the gradient, `mu` and `nu`. The direction takes the gradient's place."""
-    leaves, dtype = list(map(jax.tree.leaves, trees)), _trees.real_dtype(trees[2])
+    """Maps the trees (gradient, mu, nu) to (direction, mu, nu), and returns the new factors too."""
+    dtype, gradients = _trees.real_dtype(trees[2]), jax.tree.leaves(trees[0])
     settings = jax.tree.map(lambda number: jnp.asarray(number, dtype), settings)
+    leaves = [_Leaf(*each) for each in zip(*map(jax.tree.leaves, trees), strict=True)]
     members = {name: group.members for name, group in stacks.groups.items()}
-    others = sorted(set(range(len(leaves[0]))).difference(*members.values()))
+    matrices = [index for indices in members.values() for index in indices]
+    others = [index for index in range(len(leaves)) if index not in matrices]
 
-    def of(indices: Any) -> _Leaves:
-        return _Leaves(*([each[index] for index in indices] for each in leaves))
+    new = dict(zip(others, _adam(settings, count, dtype, [leaves[x] for x in others]), strict=True))
+    averaged = {index: _averaged(settings, count, leaves[index]) for index in matrices}
+    active = {
+        index: _active_bounds.are_active(own, averaged[index].mu)
+        for index in matrices
+        if (own := weights[index]) is not None and not jnp.iscomplexobj(own)
+    }
 
-    def keep(indices: Any, found: _Leaves) -> None:
-        for each, own in zip(leaves, found, strict=True):
-            for index, leaf in zip(indices, own, strict=True):
-                each[index] = leaf
+    def free_part(index: int, leaf: jax.Array) -> jax.Array:
+        return jnp.where(active[index], 0, leaf) if index in active else leaf
 
-    keep(others, _adam(settings, count, dtype, of(others)))
-    averaged = {name: _averaged(settings, count, of(members[name])) for name in members}
-    means = {name: each.mu for name, each in averaged.items()}
+    means = {name: [free_part(x, averaged[x].mu) for x in members[name]] for name in members}
+    given = {
+        name: ([free_part(x, gradients[x]) for x in members[name]], factors[name])
+        for name in members
+    }
+    found = _stack_by_stack(stacks, settings, count, means, given)
+    for name, (directions, _) in found.items():
+        for index, direction in zip(members[name], directions, strict=True):
+            _, mu, nu = averaged[index]
+            if index in active:
+                direction = _active_bounds.with_own_direction(active[index], mu, direction)
+            new[index] = _Leaf(direction, *_trees.from_real((mu, nu), leaves[index][1:]))
+    new_trees = [
+        jax.tree.unflatten(jax.tree.structure(tree), [new[x][place] for x in sorted(new)])
+        for place, tree in enumerate(trees)
+    ]
+    return new_trees, {name: state for name, (_, state) in found.items()} if members else factors
+
+
+def _stack_by_stack(
+    stacks: Stacking,
+    settings: Settings,
+    count: jax.Array,
+    means: dict[str, list[jax.Array]],
+    given: _GradientsAndStates,
+) -> _GradientsAndStates:
+    """Returns `_whitened(...)`. On a CPU, large stacks take turns so that less memory is needed."""
     whitened = functools.partial(_whitened, stacks, settings, count, means)
-    given = {name: (each.updates, factors[name]) for name, each in averaged.items()}
     large = [name for name, shape in stacks.shapes.items() if math.prod(shape) > _LARGE_STACK]
 
-    def one_by_one() -> dict[str, Any]:
+    def one_by_one() -> _GradientsAndStates:
         found = whitened({name: each for name, each in given.items() if name not in large})
         for name in large:
             # XLA for a CPU frees a branch's temporary arrays when it ends, and keeps all others.
@@ -110,21 +145,15 @@ def step(
 
     # On an accelerator the host waits for each branch, so there all stacks share the same two.
     together = functools.partial(whitened, given)
-    found = jax.lax.platform_dependent(cpu=one_by_one, default=together) if large else together()
-    for name, (updates, _) in found.items():
-        _, mu, nu = of(members[name])
-        new = _trees.from_real(averaged[name][1:], (mu, nu))
-        keep(members[name], _Leaves(updates, *new))
-    new = list(map(jax.tree.unflatten, map(jax.tree.structure, trees), leaves))
-    return new, {name: state for name, (_, state) in found.items()} if members else factors
+    return jax.lax.platform_dependent(cpu=one_by_one, default=together) if large else together()
 
 
-def _adam(settings: Settings, count: jax.Array, dtype: Any, old: _Leaves) -> _Leaves:
-    gradient, mu, nu = (_trees.to_real(each, dtype) for each in old)
+def _adam(settings: Settings, count: jax.Array, dtype: Any, old: list[_Leaf]) -> list[_Leaf]:
+    gradients, mu, nu = ([_trees.to_real(leaf[place], dtype) for leaf in old] for place in range(3))
     adam = optax.scale_by_adam(**vars(settings))
     with jax.numpy_dtype_promotion("standard"):
-        direction, state = adam.update(gradient, optax.ScaleByAdamState(count, mu, nu))
-    return _Leaves(*map(_trees.from_real, (direction, state.mu, state.nu), old))
+        directions, state = adam.update(gradients, optax.ScaleByAdamState(count, mu, nu))
+    return _trees.from_real(list(map(_Leaf, directions, state.mu, state.nu)), old)
 
 
 def _momentum_decay(settings: Settings, count: jax.Array) -> jax.Array:
@@ -133,13 +162,13 @@ def _momentum_decay(settings: Settings, count: jax.Array) -> jax.Array:
     return settings.b1 ** jnp.maximum(pace, _LEAST_FORGETTING)
 
 
-def _averaged(settings: Settings, count: jax.Array, old: _Leaves) -> _Leaves:
-    """The new `mu` and `nu` are in their real form."""
+def _averaged(settings: Settings, count: jax.Array, old: _Leaf) -> _Leaf:
+    """Returns a matrix's leaf with its new `mu` and `nu`, which are in their real form."""
     b1, b2 = _momentum_decay(settings, count), settings.b2
-    gradients, mu, nu = (_trees.to_real(each, b1.dtype) for each in old)
-    gradients = list(map(safe_to_square, gradients))
-    nu = [b2 * squares + (1 - b2) * g**2 for squares, g in zip(nu, gradients, strict=True)]
-    return _Leaves(old.updates, list(map(functools.partial(_momentum, b1), gradients, mu, nu)), nu)
+    gradient, mu, nu = _trees.to_real(old, b1.dtype)
+    gradient = safe_to_square(gradient)
+    nu = b2 * nu + (1 - b2) * gradient**2
+    return _Leaf(old.update, _momentum(b1, gradient, mu, nu), nu)
 
 
 def _whitened(
@@ -147,8 +176,8 @@ def _whitened(
     settings: Settings,
     count: jax.Array,
     means: dict[str, list[jax.Array]],
-    given: dict[str, tuple[list[jax.Array], StackState]],
-) -> dict[str, tuple[list[jax.Array], StackState]]:
+    given: _GradientsAndStates,
+) -> _GradientsAndStates:
     """Turns the gradients of several stacks into directions. The cores can share that work."""
     look_ahead = _LOOK_AHEAD * (1 + settings.nesterov)
     newest_share = 1 - _momentum_decay(settings, count) ** look_ahead

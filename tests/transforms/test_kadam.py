@@ -14,7 +14,8 @@ from jax.sharding import AxisType
 
 import sqnjax
 from sqnjax.core._trees import nbytes, size
-from sqnjax.curvature._kronecker import kadam, whitening
+from sqnjax.curvature._kronecker import whitening
+from sqnjax.transforms import _kadam_rule
 from tests import reference
 from tests.curvature.real_shapes import MODELS
 from tests.support import all_finite
@@ -104,7 +105,7 @@ def test_nor_do_these_layers(shape):
 @pytest.mark.parametrize("name", MODELS)
 def test_real_models_are_read_rightly_and_stay_within_three_times(name, layout):
     params, expected = MODELS[name](layout)
-    stacking = kadam.stacking(params, None, None)
+    stacking = _kadam_rule.stacking(params, None, None)
     for (path, _), found, wanted in zip(
         jax.tree.leaves_with_path(params), stacking.sizes, expected, strict=True
     ):
@@ -143,7 +144,7 @@ def test_it_lowers_for_accelerators_with_its_roots_in_full_precision(platform):
 
 
 def test_a_large_stack_which_is_stepped_apart_follows_the_same_rule(monkeypatch):
-    monkeypatch.setattr(kadam, "_LARGE_STACK", 20)
+    monkeypatch.setattr(_kadam_rule, "_LARGE_STACK", 20)
     gradients = [steady(0, 6, 4, 5), steady(1, 6, 5, 6)]
     found, _ = directions_of(SCALING, gradients)
     chex.assert_trees_all_close(found, [np.array(reference.kadam(g)) for g in gradients], atol=1e-6)

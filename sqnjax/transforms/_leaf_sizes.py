@@ -1,0 +1,61 @@
+"""The sizes of the weights and of a direction, which set the ceiling on a learning rate."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from sqnjax.core import _trees
+from sqnjax.core._types import PyTree
+
+
+class Sizes(NamedTuple):
+    """Vectors with a number for each leaf."""
+
+    entries: np.ndarray
+    is_matrix: np.ndarray
+    moving: jax.Array  # the count of entries whose direction is not zero
+    directions: jax.Array  # the sum of the direction's squares
+    weights: jax.Array  # the mean of the weights' squares
+
+    @classmethod
+    def of(cls, direction: PyTree, params: PyTree, dtype: Any) -> "Sizes":
+        d, x = (jax.tree.leaves(_trees.to_real(each, dtype)) for each in (direction, params))
+        entries = np.array([max(leaf.size, 1) for leaf in d], dtype)
+        return cls(
+            entries,
+            np.array([jnp.ndim(leaf) > 1 for leaf in jax.tree.leaves(direction)]),
+            jnp.stack([jnp.sum(leaf != 0, dtype=dtype) for leaf in d]),
+            jnp.stack([_trees.dot(leaf, leaf) for leaf in d]),
+            jnp.stack([_trees.dot(leaf, leaf) for leaf in x]) / entries,
+        )
+
+    @property
+    def _counted(self) -> jax.Array:
+        """The moving entries of the matrices, or of every leaf if no matrix moves.
+
+        Gains and biases have other scales than matrices, and frozen leaves say nothing of a rate.
+        """
+        of_matrices = jnp.where(self.is_matrix, self.moving, 0)
+        return jnp.where(of_matrices.any(), of_matrices, self.moving)
+
+    def weight_size(self, least: jax.Array) -> jax.Array:
+        """Returns the weights' root mean square, in which no leaf counts as very small.
+
+        A usual start for an n × n matrix has entries of size 1 / √n, which is entries^(−1/4).
+        A leaf counts as at least `least` times that, so that one of zeros can move too.
+        """
+        squares = jnp.maximum(self.weights, least**2 / np.sqrt(self.entries))
+        return jnp.sqrt(ratio(jnp.sum(self._counted * squares), self._counted.sum()))
+
+    def running_direction_size(self, old: jax.Array, count: jax.Array) -> jax.Array:
+        """Returns the directions' root mean square, given the one over `count` earlier steps."""
+        new = ratio(jnp.where(self._counted > 0, self.directions, 0).sum(), self._counted.sum())
+        share = jnp.where(old > 0, 1 / (count.astype(old.dtype) + 1), 1)
+        return jnp.sqrt(old**2 + share * (new - old**2))
+
+
+def ratio(above: jax.Array, below: jax.Array) -> jax.Array:
+    """Returns above / below, or 0 where `below` is 0."""
+    return jnp.where(below == 0, 0, above / jnp.where(below == 0, 1, below))

@@ -1,0 +1,247 @@
+"""A learning rate that needs no tuning: a Barzilai-Borwein step for each leaf, under a ceiling.
+
+The ceiling comes from the weights' size and the run's length, and suits training from scratch.
+Secant pairs keep a leaf below it where the loss is too sharp, as in a pretrained model. They are
+those of the paper's cyclic Barzilai-Borwein method, taken along any direction.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax.tree_util import Partial
+
+from sqnjax.core import _checks, _trees
+from sqnjax.core._control import max_over_lanes, when
+from sqnjax.core._sealing import transformation
+from sqnjax.core._types import PyTree, Scalar
+from sqnjax.core._varying import varying_like
+from sqnjax.transforms import _diagnostics, _pairs
+from sqnjax.transforms._diagnostics import Diagnostics
+from sqnjax.transforms._leaf_sizes import Sizes, ratio
+from sqnjax.transforms._oracle import Oracle, has_function, with_gradients
+from sqnjax.transforms._pairs import Pairs, Segment
+from sqnjax.transforms._schedules import WARM_UP_SHARE, warm_up_and_decay
+
+_HOW_TO_CALL = """Write
+
+    value_fn = lambda p: loss(p, batch)
+    grads = jax.grad(value_fn)(params)
+    updates, state = tx.update(grads, state, params, value_fn=value_fn, grad=grads)
+
+With Flax's TrainState, call sqnjax.apply_gradients(state, grads=grads, value_fn=value_fn). If your
+trainer cannot pass it, and you train from scratch, build the optimizer with pairs=False."""
+
+
+class Rule(NamedTuple):
+    """The rule's constants. `python -m experiments ablations` shows what each one is worth."""
+
+    relative_step: Scalar = 0.85  # ‖step‖ / ‖weights‖ × √steps, at the ceiling
+    least_size: Scalar = 0.8  # smaller weights count as this share of a usual random start
+    warm_up_share: Scalar = WARM_UP_SHARE
+    first_share: Scalar = 0.02  # of the ceiling, so that the first steps spoil no pretrained weight
+    first_share_from_zero: Scalar = 1.0  # a leaf of zeros has nothing to spoil
+    secant_share: Scalar = 0.7  # of the Barzilai-Borwein step, which is too long under noise
+    most_growth: Scalar = 2.0  # of a rate at one pair, since the loss may be flat only nearby
+    memory: Scalar = 0.8  # the weight of the earlier pairs, which evens out the batches' noise
+    first_pairs: Scalar = 24  # steps that each have a pair, while the loss changes fastest
+    cycle_length: Scalar = 8  # steps from one later pair to the next
+    last_pair: Scalar = 0.3  # of the run. Later pairs chase a loss that sharpens as the rate falls.
+
+
+class SecantRateState(NamedTuple):
+    """The state of `scale_by_secant_rate`. Its vectors follow `jax.tree.leaves(params)`.
+
+    Attributes:
+        count: The steps done.
+        learning_rate: The rate of the last step, averaged over the parameters that moved.
+        leaf_rates: Each leaf's rate at the last step.
+        secant_rates: The peak rate that the pairs allow for each leaf.
+        slopes: For each leaf, a decaying sum of |sᵀg| / rate.
+        curvatures: For each leaf, a decaying sum of sᵀy / rate².
+        direction_size: The root mean square of the entries of all directions so far.
+        diagnostics: The counts of pairs and of extra gradients.
+    """
+
+    count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
+    learning_rate: jax.Array
+    leaf_rates: jax.Array
+    secant_rates: jax.Array
+    slopes: jax.Array
+    curvatures: jax.Array
+    direction_size: jax.Array
+    diagnostics: Diagnostics
+
+
+class _Estimates(NamedTuple):
+    """The part of the state that a pair changes."""
+
+    secant_rates: jax.Array
+    slopes: jax.Array
+    curvatures: jax.Array
+
+
+def scale_by_secant_rate(
+    steps: int, *, pairs: bool = True
+) -> optax.GradientTransformationExtraArgs:
+    """Turns any direction d into a step, at a rate that it chooses for each leaf.
+
+        step = −schedule(t) × min(ceiling, secant rate) × d
+        ceiling = 0.85 × rms(weights) / (rms(d) × √steps)
+        secant rate ≈ 0.7 × rate × |sᵀg| / sᵀy
+
+    The schedule rises linearly for 5% of the run, and then falls linearly to zero. A pair is a step
+    s, with the change y that it makes in the gradient g on the same batch. Put this link where
+    `optax.scale_by_learning_rate` would stand. [The manual](tuning_free.md#the-rule) has more.
+
+    `update` needs `params`, and reads the extras `value_fn` or `gradient_fn`, and `grad`, as
+    [`quasi_newton`][sqnjax.quasi_newton] does.
+
+    Args:
+        steps: The length of the run. After that many steps, the updates are zero.
+        pairs: With `False`, every leaf takes the ceiling, and `update` needs no extras.
+
+    Returns:
+        An optax transformation, whose state is a [`SecantRateState`][sqnjax.SecantRateState].
+
+    Examples:
+        >>> tx = optax.chain(optax.scale_by_adam(), sqnjax.scale_by_secant_rate(1000))
+    """
+    return with_rule(Rule(), steps, pairs)
+
+
+def with_rule(rule: Rule, steps: int, pairs: bool) -> optax.GradientTransformationExtraArgs:
+    """Returns `scale_by_secant_rate` with any constants, as its ablations need."""
+    update = _update_with_pairs if _checks.flag("pairs", pairs) else _update_without_pairs
+    return transformation(Partial(_init), Partial(update, rule, _checks.period("steps", steps)))
+
+
+def _init(params: PyTree) -> SecantRateState:
+    _trees.require_inexact(params)
+    dtype, leaves = _trees.real_dtype(params), len(jax.tree.leaves(params))
+    # Each field is an array of its own, since `jit` cannot donate one buffer twice.
+    state = SecantRateState(
+        jnp.zeros((), jnp.int32),
+        jnp.zeros((), dtype),
+        *(jnp.zeros(leaves, dtype) for _ in range(4)),
+        direction_size=jnp.zeros((), dtype),
+        diagnostics=_diagnostics.zero_diagnostics(),
+    )
+    return varying_like(state, params)
+
+
+def _update_without_pairs(
+    rule: Rule,
+    steps: jax.Array,
+    updates: PyTree,
+    state: SecantRateState,
+    params: PyTree = None,
+    **_: Any,
+) -> tuple[PyTree, SecantRateState]:
+    if params is None:
+        raise ValueError("The rate needs `params`. Call tx.update(grads, state, params).")
+    return _step(rule, steps, updates, state, params, has_pairs=False)[:2]
+
+
+def _update_with_pairs(
+    rule: Rule,
+    steps: jax.Array,
+    updates: PyTree,
+    state: SecantRateState,
+    params: PyTree = None,
+    **extras: Any,
+) -> tuple[PyTree, SecantRateState]:
+    if params is None or not has_function(extras):
+        missing = "`params` and `value_fn`" if params is None else "`value_fn`"
+        raise ValueError(f"This optimizer needs {missing} for its secant pairs. {_HOW_TO_CALL}")
+    oracle, count = Oracle.of_leaves(updates, params, extras), state.count
+    step, state, ceiling = _step(rule, steps, updates, state, params, has_pairs=True)
+    if not _trees.size(updates):
+        return step, state
+    # A complex `grad` may or may not have been conjugated, so we evaluate our own.
+    known = None if _trees.has_complex(updates) else oracle.known_gradient()
+    segment = Segment(oracle.params, optax.apply_updates(oracle.params, step), known)
+    is_due = _has_a_pair(rule, steps, count)
+
+    def learn(carry: tuple[_Estimates, jax.Array]) -> tuple[_Estimates, jax.Array]:
+        s, y, g, _ = _pairs.differences(segment, oracle)
+        new = _with_pair(rule, state, ceiling, _dots(s, g), _dots(s, y))
+        is_used = is_due & jnp.isfinite(new.slopes + new.curvatures).all()
+        return _trees.where(is_used, new, carry[0]), is_used
+
+    old = _Estimates(state.secant_rates, state.slopes, state.curvatures)
+    new, is_used = when(max_over_lanes(is_due), learn, (old, jnp.bool_(False)))
+    # Costs stay outside the branch, so that `run` can add them up without evaluating anything.
+    costs = {name: jnp.where(is_due, x, 0) for name, x in _pairs.cost(Pairs(), segment).items()}
+    counts = {"pairs": is_due, "bb_steps": is_used, "skipped_pairs": is_due & ~is_used} | costs
+    diagnostics = _diagnostics.add(state.diagnostics, **counts)
+    return step, state._replace(**new._asdict(), diagnostics=diagnostics)
+
+
+def _has_a_pair(rule: Rule, steps: jax.Array, count: jax.Array) -> jax.Array:
+    is_early = count.astype(float) < rule.last_pair * jnp.asarray(steps, float)
+    is_due = (count < rule.first_pairs) | (is_early & (count % rule.cycle_length == 0))
+    return is_due & (count < steps - 1)  # a pair across the last step would serve no later one
+
+
+def _step(
+    rule: Rule,
+    steps: jax.Array,
+    direction: PyTree,
+    state: SecantRateState,
+    params: PyTree,
+    *,
+    has_pairs: bool,
+) -> tuple[PyTree, SecantRateState, jax.Array]:
+    """Returns the step, the state after it, and the ceiling."""
+    state, dtype = varying_like(state, (direction, params)), state.leaf_rates.dtype
+    count = state.count
+    state = state._replace(count=optax.safe_increment(count))
+    if not _trees.size(direction):
+        return direction, state, jnp.zeros((), dtype)
+    rule = _as_arrays(rule, dtype)
+    sizes = Sizes.of(direction, with_gradients(direction, params), dtype)
+    direction_size = sizes.running_direction_size(state.direction_size, count)
+    step_size = rule.relative_step * sizes.weight_size(rule.least_size)
+    ceiling = ratio(step_size * jax.lax.rsqrt(jnp.asarray(steps, dtype)), direction_size)
+
+    peaks = jnp.full_like(state.leaf_rates, ceiling)
+    if has_pairs:
+        shares = jnp.where(sizes.weights == 0, rule.first_share_from_zero, rule.first_share)
+        # A rate is zero only until some leaf has had a direction, which gives the first ceiling.
+        allowed = jnp.where(state.secant_rates > 0, state.secant_rates, shares * ceiling)
+        state, peaks = state._replace(secant_rates=allowed), jnp.minimum(allowed, ceiling)
+    length = jnp.asarray(steps, float)
+    warm_up = jnp.maximum(jnp.round(rule.warm_up_share.astype(float) * length), 1)
+    rates = warm_up_and_decay(length, warm_up, count).astype(dtype) * peaks
+
+    leaves, structure = jax.tree.flatten(direction)
+    real = [-rates[place] * _trees.to_real(leaf, dtype) for place, leaf in enumerate(leaves)]
+    mean_rate = ratio(jnp.sum(sizes.moving * rates), sizes.moving.sum())
+    state = state._replace(learning_rate=mean_rate, leaf_rates=rates, direction_size=direction_size)
+    return jax.tree.unflatten(structure, _trees.from_real(real, leaves)), state, ceiling
+
+
+def _with_pair(
+    rule: Rule, state: SecantRateState, ceiling: jax.Array, sg: jax.Array, sy: jax.Array
+) -> _Estimates:
+    """Returns each leaf's Barzilai-Borwein rate, given its sᵀg and sᵀy across the last step.
+
+    Along d, a quadratic is least at the rate |dᵀg| / dᵀHd, and dᵀHd = sᵀy / rate².
+    """
+    rule, rates, old = _as_arrays(rule, ceiling.dtype), state.leaf_rates, state.secant_rates
+    slopes = rule.memory * state.slopes + ratio(abs(sg), rates)
+    curvatures = rule.memory * state.curvatures + ratio(ratio(sy, rates), rates)
+    # Without positive curvature, as when a step is lost in round-off, nothing holds the rate back.
+    best = jnp.where(curvatures > 0, rule.secant_share * ratio(slopes, curvatures), jnp.inf)
+    most = jnp.where(old <= ceiling, rule.most_growth * old, jnp.finfo(old.dtype).max)
+    return _Estimates(jnp.minimum(best, most), slopes, curvatures)
+
+
+def _as_arrays(rule: Rule, dtype: Any) -> Rule:
+    return jax.tree.map(lambda number: jnp.asarray(number, dtype), rule)
+
+
+def _dots(a: PyTree, b: PyTree) -> jax.Array:
+    return jnp.stack(jax.tree.leaves(jax.tree.map(_trees.dot, a, b)))
