@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core import _trees
-from sqnjax.core._types import PyTree
+from sqnjax.core._types import PyTree, Scalar
 
 
 class Sizes(NamedTuple):
@@ -40,7 +40,7 @@ class Sizes(NamedTuple):
         of_matrices = jnp.where(self.is_matrix, self.moving, 0)
         return jnp.where(of_matrices.any(), of_matrices, self.moving)
 
-    def weight_size(self, least: jax.Array) -> jax.Array:
+    def weight_size(self, least: Scalar) -> jax.Array:
         """Returns the weights' root mean square, in which no leaf counts as very small.
 
         A usual start for an n × n matrix has entries of size 1 / √n, which is entries^(−1/4).

@@ -122,9 +122,12 @@ def _init(params: PyTree) -> SecantRateState:
     dtype, leaves = _trees.real_dtype(params), len(jax.tree.leaves(params))
     # Each field is an array of its own, since `jit` cannot donate one buffer twice.
     state = SecantRateState(
-        jnp.zeros((), jnp.int32),
-        jnp.zeros((), dtype),
-        *(jnp.zeros(leaves, dtype) for _ in range(4)),
+        count=jnp.zeros((), jnp.int32),
+        learning_rate=jnp.zeros((), dtype),
+        leaf_rates=jnp.zeros(leaves, dtype),
+        secant_rates=jnp.zeros(leaves, dtype),
+        slopes=jnp.zeros(leaves, dtype),
+        curvatures=jnp.zeros(leaves, dtype),
         direction_size=jnp.zeros((), dtype),
         diagnostics=_diagnostics.zero_diagnostics(),
     )
@@ -213,7 +216,7 @@ def _step(
         allowed = jnp.where(state.secant_rates > 0, state.secant_rates, shares * ceiling)
         state, peaks = state._replace(secant_rates=allowed), jnp.minimum(allowed, ceiling)
     length = jnp.asarray(steps, float)
-    warm_up = jnp.maximum(jnp.round(rule.warm_up_share.astype(float) * length), 1)
+    warm_up = jnp.maximum(jnp.round(jnp.asarray(rule.warm_up_share, float) * length), 1)
     rates = warm_up_and_decay(length, warm_up, count).astype(dtype) * peaks
 
     leaves, structure = jax.tree.flatten(direction)
