@@ -37,7 +37,7 @@ __all__ = ["main"]
 _QUICK_SIZE, _QUICK_BUDGET = 500, 2500
 _OUT, _BENCHMARK_OUT = Path("sqnjax-results"), Path("sqnjax-benchmark")
 _LINE_WIDTH = 100
-_LARGEST_SIZE = 10_000  # dense BFGS stays within its default memory limit
+_LARGEST_SIZE = 10_000  # Up to this size, dense BFGS stays within its default memory limit.
 
 _app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_enable=False)
 
@@ -246,7 +246,7 @@ def _run_with_progress(folder: Folder, cells: list[Cell], log: Console) -> None:
         def leave(*_: Any) -> None:
             bar.stop()
             log.print("Interrupted. Finished cells are saved: run the same command to resume.")
-            os._exit(130)  # a normal exit would wait for the compiled program to finish
+            os._exit(130)  # A normal exit would wait for the compiled program to finish.
 
         usual = signal.signal(signal.SIGINT, leave)
         try:

@@ -14,40 +14,41 @@ from sqnjax.core._checks import is_traced
 from sqnjax.core._control import lane_by_lane, when
 from sqnjax.core._varying import while_loop
 
-Array: TypeAlias = Any  # NumPy's or JAX's
+Array: TypeAlias = Any  # An array of NumPy or of JAX.
 T = TypeVar("T")
 _NUMPY = np.ndarray, np.generic
 
 
 def namespace(*arrays: Any) -> Any:
-    """`jax.numpy` if any of the arrays is JAX's, else `numpy`."""
+    """Returns `jax.numpy` if any of the arrays is JAX's, and otherwise `numpy`."""
     for array in arrays:
-        if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):  # the second is slow
+        # NumPy's types are tested first, because the test for `jax.Array` is slow.
+        if not isinstance(array, _NUMPY) and isinstance(array, jax.Array):
             return jnp
     return np
 
 
 def choose(condition: Array, if_true: T, if_false: T) -> T:
-    """One of two pytrees."""
+    """Returns one of two pytrees, by a condition that may be traced."""
     if not is_traced(condition):
         return if_true if condition else if_false
     return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
 
 
 def first_true(cases: list[tuple[Array, Any]], otherwise: Any) -> Any:
-    """The value of the first case whose condition holds."""
+    """Returns the value of the first case whose condition holds."""
     for condition, value in reversed(cases):
         otherwise = choose(condition, value, otherwise)
     return otherwise
 
 
 def update_if(condition: Array, change: Callable[[T], T], value: T) -> T:
-    """`change(value)` if the condition holds, else `value`."""
+    """Returns `change(value)` if the condition holds, else `value`."""
     return when(condition, _keeping_dtypes(change) if is_traced(condition) else change, value)
 
 
 def repeat_while(going: Callable[[T], Array], change: Callable[[T], T], value: T) -> T:
-    """A Python loop, or `lax.while_loop` if the condition is traced."""
+    """Applies `change` while `going` holds: in Python, or in `lax.while_loop` if that is traced."""
     while not is_traced(condition := going(value)):
         if not condition:
             return value
@@ -63,7 +64,7 @@ def _keeping_dtypes(change: Callable[[T], T]) -> Callable[[T], T]:
 
 
 def divide(a: Array, b: Array) -> Array:
-    """a / b, and zero where b is zero."""
+    """Returns a / b, and zero where b is zero."""
     xp = namespace(a, b)
     return xp.where(b == 0, 0, a / xp.where(b == 0, 1, b))
 
@@ -74,24 +75,24 @@ def finite_or_zero(array: Array) -> Array:
 
 
 def norm(vector: Array) -> Array:
-    """The Euclidean norm, even where its square would overflow or underflow."""
+    """Returns the Euclidean norm, even where its square would overflow or underflow."""
     largest = abs(vector).max()
     return largest * ((vector / (largest + (largest == 0))) ** 2).sum() ** 0.5
 
 
 def eigh(matrix: Array) -> tuple[Array, Array]:
-    """Eigenvalues in ascending order, and eigenvectors as columns. NaN counts as zero."""
+    """Returns eigenvalues in ascending order, and eigenvectors as columns. NaN counts as zero."""
     return _factorize("eigh", (matrix + matrix.T) / 2)
 
 
 def singular_vectors(matrix: Array) -> tuple[Array, Array]:
-    """Singular values, and right singular vectors as columns. NaN counts as zero."""
+    """Returns singular values, and right singular vectors as columns. NaN counts as zero."""
     _, values, rows = _factorize("svd", matrix)
     return values, rows.T
 
 
 def solve(matrix: Array, vector: Array) -> Array:
-    """NaN if the matrix is singular."""
+    """Returns the x with matrix · x = vector, or NaN if the matrix is singular."""
     if namespace(matrix, vector) is jnp:
         return lane_by_lane(lambda a, b: jnp.linalg.solve(a, b), matrix, vector)
     # Rows that hold nothing but a diagonal entry need no factorization.
@@ -104,9 +105,10 @@ def solve(matrix: Array, vector: Array) -> Array:
 
 
 def solve_positive(matrix: Array, vector: Array) -> tuple[Array, Array]:
-    """For a small symmetric matrix, by elimination. Also gives the least pivot on a unit diagonal.
+    """Returns (x, least pivot) for a small symmetric system, by Gaussian elimination.
 
-    That is above zero only if the matrix is positive definite. A row of zeros gets zero.
+    The pivots are those of the matrix scaled to a unit diagonal. The least is above zero only if
+    the matrix is positive definite. Where a row is all zero, x is zero.
     """
     xp, size = namespace(matrix, vector), len(vector)
     units = divide(xp.ones_like(vector), abs(matrix.diagonal()) ** 0.5)

@@ -1,4 +1,7 @@
-"""Argument checks. Traced values pass: `optax.inject_hyperparams` hands them to every factory."""
+"""Checks of arguments.
+
+Traced values pass, since `optax.inject_hyperparams` hands them to every factory.
+"""
 
 import functools
 import math
@@ -10,7 +13,8 @@ import numpy as np
 
 
 def is_traced(*values: Any) -> bool:
-    if len(values) == 1 and isinstance(values[0], np.bool_):  # asked at every branch of a fit
+    # This shortcut matters, because a fit asks at every branch.
+    if len(values) == 1 and isinstance(values[0], np.bool_):
         return False
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(values))
 
@@ -37,7 +41,7 @@ def rate(name: str, value: Any) -> Any:
 
 
 def decay(name: str, value: Any) -> Any:
-    """Returns the weight that a running mean gives to its past."""
+    """Returns `value`, which must be the decay of a running mean: from 0 to below 1."""
     value = positive(name, value, or_zero=True)
     if not is_traced(value) and value >= 1:
         raise ValueError(f"{name} is {value:g}. Pass a number from 0 to below 1, such as 0.9.")
@@ -45,7 +49,7 @@ def decay(name: str, value: Any) -> Any:
 
 
 def flag(name: str, value: Any) -> bool:
-    """Any text, and most numbers, would otherwise count as true."""
+    """Returns `value` as a bool. It refuses text and numbers, which would count as true."""
     if isinstance(value, str) or np.ndim(value) or value not in (None, 0, 1):
         raise TypeError(f"{name} must be True or False, got {value!r}.")
     return bool(value)
@@ -64,7 +68,7 @@ def readable(name: str, array: Any) -> Any:
 
 
 def readable_leaves(name: str, tree: Any) -> Any:
-    """The tree itself, unless a leaf has to change."""
+    """Returns the tree with `readable` applied to each leaf. An unchanged tree is not copied."""
     if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
         return tree
     leaves, structure = jax.tree.flatten_with_path(tree)
@@ -74,7 +78,7 @@ def readable_leaves(name: str, tree: Any) -> Any:
 
 
 def float_dtype(name: str, value: Any) -> Any:
-    """`None` stays."""
+    """Returns `value` as a floating-point dtype, or `None` if it is `None`."""
     try:
         if value is None:
             return None
@@ -88,7 +92,7 @@ def float_dtype(name: str, value: Any) -> Any:
 
 
 def mask(value: Any) -> Any:
-    """A number in its place is most likely one of Adam's decays, passed by position."""
+    """Returns a weight decay's mask. It refuses numbers, which are likely a misplaced b1 or b2."""
     for leaf in [] if callable(value) else jax.tree.leaves(value):
         dtype = getattr(leaf, "dtype", type(leaf))
         if not (np.dtype(dtype) == np.bool_ or (not is_traced(leaf) and leaf in (0, 1))):
@@ -100,7 +104,7 @@ def mask(value: Any) -> Any:
 
 
 def whole(name: str, value: Any, *, least: int = 1) -> int:
-    """Returns `value` as an int. For sizes and counts that must be known before tracing."""
+    """Returns `value` as an int, for a size or a count that must be known before tracing."""
     if is_traced(value):
         raise TypeError(
             f"{name} sets the size of arrays, so it cannot be traced. Pass a Python int; with "
@@ -115,7 +119,7 @@ def whole(name: str, value: Any, *, least: int = 1) -> int:
 
 
 def period(name: str, value: Any) -> Any:
-    """Returns a number of steps as NumPy's, so that `run` does not compile again for another."""
+    """Returns a number of steps as a NumPy scalar, so that a new value needs no new compilation."""
     return value if is_traced(value) else np.int32(whole(name, value))
 
 
@@ -126,7 +130,7 @@ def fraction(name: str, value: float) -> float:
 
 
 def random_key(key: Any) -> jax.Array:
-    """Returns a typed key for either a typed or a raw one."""
+    """Returns returns a typed key for either a typed or a raw one."""
     dtype, shape = getattr(key, "dtype", None), np.shape(key)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key
@@ -146,7 +150,8 @@ def sfo_calls(value: Any, *, least: int) -> int:
 
 
 def key_for_lanes(key: Any) -> jax.Array:
-    """Like `random_key`, but always Threefry: under `vmap`, other kinds draw from one lane's."""
+    """Returns a Threefry key. Under `vmap`, other kinds draw all their numbers from the first key.
+    """
     key = random_key(key)
     if jax.random.key_impl(key) == "threefry2x32":
         return key

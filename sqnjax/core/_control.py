@@ -1,4 +1,7 @@
-"""Control flow that stays lazy under `vmap`, where `lax.cond` would run both branches."""
+"""Control flow that stays lazy under `vmap`, where `lax.cond` would run both branches.
+
+A *lane* is one element of the batch that `vmap` maps over, such as one seed's run.
+"""
 
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -41,7 +44,7 @@ def _max_over_batch(_size: int, _batched: Any, value: jax.Array) -> tuple[jax.Ar
 
 
 def with_size(needed: jax.Array, sizes: Sequence[int], compute: Callable[[int], T]) -> T:
-    """Calls `compute(size)` with the first of the ascending `sizes` that is at least `needed`."""
+    """Returns `compute(size)` for the first of the ascending `sizes` that is at least `needed`."""
     index = jnp.sum(max_over_lanes(needed) > jnp.asarray(sizes[:-1], jnp.int32))
     return lax.switch(index, [lambda size=size: compute(size) for size in sizes])
 
@@ -60,7 +63,9 @@ def lane_by_lane(
 
 
 def overwrite_when(condition: Any, change: Callable[[T], T], value: T, *, reads_ok: Any) -> T:
-    """`when(condition & reads_ok, ...)`, where `reads_ok` comes from the last reads of `value`.
+    """Returns `when(condition & reads_ok, change, value)`, without a copy of `value`.
+
+    `reads_ok` must be computed from the last reads of `value`.
 
     XLA copies a large buffer before changing it, unless the write depends on all of its reads.
     """
@@ -83,7 +88,7 @@ def _copy_in_batch(size: int, batched: Any, active: jax.Array, value: Any) -> tu
 
 @jax.custom_batching.custom_vmap
 def undo_inactive_lanes(active: jax.Array, new: T, old: T) -> T:
-    """Returns `new`; under `vmap`, lanes that are not active keep `old`, but for what all share."""
+    """Returns `new`. Under `vmap`, inactive lanes keep `old` in each leaf that differs by lane."""
     return new
 
 
@@ -98,7 +103,7 @@ def _undo_in_batch(_: int, batched: Any, active: jax.Array, new: Any, old: Any) 
 
 
 def differs_by_lane(function: Callable[..., Any], *stacked: Any) -> list[bool]:
-    """For each leaf of the result, whether `vmap(function)` has to compute it for every lane."""
+    """Returns, for each leaf of the result, whether `vmap(function)` computes it lane by lane."""
     found: list[bool] = []
     look = jax.custom_batching.custom_vmap(lambda leaves: leaves)
 
@@ -111,17 +116,25 @@ def differs_by_lane(function: Callable[..., Any], *stacked: Any) -> list[bool]:
         return look(jax.tree.leaves(function(*lane)))
 
     leaves = jax.eval_shape(jax.vmap(looked_at), *stacked)
-    return found or [False] * len(leaves)  # the rule is not called if no leaf has lanes
+    # JAX does not call the batching rule if no leaf is batched.
+    return found or [False] * len(leaves)
 
 
 def computed_once(array: Any) -> Any:
-    """Returns `array`. XLA repeats cheap work for each reader, but never a division."""
+    """Returns `array`, and keeps XLA from recomputing it for each of its readers.
+
+    XLA duplicates cheap operations when it fuses them, but never a division.
+    """
     if not (isinstance(array, jax.Array) and jnp.issubdtype(array.dtype, jnp.floating)):
         return array
-    return array / jnp.where(jnp.isnan(array), array, 1)  # a 1 that it cannot simplify away
+    # The divisor is 1, in a form that XLA cannot simplify away.
+    return array / jnp.where(jnp.isnan(array), array, 1)
 
 
 def apart_from_reduction(array: jax.Array) -> jax.Array:
-    """Returns `array`. On a CPU, a sum that is fused with its terms can take ten times as long."""
+    """Returns `array`, and keeps XLA from fusing it into a later sum.
+
+    On a CPU, a sum that is fused with its terms can take ten times as long.
+    """
     limits = jnp.finfo(array.dtype)
     return lax.reduce_precision(array, limits.nexp, limits.nmant)

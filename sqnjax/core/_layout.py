@@ -48,7 +48,7 @@ class Layout:
 
     @functools.cached_property
     def coarsest(self) -> np.dtype:
-        """The dtype of the leaf with the fewest digits."""
+        """Returns the dtype of the leaf with the fewest digits."""
         return max((jnp.finfo(d).dtype for d in self.dtypes), key=lambda d: float(jnp.finfo(d).eps))
 
     def coarsest_with(self, dtype: np.dtype) -> np.dtype:
@@ -56,12 +56,12 @@ class Layout:
 
     @property
     def paths(self) -> list[str]:
-        """Of the leaves, as a user would write them."""
+        """The path of each leaf, as a user would write it."""
         leaves = jax.tree.leaves_with_path(self.structure.unflatten(range(len(self.shapes))))
         return [f"params{jax.tree_util.keystr(path)}" for path, _ in leaves]
 
     def name(self, index: Any) -> str:
-        """Of one entry of the vector."""
+        """Returns the name of one entry of the vector, such as `params['w'][2, 0]`."""
         ends = np.cumsum(self.sizes)
         leaf = int(np.searchsorted(ends, index, side="right"))
         entry = (index - ends[leaf] + self.sizes[leaf]) // (

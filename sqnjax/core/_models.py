@@ -17,7 +17,7 @@ T = TypeVar("T")
 
 
 def is_initializer(params: PyTree) -> bool:
-    """Tells a function from a model that is both callable and a pytree, as Equinox's are."""
+    """Returns whether `params` is a function of a key, rather than a callable Equinox model."""
     return callable(params) and jax.tree_util.all_leaves([params])
 
 
@@ -32,10 +32,13 @@ class _Setting:
 class Fixed(NamedTuple):
     """The parts of a model that have no gradient, such as activations and batch statistics."""
 
-    structure: Any = None  # down to the modules; `None` if every leaf is fitted
-    joins: tuple[Partial | None, ...] = ()  # each makes a node of that from its fitted part
-    graph: Any = None  # of the nodes with no such function: NNX modules, which may share variables
-    state: PyTree = None  # their variables that are not parameters
+    # The tree's structure down to its modules, or `None` if every leaf is fitted.
+    structure: Any = None
+    # Each of these rebuilds one node of the structure from its fitted part.
+    joins: tuple[Partial | None, ...] = ()
+    # NNX modules may share variables, so they have this one graph and no join each.
+    graph: Any = None
+    state: PyTree = None  # The variables of the NNX modules that are not parameters.
 
     def join(self, fitted: PyTree) -> PyTree:
         if self.structure is None:
@@ -52,7 +55,7 @@ class Fixed(NamedTuple):
 
 
 def split(params: PyTree) -> tuple[PyTree, Fixed]:
-    """The leaves to fit, and the rest."""
+    """Returns the leaves to fit, and the rest."""
     structure: Any
     params = _checks.readable_leaves("params", params)
     nodes, structure = jax.tree.flatten(params, is_leaf=_is_module)
@@ -70,13 +73,13 @@ def split(params: PyTree) -> tuple[PyTree, Fixed]:
 
 
 def map_arrays(function: Callable[[Any], Any], tree: PyTree) -> PyTree:
-    """Unlike `jax.tree.map`, it keeps what modules share, and skips their settings."""
+    """Maps over the arrays of a model, keeping its shared variables and skipping its settings."""
     fitted, fixed = jax.tree.map(lambda x: function(x) if _is_array(x) else x, split(tree))
     return fixed.join(fitted)
 
 
 def with_floats_held_if_needed(fit: Callable[[PyTree], T], params: PyTree) -> T:
-    """`fit(params)`. If an Equinox module branches on its Python floats, they are not fitted."""
+    """Returns `fit(params)`. If an Equinox module branches on its floats, they are held fixed."""
 
     def hold(tree: PyTree) -> PyTree:
         return jax.tree.map(_with_settings, tree, is_leaf=_is_module)
@@ -116,7 +119,10 @@ def _is_array(leaf: Any) -> bool:
 
 
 def _library_of(node: Any, name: str) -> Any:
-    """Neither library is a dependency. A user who passes one of its modules has imported it."""
+    """Returns the library `name` if the node is one of its modules, and otherwise `None`.
+
+    Neither library is a dependency, but a user who passes one of its modules has imported it.
+    """
     library = sys.modules.get(name)
     return library if library and isinstance(node, library.Module) else None
 

@@ -1,20 +1,23 @@
-"""A point with what the objective says there, and a move between two."""
+"""A point with its loss and gradient, and a move between two points."""
 
 from typing import NamedTuple
 
 from sqnjax.core._arrays import Array, namespace
 
-ULPS = 16  # of round-off that a computed number is taken to have
-BEYOND_ROUND_OFF = 1e3  # a ratio that neither round-off nor a rough model explains
+ULPS = 16  # We take a computed number to have this many units of round-off in the last place.
+BEYOND_ROUND_OFF = 1e3  # Neither round-off nor a rough model explains a ratio this large.
 
 
 class Point(NamedTuple):
-    """With bounds or L1, `gradient` is the projected one, which is zero at a minimum."""
+    """A point x with its loss and gradient.
+
+    With bounds or L1, `gradient` is the projected gradient, which is zero at a minimum.
+    """
 
     x: Array
     value: Array
     gradient: Array
-    smooth: Array = None  # with bounds or L1, the gradient of the loss alone
+    smooth: Array = None  # With bounds or L1, this is the gradient of the loss alone.
 
     @property
     def loss_gradient(self) -> Array:
@@ -32,10 +35,11 @@ class Move(NamedTuple):
     end: Point
     step: Array
     evaluations: Array
-    held_back: Array  # by the limit on its length
+    held_back: Array  # Whether the limit on the step's length cut it short.
 
     @property
     def informative(self) -> Array:
-        """A step within the round-off of x says nothing about curvature."""
+        """Whether the step exceeds the round-off in x, so that it says something about curvature.
+        """
         x = self.start.x
         return (abs(self.end.x - x) > ULPS * namespace(x).finfo(x.dtype).eps * abs(x)).any()

@@ -1,4 +1,4 @@
-"""What `run` looks for among the parts of an optimizer's state."""
+"""The kinds of state that `run` looks for inside an optimizer's state."""
 
 from typing import Any, Protocol, Self, runtime_checkable
 
@@ -16,7 +16,7 @@ class Shrinkable(Protocol):
 
 @runtime_checkable
 class SearchReport(Protocol):
-    """What optax's line searches keep of their last search."""
+    """The record that optax's line searches keep of their last search."""
 
     num_linesearch_steps: Any
 

@@ -1,4 +1,4 @@
-"""What runs and fits both report."""
+"""The status and the history that both runs and fits report."""
 
 import enum
 from typing import NamedTuple

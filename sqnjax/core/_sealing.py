@@ -18,26 +18,30 @@ class Sealed:
     """A function as one leaf, so that nothing traces or inspects its numbers."""
 
     function: Callable[..., Any]
-    contents: Hashable = None  # if given, two that agree in this can share a compiled program
+    # Two sealed functions with equal contents may share a compiled program.
+    contents: Hashable = None
 
     def __call__(self, *arguments: Any, **keywords: Any) -> Any:
         return self.function(*arguments, **keywords)
 
 
-_Sealed = Sealed  # as optimizers that were pickled by 0.2.0 name it
+_Sealed = Sealed  # Optimizers that were pickled by 0.2.0 use this name.
 
 
 def transformation(
     init: Callable[..., Any], update: Callable[..., Any]
 ) -> optax.GradientTransformationExtraArgs:
-    """A pytree of its numbers. If some are arrays, it is one only once it is `unsealed`."""
+    """Returns an optax transformation that is a pytree of its settings.
+
+    If some settings are arrays, it is sealed, and `unsealed` gives the pytree back.
+    """
     if any(isinstance(leaf, np.ndarray | jax.Array) for leaf in jax.tree.leaves((init, update))):
         init, update = Sealed(init), Sealed(update)
     return optax.GradientTransformationExtraArgs(init, update)
 
 
 def chain(*links: Any) -> optax.GradientTransformationExtraArgs:
-    """Returns `optax.chain` as a pytree of its numbers.
+    """Returns `optax.chain` of the links, as a pytree of their settings.
 
     Each link is a transformation of ours, or a plain tuple `(factory, *arguments)`.
     """

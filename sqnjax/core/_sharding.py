@@ -14,7 +14,7 @@ from sqnjax.core._types import PyTree
 
 
 def explicit_mesh(tree: PyTree) -> Any:
-    """The abstract mesh, if a leaf is split along one of its Explicit axes. Otherwise `None`."""
+    """Returns the abstract mesh if a leaf is split along an Explicit axis, and otherwise `None`."""
     shardings = (jax.typeof(x).sharding for x in jax.tree.leaves(tree) if isinstance(x, jax.Array))
     return next((each.mesh for each in shardings if any(each.spec)), None)
 
@@ -39,7 +39,10 @@ def placed_by_compiler(function: Callable[..., Any], *arguments: Any, like: PyTr
 
 
 def mesh_of(tree: PyTree) -> Any:
-    """The mesh that a leaf lies on, or else the one that is set. `None` for a single device."""
+    """Returns the mesh that a leaf lies on, or else the one that is set.
+
+    `None` for a single device.
+    """
     shown = (jax.typeof(x) if isinstance(x, jax.core.Tracer) else x for x in jax.tree.leaves(tree))
     meshes = [getattr(getattr(x, "sharding", None), "mesh", None) for x in shown]
     meshes.append(jax.sharding.get_abstract_mesh())
@@ -49,7 +52,7 @@ def mesh_of(tree: PyTree) -> Any:
 
 
 def evenly_split(shape: tuple[int, ...], mesh: Any) -> NamedSharding:
-    """Over every device, as far as the sizes divide. Earlier axes of the array come first."""
+    """Returns a sharding over as many devices as the shape allows, using its first axes first."""
     spec: list[tuple[str, ...]] = [() for _ in shape]
     for name in _free_axes(mesh):
         for axis, size in enumerate(shape):
@@ -68,12 +71,15 @@ def shared_out(tree: PyTree) -> PyTree:
 
 
 def split_like(tree: PyTree, like: PyTree) -> PyTree:
-    """On Auto axes an array does not show its split, but the compiler follows a sum's terms."""
+    """Returns `tree`, with a hint for the compiler to split it as `like` is split.
+
+    On Auto axes an array does not show its sharding, but a sum inherits that of its terms.
+    """
     return jax.tree.map(lambda x, y: 0 * y + x, tree, like) if mesh_of(like) else tree
 
 
 def _free_axes(mesh: Any) -> tuple[str, ...]:
-    """Not those of a `shard_map` that we are inside."""
+    """Returns the mesh's axes, without those of a `shard_map` that we are inside."""
     kinds = zip(mesh.axis_names, mesh.axis_types, strict=True)
     return tuple(name for name, kind in kinds if kind != jax.sharding.AxisType.Manual)
 

@@ -1,4 +1,4 @@
-"""A loss that is a mean of squares, and shows its residuals."""
+"""A loss that is a mean of squares, and gives access to its residuals."""
 
 import dataclasses
 import inspect
@@ -36,7 +36,7 @@ class MeanSquares:
 
 
 def mean_squares(residuals: Callable[..., PyTree], *, has_aux: bool = False) -> Callable[..., Any]:
-    """The loss whose value is the mean of the squares of `residuals(*args)`.
+    """Returns the loss whose value is the mean of the squares of `residuals(*args)`.
 
     It works with any optimizer. [`minimize`][sqnjax.minimize],
     [`minimize_expectation`][sqnjax.minimize_expectation] and [`run`][sqnjax.run] also see the
@@ -62,19 +62,20 @@ def mean_squares(residuals: Callable[..., PyTree], *, has_aux: bool = False) -> 
 
 
 def wrapped(loss: Any, wrap: Callable[[Any], Any]) -> Any:
-    """`wrap(loss)`, or for a mean of squares the same around its residuals, which stay in view."""
+    """Returns `wrap(loss)`. For a mean of squares it wraps the residuals, so that they stay known.
+    """
     if isinstance(loss, MeanSquares):
         return MeanSquares(wrap(loss.residuals), loss.has_aux)
     return wrap(loss)
 
 
 def with_aux(loss: Any, has_aux: bool) -> Any:
-    """A fit's `has_aux` speaks for the residuals too."""
+    """Returns the loss, with a fit's `has_aux` applied to its residuals if it has any."""
     return MeanSquares(loss.residuals, True) if has_aux and isinstance(loss, MeanSquares) else loss
 
 
 def leaves_of(residuals: PyTree) -> list[jax.Array]:
-    """As real arrays. A complex entry is one residual with two parts."""
+    """Returns the residuals' leaves as real arrays. A complex entry gets an axis for its parts."""
     leaves = jax.tree.leaves(residuals)
     for leaf in leaves:
         if not isinstance(leaf, jax.Array | np.ndarray | np.number | int | float | complex):

@@ -7,12 +7,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-EXPLOSION = 1e6  # times a metric's size at the start; no run that works ends this high
+EXPLOSION = 1e6  # No working run ends this many times above its metric's size at the start.
 
 
 @jax.jit
 def moments(values: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """The mean and sample variance of the kept rows, or NaN where there are too few."""
+    """Returns the mean and sample variance of the kept rows, or NaN where there are too few."""
     mask = kept.reshape(-1, *[1] * (values.ndim - 1))
     values = jnp.where(mask, values, 0)
     variance = jnp.var(values, axis=0, where=mask, ddof=1)
@@ -20,8 +20,8 @@ def moments(values: jax.Array, kept: jax.Array) -> tuple[jax.Array, jax.Array]:
 
 
 def margin(variance: Any, count: int, confidence: float) -> Any:
-    """Half the width of Student's t interval for the mean of `count` values."""
-    from scipy.special import stdtrit  # slow to import
+    """Returns half the width of Student's t interval for the mean of `count` values."""
+    from scipy.special import stdtrit  # SciPy is slow to import.
 
     if count < 2:
         return math.nan
@@ -29,6 +29,6 @@ def margin(variance: Any, count: int, confidence: float) -> Any:
 
 
 def exploded(ends: np.ndarray, starts: np.ndarray) -> np.ndarray:
-    """Which runs ended far above where any started, though their metric is finite."""
+    """Returns which runs ended with a finite metric that is far above that of any start."""
     scale = np.max(abs(starts), where=np.isfinite(starts), initial=0)
     return np.isfinite(ends) & (ends > EXPLOSION * scale) & (scale > 0)

@@ -22,7 +22,8 @@ def nbytes(tree: PyTree) -> int:
 
 def dot(a: PyTree, b: PyTree) -> jax.Array:
     def of_leaves(x: jax.Array, y: jax.Array) -> jax.Array:
-        if explicit_mesh((x, y)):  # where a contraction would have to say how its result is split
+        # On Explicit axes, a contraction would have to say how its result is split.
+        if explicit_mesh((x, y)):
             return jnp.sum(x * y)
         return jnp.tensordot(x, y, x.ndim, precision="highest")
 
@@ -47,7 +48,7 @@ def add_scaled(tree: PyTree, factor: Any, other: PyTree) -> PyTree:
 
 
 def add_compensated(total: PyTree, excess: PyTree, term: PyTree) -> tuple[PyTree, PyTree]:
-    """A step of Kahan's sum, whose round-off does not grow with the number of terms."""
+    """Returns (total + term, lost digits) by Kahan's sum, whose round-off does not accumulate."""
     term = subtract(term, excess)
     grown = jax.tree.map(jnp.add, total, term)
     excess = subtract(subtract(grown, total), term)
@@ -73,7 +74,7 @@ def strongly_typed(tree: PyTree) -> PyTree:
 
 
 def real_dtype(tree: PyTree) -> np.dtype:
-    """The real dtype that holds every leaf, and is at least float32."""
+    """Returns the real dtype that holds every leaf, and is at least float32."""
     dtypes = [jnp.result_type(leaf) for leaf in jax.tree.leaves(tree)]
     wide = any(jnp.issubdtype(d, jnp.inexact) and jnp.finfo(d).bits == 64 for d in dtypes)
     return np.dtype(np.float64 if wide else np.float32)
@@ -136,6 +137,6 @@ def as_values(tree: PyTree) -> PyTree:
 
 
 def value_and_gradient(loss: Loss, params: PyTree, batch: PyTree) -> tuple[jax.Array, PyTree]:
-    """The loss and its direction of steepest ascent, for complex parameters too."""
+    """Returns the loss and its direction of steepest ascent, for complex parameters too."""
     value, gradient = jax.value_and_grad(lambda p: _checks.one_value(loss(p, batch)))(params)
     return value, conjugate(gradient)

@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 
 def varying_like(tree: T, like: Any) -> T:
-    """`tree`, typed to vary wherever a leaf of `like` does. Outside `shard_map` nothing changes."""
+    """Returns `tree`, typed to vary wherever `like` does. Outside `shard_map` it is unchanged."""
     axes = frozenset().union(*map(_axes, jax.tree.leaves(like)))
     if not axes:
         return tree
@@ -21,7 +21,7 @@ def varying_like(tree: T, like: Any) -> T:
 
 
 def while_loop(going: Callable[[T], Any], change: Callable[[T], T], value: T) -> T:
-    """`lax.while_loop`, in which all of the carry varies if any of it does."""
+    """Runs `lax.while_loop`, with all of the carry typed to vary if any of it does."""
     first = varying_like(value, value)
     return lax.while_loop(going, lambda carry: varying_like(change(carry), carry), first)
 

@@ -55,7 +55,7 @@ def _shifted_bfgs(delta: Scalar, first: Any, limit: float | None, damped: bool) 
 
     bounds = None
     if damped and not _checks.is_traced(delta) and least_eigenvalue is not None:
-        bounds = Bounds(0.0, 1 / min(delta, least_eigenvalue))  # Lemma 4.1
+        bounds = Bounds(0.0, 1 / min(delta, least_eigenvalue))  # See Lemma 4.1.
     init, absorb = Partial(_init, first, limit_bytes), Partial(_absorb_tree, delta, damped)
     return CurvatureModel(init, _precondition, absorb, bounds)
 

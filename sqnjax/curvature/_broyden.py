@@ -52,12 +52,12 @@ def inverse_bfgs() -> CurvatureModel:
 
 
 def broyden(*, scaled: Array) -> CurvatureModel:
-    """Either update, by a flag that may be traced, from H = I."""
+    """Returns self-scaled Broyden or plain BFGS from H = I, by a flag that may be traced."""
     return CurvatureModel(_init, _precondition, Partial(_absorb, scaled))
 
 
 def flatten(tree: PyTree) -> tuple[Array, Callable[[Array], PyTree]]:
-    """A NumPy vector stays one, so that a fit driven from Python compiles nothing here."""
+    """Returns `ravel_pytree(tree)`, but leaves a NumPy vector as it is, which compiles nothing."""
     if isinstance(tree, np.ndarray) and tree.ndim == 1:
         return tree, lambda vector: vector
     return ravel_pytree(tree)
@@ -84,7 +84,7 @@ def _absorb(
 
 
 class Change(NamedTuple):
-    """H ← factor · H + rowsᵀ diag(signs) rows."""
+    """The update H ← factor · H + rowsᵀ diag(signs) rows."""
 
     factor: Array
     rows: Array
@@ -113,11 +113,12 @@ class Change(NamedTuple):
 
 
 def _scale_and_mix(b: Array, h: Array, size: int) -> tuple[Array, Array]:
-    """τ and φ, from b = sᵀBs / sᵀy and h = yᵀHy / sᵀy."""
+    """Returns τ and φ, from b = sᵀBs / sᵀy and h = yᵀHy / sᵀy."""
     xp = namespace(b, h)
     # a = 0 where Hy lies along s. Then v = 0, and every φ gives the same update.
     a = xp.maximum(b * h - 1, xp.finfo(b.dtype).eps)
-    rho = xp.minimum(1, h / (1 + a + (a * (1 + a)) ** 0.5))  # h(1 − √(a/(1 + a))), for any a
+    # This is h(1 − √(a/(1 + a))), in a form that is accurate for any a.
+    rho = xp.minimum(1, h / (1 + a + (a * (1 + a)) ** 0.5))
     theta = xp.maximum((rho - 1) / a, xp.minimum(1 / rho, (1 - b) / b))
     sigma = xp.maximum(1 + a * theta, rho)
     t, q = xp.minimum(1, 1 / b), sigma ** (-1 / max(size - 1, 1))

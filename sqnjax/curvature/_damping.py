@@ -5,5 +5,5 @@ import jax.numpy as jnp
 
 
 def powell_weight(sy: jax.Array, sbs: jax.Array, least: float) -> jax.Array:
-    """The largest θ ≤ 1 for which r = θy + (1 − θ)Bs has sᵀr ≥ `least` · sᵀBs."""
+    """Returns the largest θ ≤ 1 for which r = θy + (1 − θ)Bs has sᵀr ≥ `least` · sᵀBs."""
     return jnp.where(sy >= least * sbs, 1, (1 - least) * sbs / (sbs - sy))

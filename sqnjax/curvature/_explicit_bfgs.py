@@ -9,11 +9,11 @@ from sqnjax.curvature._model import CurvatureModel, PairInfo
 
 
 class ExplicitState(NamedTuple):
-    matrix: Array  # it may be singular
-    unscaled: Array  # whether it is still a guess, to be scaled by the first pair
+    matrix: Array  # B, which may be singular.
+    unscaled: Array  # Whether B is still a guess, to be scaled by the first pair.
 
     def solve(self, vector: Array, free: Array) -> Array:
-        """With the rows and columns of the free coordinates alone. The others get zero."""
+        """Returns B⁻¹ vector on the free coordinates, and zero on the others."""
         xp, ridge = namespace(vector, self.matrix), self.ridge
         units = xp.where(free & (ridge > 0), abs(self.matrix.diagonal()) ** -0.5, 0)
         system = units[:, None] * self.matrix * units
@@ -22,13 +22,16 @@ class ExplicitState(NamedTuple):
 
     @property
     def ridge(self) -> Array:
-        """What to add to the diagonal, so that round-off leaves no eigenvalue below zero."""
+        """The term to add to the diagonal, so that round-off leaves no eigenvalue below zero."""
         eps = namespace(self.matrix).finfo(self.matrix.dtype).eps
         return 4 * len(self.matrix) ** 0.5 * eps * abs(self.matrix.diagonal())
 
 
 def explicit_bfgs(*, scaled: Array) -> CurvatureModel:
-    """For flat vectors. If `scaled`, a pair with less curvature than expected lowers all of B."""
+    """Returns BFGS on B itself, for flat vectors.
+
+    If `scaled`, a pair with less curvature than expected scales all of B down.
+    """
     return CurvatureModel(_init, _precondition, Partial(_absorb, scaled))
 
 
@@ -49,7 +52,7 @@ def _absorb(
     factor = xp.where(state.unscaled, ratio, xp.where(scaled, xp.clip(ratio, 0.2, 1), 1))
     factor = xp.where(sy > 0, factor, 1)
     bs, sbs = factor * bs, factor * (s @ bs)
-    theta = xp.where(sy > 0, 1, 0.8 * sbs / (sbs - sy))  # Powell's damping
+    theta = xp.where(sy > 0, 1, 0.8 * sbs / (sbs - sy))  # This is Powell's damping.
     r = theta * y + (1 - theta) * bs
     added, removed = r / (s @ r) ** 0.5, bs / sbs**0.5
     matrix = factor * state.matrix + xp.outer(added, added) - xp.outer(removed, removed)

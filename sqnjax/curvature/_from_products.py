@@ -1,4 +1,4 @@
-"""What products with a Hessian show, where it is too large to measure: its scales, and solves."""
+"""Estimates the diagonal of a large Hessian, and solves with it, from products alone."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -22,11 +22,11 @@ class Solve(NamedTuple):
     gain: Array
     concave: Array
     products: Array
-    broken: Array  # by a direction without positive curvature
+    broken: Array  # Whether a direction without positive curvature ended the solve.
 
 
 def estimate_diagonal(product: Operator, guess: Array) -> tuple[Array, int]:
-    """The d for which diag(d)^-½ H diag(d)^-½ has rows of norm near 1, and the products used.
+    """Returns a d for which diag(d)^-½ H diag(d)^-½ has rows of norm near 1, and the products used.
 
     It is about as large as the diagonal of H or larger, and follows the units of each coordinate
     as that does. `guess` is a positive guess at √d.
@@ -82,6 +82,7 @@ def conjugate_gradients(
 
 
 def random_vectors(count: int, size: int) -> np.ndarray:
-    """Their entries are near ±1, but unequal, so that no symmetry of the loss can cancel them."""
+    """Returns random vectors with entries near ±1, but unequal, so that no symmetry cancels them.
+    """
     entries = np.random.default_rng(count).uniform(-1, 1, (count, size)).astype(np.float32)
     return entries + np.sign(entries) / 2

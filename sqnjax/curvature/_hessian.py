@@ -11,40 +11,42 @@ from sqnjax.core import _arrays
 from sqnjax.core._arrays import Array, divide, finite_or_zero, namespace, norm, repeat_while
 from sqnjax.core._point import ULPS, Point
 
-MOST_MEASURED = 1000  # parameters, past which the eigenvectors cost more than they save
-_FLAT = 16.0  # a direction is flat if round-off, times this, could explain its curvature
-_RESOLVED = 300.0  # times the round-off, the least curvature has two good digits after one pass
-_WHITENED = 1e-3  # a second pass expects curvatures of 1, and a far smaller one needs a third
-_FAINT_SLOPE = 10.0  # times its round-off, below which a slope with no curvature is not followed
-_LONGEST = 1e3  # times its size: a coordinate's natural length, where its curvature vanishes
+MOST_MEASURED = 1000  # With more parameters than this, the eigenvectors cost more than they save.
+_FLAT = 16.0  # A direction is flat if this multiple of the round-off could explain its curvature.
+_RESOLVED = 300.0  # A curvature this many times its round-off has two good digits after one pass.
+_WHITENED = 1e-3  # A second pass expects curvatures of 1, and one below this needs a third pass.
+# Without curvature, we follow a slope only if it is this many times its round-off.
+_FAINT_SLOPE = 10.0
+# Without curvature, a coordinate's natural length is at most this multiple of its size.
+_LONGEST = 1e3
 
 
 class Findings(NamedTuple):
-    """What the curvature at a point says about stopping there."""
+    """The facts about the Hessian at a point that decide whether a fit may stop there."""
 
-    gain: Array  # what a Newton step would take off the loss
-    diagonal: Array  # of the Hessian
+    gain: Array  # The decrease in the loss that a Newton step predicts.
+    diagonal: Array  # The diagonal of the Hessian.
     concave: Array  # a direction with curvature −1, or zeros
-    concave_fraction: Array  # of the directions, as far as it is known
+    concave_fraction: Array  # The share of the directions that are known to be concave.
     flat: Array  # whether some direction has no curvature at all
     blur: Array  # the relative error that round-off leaves in the worst direction that counts
-    exact: Array  # false if it comes from products with a few directions only
-    complete: Array  # false if the budget cut the measurement short, or it was not finite
-    held: Array  # the coordinates left out, as bounds or L1 hold them
+    exact: Array  # This is false if the findings come from products with only a few directions.
+    complete: Array  # This is false if the budget cut the measurement short, or it was not finite.
+    held: Array  # The coordinates that bounds or L1 hold, which are left out.
 
 
 class Measurement(NamedTuple):
     basis: Array  # V, with Vᵀ|H|V = I
     findings: Findings
     passes: Array
-    hessian: Array  # with the held coordinates too, to the accuracy of one pass
+    hessian: Array  # H, including the held coordinates, to the accuracy of one pass.
     lengths: Array
-    undetermined: Array  # as columns, the directions that V leaves out, and zeros
+    undetermined: Array  # Its columns are the directions that V leaves out, or zeros.
 
 
 class _Spectrum(NamedTuple):
-    basis: Array  # as columns
-    curvatures: Array  # along each column
+    basis: Array  # The directions are its columns.
+    curvatures: Array  # The curvature along each direction.
     noise: Array  # the round-off in the root of each curvature
     diagonal: Array
     weights: Array  # the root of the diagonal, with no zeros
@@ -130,7 +132,8 @@ def measure(
 
 
 def guessed(point: Point, slopes: Array, findings: Findings) -> Measurement:
-    """In place of H, the diagonal at which each of these slopes would take off the whole loss."""
+    """Returns a diagonal stand-in for H, under which each slope's step would remove the whole loss.
+    """
     xp, height = namespace(point.x), _height(point)
     lengths = xp.where(slopes > 0, divide(height, slopes), 1)
     basis = xp.diag(lengths / height**0.5)
@@ -138,7 +141,7 @@ def guessed(point: Point, slopes: Array, findings: Findings) -> Measurement:
 
 
 def natural_lengths(point: Point, diagonal: Array, eps: float) -> Array:
-    """How far each coordinate can go before the loss changes by its own size, if that is known."""
+    """Returns how far each coordinate can move before the loss changes by its own size."""
     xp, size = namespace(point.x), abs(point.x)
     lengths = xp.maximum(abs(point.value) ** 0.5 / abs(diagonal) ** 0.5, eps**0.25 * size)
     lengths = xp.where(size > eps**0.5 * lengths, xp.minimum(lengths, _LONGEST * size), lengths)

@@ -13,15 +13,16 @@ from sqnjax.curvature._from_products import conjugate_gradients, estimate_diagon
 from sqnjax.curvature._hessian import MOST_MEASURED, measure, natural_lengths
 
 Linear = Callable[[jax.Array], jax.Array]
-_DIRECTIONS_AT_ONCE = 32  # each takes as much memory as a gradient does
-_MOST_BLUR = 0.01  # which leaves two digits
-_MOST_ITERATIONS = 10  # for each parameter; exact arithmetic would need one
+_DIRECTIONS_AT_ONCE = 32  # Each direction takes as much memory as a gradient does.
+_MOST_BLUR = 0.01  # A relative error this small leaves two good digits.
+# This is the limit for each parameter. Exact arithmetic would need one iteration.
+_MOST_ITERATIONS = 10
 
 
 def inverse_of(
     product: Linear, point: Point, held: jax.Array, eps: float
 ) -> tuple[Linear, jax.Array]:
-    """Both leave out the held coordinates."""
+    """Returns (v ↦ H⁻¹v, whether H is positive definite), on the free coordinates."""
     lengths = natural_lengths(point, jnp.zeros_like(point.x), eps)
     if len(point.x) > MOST_MEASURED:
         return _by_iteration(product, lengths, held, eps)
@@ -55,7 +56,7 @@ def _by_iteration(
         solution, is_solved = solved(jnp.where(held, 0, vector))
         return jnp.where(is_solved, solution, jnp.nan)
 
-    # A random right side has a part along any flat direction, which only a huge solution can meet.
+    # A random right side has a part along any flat direction, which makes the solution huge.
     noise = np.random.default_rng(0).normal(size=len(lengths)).astype(lengths.dtype)
     solution, is_solved = solved(noise * diagonal**0.5)
     is_modest = eps * jnp.linalg.norm(solution * diagonal**0.5) < _MOST_BLUR / len(noise) ** 0.5

@@ -17,14 +17,15 @@ from sqnjax.runtime import _unstable
 
 Linear = Callable[[jax.Array], jax.Array]
 
-FEW_PARAMETERS = 16  # for which forward mode over all the rows is as quick as a pass for each
-_ROWS_AT_ONCE = 128  # so that their work stays in cache
-_DIRECTIONS_AT_ONCE = 16  # likewise, where each is a pass over all the rows
+# Up to this many parameters, forward mode over all rows is as quick as a pass for each row.
+FEW_PARAMETERS = 16
+_ROWS_AT_ONCE = 128  # The work on this many rows stays in cache.
+_DIRECTIONS_AT_ONCE = 16  # Each direction is a pass over all the rows, and this many stay in cache.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Residuals:
-    """`function(x, batch)` gives a pytree, for a flat x."""
+    """The residuals `function(x, batch)` on one batch, as a function of a flat x."""
 
     function: Callable[[jax.Array, PyTree], PyTree]
     batch: PyTree
@@ -33,19 +34,20 @@ class Residuals:
         return jnp.concatenate([leaf.ravel() for leaf in self._leaves(x, self.batch)])
 
     def count(self, x: jax.Array) -> int:
-        """What their sum of squares is divided by."""
+        """Returns the number of residuals, by which their sum of squares is divided."""
         return _squares.count(jax.eval_shape(lambda: self.function(x, self.batch)))
 
     def sizes(self, x: jax.Array) -> list[int]:
-        """Of the leaves, as real arrays."""
+        """Returns the number of real entries in each leaf of the residuals."""
         return [leaf.size for leaf in self._shapes(x)]
 
     def has_forward_mode(self, x: jax.Array) -> bool:
-        """False through a `custom_vjp`, as in `odeint` and Diffrax's default adjoint."""
+        """Returns whether `jvp` works. It fails through a `custom_vjp`, as in `odeint` and Diffrax.
+        """
         return _unstable.has_forward_mode(self, x)
 
     def linearized(self, x: jax.Array) -> tuple[jax.Array, Linear, Linear]:
-        """The residuals, and the products with J and with Jᵀ."""
+        """Returns the residuals, v ↦ Jv, and r ↦ Jᵀr."""
         if self.has_forward_mode(x):
             values, push = jax.linearize(self, x)
             pull = jax.linear_transpose(push, x)
@@ -53,7 +55,10 @@ class Residuals:
         values, pull = jax.vjp(self, x)
 
         def difference(direction: jax.Array) -> jax.Array:
-            """`direction` is about as long as the scale on which the residuals bend."""
+            """Returns J · direction by central differences.
+
+            The direction must have a natural length.
+            """
             step = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
             return (self(x + step * direction) - self(x - step * direction)) / (2 * step)
 
@@ -63,12 +68,13 @@ class Residuals:
         return any(self.row_counts(x))
 
     def row_counts(self, x: jax.Array) -> list[int]:
-        """The rows of each leaf, or 0 if it cannot be taken row by row, or that would not pay."""
+        """Returns each leaf's rows, or 0 if differentiating it row by row is impossible or slower.
+        """
         shapes = [leaf.shape for leaf in self._shapes(x)]
         return [each[0] if self._takes_rows(x, i, each) else 0 for i, each in enumerate(shapes)]
 
     def squares_by_row(self, x: jax.Array, values: jax.Array) -> dict[int, jax.Array]:
-        """For each count of rows, the sum of each row's squares among these residuals."""
+        """Returns each row's sum of squared residuals, keyed by the number of rows in the leaf."""
         ends = list(itertools.accumulate(self.sizes(x)))
         squares: dict[int, Any] = {}
         for leaf, rows in zip(jnp.split(values**2, ends[:-1]), self.row_counts(x), strict=True):
@@ -77,7 +83,7 @@ class Residuals:
         return squares
 
     def passes(self, x: jax.Array) -> tuple[int, int]:
-        """Over the batch, that `jacobian_by_rows` takes and that `jacobian` does."""
+        """Returns the passes over the batch that `jacobian_by_rows` and `jacobian` take."""
         lengths, sizes = self.row_counts(x), self.sizes(x)
         whole = _passes(len(x), sum(sizes)) if self.has_forward_mode(x) else sum(sizes)
         if not any(lengths):
@@ -88,11 +94,11 @@ class Residuals:
         return math.ceil(calls / max(lengths)), whole
 
     def jacobian(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """With the residuals themselves, which come first."""
+        """Returns (residuals, Jacobian)."""
         return _whole(self, x)
 
     def jacobian_by_rows(self, x: jax.Array) -> tuple[jax.Array, jax.Array]:
-        """The same, if each row's residuals depend on that row alone, which only a check can tell.
+        """Returns (residuals, Jacobian), if each row's residuals depend on that row alone.
 
         A leaf of the residuals belongs to the leaves of the batch that are as long as it is.
         """
@@ -143,7 +149,7 @@ def _passes(parameters: int, residuals: int) -> int:
 
 
 def _whole(function: Callable[..., jax.Array], x: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """In whichever mode takes fewer passes."""
+    """Returns (values, Jacobian), in forward or reverse mode, whichever takes fewer passes."""
     is_tall = _passes(len(x), jax.eval_shape(lambda: function(x)).size) == len(x)
     if is_tall and _unstable.has_forward_mode(function, x):
         values, push = jax.linearize(function, x)

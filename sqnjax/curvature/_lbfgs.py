@@ -36,7 +36,7 @@ def damped_lbfgs(*, memory_size: int = 10, delta: Scalar = 1.0) -> CurvatureMode
 
 
 def plain_lbfgs(*, memory_size: int, shift: Scalar, average_scale: bool) -> CurvatureModel:
-    """L-BFGS on the pairs (s, y + shift · s), skipping those without positive curvature.
+    """Returns L-BFGS on the pairs (s, y + shift · s). It skips those without positive curvature.
 
     1/γ is sᵀy / yᵀy of the newest pair, or with `average_scale` its mean over the memory.
     """

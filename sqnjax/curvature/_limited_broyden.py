@@ -15,9 +15,10 @@ from sqnjax.curvature._model import CurvatureModel, PairInfo
 
 
 class LimitedBroydenState(NamedTuple):
-    """H = scale · I + directionsᵀ diag(values) directions."""
+    """The state of `limited_broyden`: H = scale · I + directionsᵀ diag(values) directions."""
 
-    directions: jax.Array  # orthonormal rows, the most telling first
+    # Its rows are orthonormal, sorted by how far H is from scale · I along them.
+    directions: jax.Array
     values: jax.Array
     scale: jax.Array
     unscaled: jax.Array  # whether H is still a guess, to be scaled by the first pair

@@ -7,7 +7,7 @@ _DEFAULT_GIB = 1.0
 
 
 def state_limit_bytes(gib: float | None) -> int | None:
-    """`None` if the limit is traced."""
+    """Returns the limit in bytes, or `None` if it is traced."""
     gib = _checks.positive("state_limit_gib", _DEFAULT_GIB if gib is None else gib)
     return None if _checks.is_traced(gib) else int(gib * 2**30)
 

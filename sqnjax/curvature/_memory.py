@@ -18,24 +18,26 @@ from sqnjax.core._types import PyTree
 
 
 class Memory(NamedTuple):
-    """A ring of pairs. Each leaf of `s` and `y` has the slot as its leading axis."""
+    """A ring buffer of pairs. Each leaf of `s` and `y` has the slot as its leading axis."""
 
     s: PyTree
     y: PyTree
-    products: jax.Array  # [i, j] is sᵢᵀyⱼ, where slot i is no newer than slot j
-    stored: jax.Array  # how many pairs have ever been stored
+    products: jax.Array  # Entry [i, j] is sᵢᵀyⱼ, where slot i is no newer than slot j.
+    stored: jax.Array  # The number of pairs that have ever been stored.
 
     @classmethod
     def empty(cls, params: PyTree, slots: int) -> "Memory":
         def stack(leaf: jax.Array) -> jax.Array:
-            return jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape))  # keeps sharding
+            # Broadcasting keeps the leaf's sharding.
+            return jnp.broadcast_to(jnp.zeros_like(leaf), (slots, *leaf.shape))
 
         products = jnp.zeros((slots, slots), _trees.real_dtype(params))
         s, y = jax.tree.map(stack, params), jax.tree.map(stack, params)
         return cls(s, y, products, jnp.zeros((), jnp.int32))
 
     def store(self, s: PyTree, y: PyTree, wanted: jax.Array) -> tuple["Memory", jax.Array]:
-        """Adds the pair if it is wanted and has positive curvature. Also says whether it did."""
+        """Stores the pair if it is wanted and has sᵀy > 0. Returns the memory, and whether it did.
+        """
         slot, sy = self.stored % len(self.products), _trees.dot(s, y)
         column = _dots(self.s, y).at[slot].set(sy)
         wanted, finite = wanted & (sy >= jnp.finfo(sy.dtype).tiny), jnp.isfinite(column).all()
@@ -50,13 +52,14 @@ class Memory(NamedTuple):
         return overwrite_when(wanted, add, self, reads_ok=finite), wanted & finite
 
     def apply(self, gradient: PyTree, initial: Callable[[PyTree], PyTree]) -> PyTree:
-        """H · gradient, where `initial` multiplies by H₀."""
+        """Returns H · gradient, where `initial` multiplies by H₀."""
         slots = len(self.products)
         oldest_first = (jnp.arange(slots, dtype=jnp.int32) + self.stored) % slots
         by_slot = (jnp.arange(slots, dtype=jnp.int32) - self.stored) % slots
         upper = jnp.triu(self.products[oldest_first][:, oldest_first])
         sy = jnp.diag(upper)
-        upper += jnp.diag((sy == 0).astype(sy.dtype))  # empty slots
+        # An empty slot gets a 1, so that the system stays solvable.
+        upper += jnp.diag((sy == 0).astype(sy.dtype))
 
         def solve(right_side: jax.Array, trans: str = "N") -> jax.Array:
             triangular = functools.partial(jax.scipy.linalg.solve_triangular, trans=trans)

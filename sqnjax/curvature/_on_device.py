@@ -1,4 +1,4 @@
-"""A model with its state on the device, for steps that are otherwise taken in NumPy."""
+"""Adapters that let a fit in NumPy use a curvature model whose state is on the device."""
 
 import dataclasses
 from collections.abc import Callable
@@ -15,13 +15,13 @@ from sqnjax.runtime import _programs
 
 
 def on_device(model: CurvatureModel) -> CurvatureModel:
-    """For flat vectors, and a model that takes Bs."""
+    """Returns the model with compiled functions. It must take flat vectors, and Bs."""
     init, precondition, absorb = map(Partial, (_init, _precondition, _absorb), model[:3])
     return CurvatureModel(init, precondition, absorb)
 
 
 def on_flat(model: CurvatureModel, layout: Layout) -> CurvatureModel:
-    """A model that needs the shapes of the leaves, for vectors that hold them in a row."""
+    """Returns a model for flat vectors, from one that needs the shapes of the leaves."""
     real = dataclasses.replace(layout, dtypes=(layout.dtype,) * len(layout.dtypes))
     functions = _init_flat, _precondition_flat, _absorb_flat
     init, precondition, absorb = (Partial(function, model, real) for function in functions)

@@ -11,23 +11,25 @@ from sqnjax.curvature._memory import Memory
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 from sqnjax.curvature._scaled_lbfgs import SAME_SCALE, precondition
 
-_DECAY = 0.95  # of the sums, so that the scales rest on about twenty pairs
-_MOST_CHANGE = 4.0  # in one rescaling, or a coordinate at rest beside moving ones would freeze
-_RESCALE_EVERY = 5  # pairs, since a logarithm for each coordinate costs as much as a light loss
+_DECAY = 0.95  # The sums decay by this, so that the scales rest on about twenty pairs.
+# One rescaling changes a scale by at most this factor, or a coordinate at rest would freeze.
+_MOST_CHANGE = 4.0
+# Rescaling is rare, since a logarithm for each coordinate costs as much as a light loss.
+_RESCALE_EVERY = 5
 
 
 class RunningState(NamedTuple):
-    """H₀ = diag(scales) / γ."""
+    """The state of `running_lbfgs`, in which H₀ = diag(scales) / γ."""
 
     memory: Memory
     scales: jax.Array
     gamma: jax.Array
-    s_squares: jax.Array  # decaying sums of s² / sᵀy
+    s_squares: jax.Array  # The decaying sums of s² / sᵀy, and of y² / sᵀy.
     y_squares: jax.Array
 
 
 def running_lbfgs(memory_size: int, initial_curvature: jax.Array | float = 1.0) -> CurvatureModel:
-    """For flat vectors. Unlike `scaled_lbfgs` it neither damps nor sorts, so a step is cheaper."""
+    """Returns L-BFGS for flat vectors. It is cheaper than `scaled_lbfgs`, which damps and sorts."""
     return CurvatureModel(Partial(_init, memory_size, initial_curvature), precondition, _absorb)
 
 
@@ -53,7 +55,8 @@ def _absorb(
 
 
 def _rescaled(old: jax.Array, s_squares: jax.Array, y_squares: jax.Array) -> jax.Array:
-    """Each coordinate's size of s over y, as far as it stands out from their geometric mean."""
+    """Returns each coordinate's rms(s) / rms(y), as far as it stands out from the geometric mean.
+    """
     ratios = jnp.sqrt(s_squares) / jnp.sqrt(y_squares)
     known = jnp.isfinite(ratios) & (ratios > 0)
     ratios /= jnp.exp(jnp.log(jnp.where(known, ratios, 1)).sum() / known.sum(dtype=old.dtype))

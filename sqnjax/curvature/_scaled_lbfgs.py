@@ -14,12 +14,14 @@ from sqnjax.curvature._damping import powell_weight
 from sqnjax.curvature._memory import Memory
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 
-_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 100.0  # that one pair may claim, relative to the model's
-SAME_SCALE = 3.0  # rescaling coordinates that differ by less does more harm than good
+# A pair's curvature is damped into this range, relative to the model's.
+_LEAST_CURVATURE, _MOST_CURVATURE = 0.2, 100.0
+# Rescaling coordinates that differ by less than this factor does more harm than good.
+SAME_SCALE = 3.0
 
 
 class ScaledLbfgsState(NamedTuple):
-    """H₀ = diag(scales) / γ."""
+    """The state of `scaled_lbfgs`, in which H₀ = diag(scales) / γ."""
 
     memory: Memory
     scales: jax.Array
@@ -51,7 +53,7 @@ def scaled_lbfgs(
 
 @jax.jit
 def precondition(state: Any, gradient: PyTree) -> PyTree:
-    """For any state with the fields of a `ScaledLbfgsState`."""
+    """Returns H · gradient, for any state with the fields of a `ScaledLbfgsState`."""
     flat, unravel = ravel_pytree(gradient)
     return unravel(state.memory.apply(flat, lambda vector: state.scales * vector / state.gamma))
 
@@ -96,7 +98,7 @@ def _rescale(memory: Memory, old: jax.Array, gamma: jax.Array) -> tuple[jax.Arra
 
 
 def _gamma(s: jax.Array, y: jax.Array, scales: jax.Array) -> jax.Array:
-    """‖y‖ / ‖s‖ in scaled coordinates: midway between the two Barzilai-Borwein curvatures."""
+    """Returns ‖y‖ / ‖s‖ in scaled coordinates, which lies between the two BB curvatures."""
     return jnp.sqrt(y @ (scales * y)) / jnp.sqrt(s @ (s / scales))
 
 

@@ -11,11 +11,11 @@ from sqnjax.core._control import when
 # Rewriting a larger matrix costs more than both of a step's products, so its updates wait and are
 # added together. Saved states depend on these numbers.
 _LARGEST_EAGER, _MOST_WAITING = 1000, 16
-_BLOCK = 128  # rows
+_BLOCK = 128  # The waiting updates are added to this many rows at a time.
 
 
 class Symmetric(NamedTuple):
-    """factor · entries + rowsᵀ diag(signs) rows.
+    """The matrix factor · entries + rowsᵀ diag(signs) rows.
 
     It stays exactly symmetric, since repeated scaling would amplify any asymmetry.
     """
@@ -24,7 +24,7 @@ class Symmetric(NamedTuple):
     factor: Array
     rows: Array | None
     signs: Array | None
-    waiting: Array  # updates
+    waiting: Array  # The number of updates in `rows` that have yet to be added to `entries`.
 
     @classmethod
     def identity(cls, like: Array) -> "Symmetric":
@@ -41,7 +41,7 @@ class Symmetric(NamedTuple):
         return self.factor * (self.entries @ vector) + self.signs * (self.rows @ vector) @ self.rows
 
     def changed(self, factor: Array, rows: Array, signs: Array) -> "Symmetric":
-        """factor · self + rowsᵀ diag(signs) rows."""
+        """Returns factor · self + rowsᵀ diag(signs) rows."""
         if self.rows is None or self.signs is None:
             return self._replace(entries=factor * self.entries + _squares(rows, signs))
         place = 3 * self.waiting
@@ -52,7 +52,7 @@ class Symmetric(NamedTuple):
 
 
 def _add_waiting(matrix: Symmetric) -> Symmetric:
-    """Block by block, so that no second matrix is ever made."""
+    """Adds the waiting updates to the entries, in blocks, so that no second matrix is made."""
     rows, signs, size = matrix.rows, matrix.signs, len(matrix.entries)
     assert rows is not None
     assert signs is not None

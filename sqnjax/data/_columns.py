@@ -1,4 +1,4 @@
-"""The columns of pandas and polars, as arrays. A user who passes either has imported it."""
+"""Converts columns of pandas and polars to arrays, without importing either library."""
 
 import decimal
 import numbers
@@ -19,7 +19,7 @@ def is_series(leaf: Any) -> bool:
 
 
 def series_of(frame: Any) -> list[tuple[Any, Any]]:
-    """With their names."""
+    """Returns (name, series) for each column of a frame."""
     if hasattr(frame, "iloc"):
         return list(frame.items())
     frame = frame.collect() if _is_instance(frame, "LazyFrame") else frame
@@ -27,14 +27,15 @@ def series_of(frame: Any) -> list[tuple[Any, Any]]:
 
 
 def as_column(name: str, series: Any) -> np.ndarray:
-    """A column of arrays, lists or structs gets an axis for their entries."""
+    """Returns a series as an array. Entries that are arrays, lists or structs get a further axis.
+    """
     missing = np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
     if missing.any():
         raise ValueError(
             f"{name} has missing values, first in row {missing.argmax()}. Drop those rows or fill "
             "them: dropna or fillna in pandas, drop_nulls or fill_null in polars."
         )
-    if str(series.dtype) in ("Int128", "UInt128"):  # NumPy has no such type
+    if str(series.dtype) in ("Int128", "UInt128"):  # NumPy has no 128-bit integers.
         series = series.cast(float)
     column = np.asarray(series.to_numpy())
     if column.dtype != object or not column.size:
@@ -50,7 +51,7 @@ def as_column(name: str, series: Any) -> np.ndarray:
 
 
 def require_aligned(leaves: dict[str, Any]) -> None:
-    """Rows are matched by position, where pandas would match them by label."""
+    """Refuses or warns of unequal pandas indexes, since we match rows by position, not by label."""
     indexes = {name: leaf.index for name, leaf in leaves.items() if hasattr(leaf, "iloc")}
     for name, index in list(indexes.items())[1:]:
         first, labels = next(iter(indexes.items()))

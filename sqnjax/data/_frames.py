@@ -1,4 +1,4 @@
-"""What a loss gets for a data frame: a table whose columns it reads by name, or a matrix."""
+"""Data frames as a loss sees them: as a table with named columns, or as a matrix."""
 
 import contextlib
 import contextvars
@@ -24,9 +24,11 @@ class Table:
     """Rows of a frame. `table["a"]` is a column, and `table[["a", "b"]]` a matrix."""
 
     values: jax.Array
-    exact: dict[int, jax.Array]  # by position, the columns that `values` does not hold as they are
+    # The columns that `values` cannot hold unchanged, by their position.
+    exact: dict[int, jax.Array]
     columns: tuple[Any, ...] = dataclasses.field(metadata=_STATIC)
-    widths: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)  # if any is not 1
+    # The number of entries in each column, if any has more than one.
+    widths: tuple[int, ...] = dataclasses.field(default=(), metadata=_STATIC)
 
     @classmethod
     def of(cls, columns: dict[Any, np.ndarray]) -> "Table":
@@ -115,5 +117,5 @@ def _is_table(node: Any) -> bool:
 
 
 def _is_array_index(name: Any) -> bool:
-    """Unlike a name with several levels."""
+    """Returns whether this is an index such as `[:, 0]`, rather than a name with several levels."""
     return isinstance(name, tuple) and any(isinstance(x, slice) or x is ... for x in name)

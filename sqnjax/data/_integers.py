@@ -1,4 +1,4 @@
-"""Columns of integers whose arithmetic may wrap around become floats.
+"""Turns columns of integers into floats, where the loss's arithmetic on them may overflow.
 
 NumPy and pandas hold them in 64 bits and JAX by default in 32, where an income squared overflows.
 The range of each column is followed through the traced loss, so indices and labels are left alone.
@@ -25,7 +25,7 @@ _ROWS_PER_READ = 2**16
 
 
 def spans_of(data: PyTree) -> list[Span | None]:
-    """The range of each leaf of integers whose values are known."""
+    """Returns the range of each leaf of integers whose values are known."""
     ours = set(map(id, positions_in(data)))
     return [None if id(leaf) in ours else _span_of(leaf) for leaf in jax.tree.leaves(data)]
 
@@ -37,9 +37,11 @@ def without_overflow(
     spans: list[Span | None] | None = None,
     batch_size: int | None = None,
 ) -> PyTree:
-    """`loss_on(batch)` is only traced. It warns if a column must stay an integer, and may wrap.
+    """Returns the data, with floats in place of the integers that may overflow in `loss_on`.
 
-    `spans` are for data that is traced by now. A batch has all the rows, unless its size is given.
+    `loss_on(batch)` is only traced. A column that may overflow but must stay an integer gets a
+    warning. Pass `spans` if the data is traced by now. A batch has all the rows, unless its size is
+    given.
     """
     leaves, structure = jax.tree.flatten(data)
     if not any(spans := spans or spans_of(data)):
@@ -54,7 +56,8 @@ def without_overflow(
 
     try:
         latest = traced(leaves)
-    except Exception:  # the fit itself explains what is wrong with the loss
+    # The caller will meet the same error, and explain what is wrong with the loss.
+    except Exception:
         return data
     suspects = sorted(_unstable.inputs_that_may_wrap(latest, spans))
     given = leaves

@@ -1,4 +1,4 @@
-"""The metrics of all the rows, from those of chunks. Each may be a mean, a sum or an extreme."""
+"""Combines the metrics of chunks into those of all rows. Each may be a mean, sum or extreme."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -9,7 +9,7 @@ import numpy as np
 from sqnjax.core._types import PyTree
 from sqnjax.core._warnings import warn
 
-_ULPS = 1e3  # by which sums in another order may differ
+_ULPS = 1e3  # A sum in another order may differ by this many units of round-off.
 _WAYS: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
     lambda values, rows: np.average(values, axis=0, weights=rows),
     lambda values, _: values.sum(axis=0),
@@ -19,13 +19,14 @@ _WAYS: list[Callable[[np.ndarray, np.ndarray], np.ndarray]] = [
 
 
 def combined(on: Callable[[Sequence[slice]], PyTree], chunks: list[slice]) -> PyTree:
-    """`on(slices)` gives the metrics of those rows together."""
+    """Returns the metrics of all the chunks. `on(slices)` gives those of some rows together."""
     rows = np.array([each.stop - each.start for each in chunks])
     found = jax.tree.map(lambda *values: np.stack(values), *(on([each]) for each in chunks))
     named, structure = jax.tree.flatten_with_path(found)
 
     def of_all(index: int, path: Any, values: np.ndarray) -> np.ndarray:
-        # The two chunks that differ most, with one of them twice, tell the ways apart.
+        # To learn how a metric combines, evaluate it on the two chunks that differ most, one of
+        # them twice.
         sizes = abs(values.astype(complex)).reshape(len(values), -1).sum(axis=1)
         probe = [sizes.argmax(), sizes.argmax(), sizes.argmin()]
         together = jax.tree.leaves(on([chunks[each] for each in probe]))[index]

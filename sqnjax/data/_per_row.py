@@ -18,7 +18,7 @@ class Labelled:
     """Rows with their weights and clusters."""
 
     data: PyTree
-    counts: Any  # `None` if each row counts once
+    counts: Any  # This is `None` if each row counts once.
     shares: Any  # the counts over their mean
     clusters: Any
     num_clusters: int = dataclasses.field(metadata={"static": True})
@@ -31,7 +31,8 @@ class Labelled:
         return cls(data, counts, None if counts is None else counts / counts.mean(), *clusters)
 
     def indices(self) -> jax.Array:
-        """Of its rows. One that counts for nothing may be invalid, so another stands in for it."""
+        """Returns the rows' indices. A row of weight 0 may be invalid, so another stands in for it.
+        """
         every = jnp.arange(_slicing.count_rows(self.data))
         return (
             every
@@ -41,7 +42,7 @@ class Labelled:
 
 
 def taken_from(data: PyTree, name: str, given: Any) -> tuple[PyTree, Any]:
-    """`given`, or the column that it names. A column of text is taken out of the data."""
+    """Returns the data, and `given` or the column that it names. A text column leaves the data."""
     if _is_pandas(given):
         alike = [x for x in jax.tree.leaves(data) if _is_pandas(x) and len(x) == len(given)]
         _columns.require_aligned({"data": alike[0], name: given} if alike else {})
@@ -62,7 +63,8 @@ def _frequencies(given: Any, rows: int) -> Any:
     name = "frequency_weights"
     if _checks.is_traced(given):
         weights = _one_for_each(name, jnp.asarray(given, float), rows)
-        return jnp.where((weights >= 0).all(), weights, jnp.nan)  # so that the fit reports failure
+        # NaN makes the fit report a failure.
+        return jnp.where((weights >= 0).all(), weights, jnp.nan)
     weights = _columns.as_column(name, given) if _columns.is_series(given) else given
     weights = np.asarray(_checks.readable(name, weights))
     if weights.dtype.kind not in "biuf":
@@ -79,11 +81,11 @@ def _frequencies(given: Any, rows: int) -> Any:
 
 
 def _cluster_numbers(labels: Any, rows: int) -> tuple[Any, int]:
-    """From 0, and how many there can be."""
+    """Returns each row's cluster as a number from 0, and the most clusters that there can be."""
     if _checks.is_traced(labels):
         labels = _one_for_each("clusters", jnp.asarray(labels), rows)
         return jnp.unique(labels, return_inverse=True, size=rows)[1].astype(jnp.int32), rows
-    if isinstance(labels, list | tuple):  # NumPy would turn mixed labels, and NaN, into text
+    if isinstance(labels, list | tuple):  # NumPy would turn mixed labels, and NaN, into text.
         labels = np.fromiter(labels, object, len(labels))
     missing = np.asarray(labels.is_null()) if hasattr(labels, "is_null") else np.ma.getmask(labels)
     labels = _one_for_each("clusters", np.asarray(labels), rows)
@@ -106,7 +108,7 @@ def _is_pandas(leaf: Any) -> bool:
 
 
 def _is_missing(label: Any) -> bool:
-    """NaN and NaT differ from themselves, and pandas's NA does not even say so."""
+    """Returns whether a label is `None`, NaN, NaT or pandas's NA."""
     same = label == label
     return label is None or not (isinstance(same, bool | np.bool_) and same)
 

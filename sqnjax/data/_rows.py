@@ -17,14 +17,14 @@ from sqnjax.data._slicing import is_shared, map_rows
 from sqnjax.runtime import _devices, _threads
 from sqnjax.runtime._devices import AXIS, SHARED, SPLIT
 
-_LARGE_BYTES = 2**24  # less is copied faster than threads start
-_ALIGNMENT = 64  # that XLA needs, to use an array where it lies
-_GOLDEN = 0.382  # the stride, as a share of the rows, whose multiples spread most evenly
+_LARGE_BYTES = 2**24  # A smaller array is copied faster than threads start.
+_ALIGNMENT = 64  # XLA uses an array in place only if it is aligned to this many bytes.
+_GOLDEN = 0.382  # Multiples of this share of the rows spread most evenly over them.
 
 
 class Rows(NamedTuple):
-    own: PyTree  # split evenly among the devices
-    rest: PyTree  # the rows left over by that split; every device has them
+    own: PyTree  # These rows are split evenly among the devices.
+    rest: PyTree  # Every device has the rows that the split leaves over.
     mesh: Mesh | None
 
     @classmethod
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
         if mesh is None:
             return cls(jax.tree.map(_to_device, data), None, None)
         even = _slicing.count_rows(data) // mesh.size * mesh.size
-        if even == _slicing.count_rows(data):  # slicing could gather rows that are already split
+        if even == _slicing.count_rows(data):  # Slicing could gather rows that are already split.
             own, rest = data, map_rows(lambda x: np.zeros((0, *x.shape[1:]), x.dtype), data)
         else:
             own, rest = (map_rows(lambda x, s=s: x[s], data) for s in np.s_[:even, even:])
@@ -45,7 +45,7 @@ class Rows(NamedTuple):
 
     @property
     def total(self) -> int:
-        """With no data, the loss counts as one row."""
+        """The number of rows. With no data, the loss counts as one row."""
         return sum(_slicing.count_rows(part) for part in self[:2] if part is not None) or 1
 
     def whole(self) -> PyTree:
@@ -60,7 +60,7 @@ class Rows(NamedTuple):
         size: jax.Array,
         part: tuple[Any, Any] = (0, 1),
     ) -> PyTree:
-        """The mean over `size` rows, in chunks, or part i of k of the sum that makes it.
+        """Returns the mean over `size` rows, in chunks. With `part` = (i, k), only part i of k.
 
         `size` is the total, or a multiple of `chunk` times the devices. A smaller sample is the
         start of a larger one, and is spread over the rows as a `batch` is.
@@ -88,7 +88,7 @@ class Rows(NamedTuple):
             def add_chunk(_: jax.Array, carry: Any) -> Any:
                 first, total, excess = carry
                 batch = lax.cond(
-                    everything,  # rows in order are copied several times as fast
+                    everything,  # Rows in order are copied several times as fast.
                     lambda: _slicing.in_order(own, first, chunk),
                     lambda: _slicing.take(own, (first + offsets[:-1]) % count),
                 )
@@ -107,7 +107,7 @@ class Rows(NamedTuple):
         return add_left_over(total, self.rest, 0)
 
     def batch(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
-        """`size` rows, and the first row of the next batch."""
+        """Returns a batch of `size` rows, and the first row of the next batch."""
         rows = (first + strides(self.total, size)) % self.total
         return self._take(rows[:-1]), rows[-1]
 
@@ -116,7 +116,7 @@ class Rows(NamedTuple):
             return _slicing.take(self.own, rows)
 
         def held(leaf: jax.Array, first: jax.Array | int) -> jax.Array:
-            """The rows that lie in `leaf`, and zeros for the others."""
+            """Returns the rows that lie in `leaf`, and zeros for the others."""
             if not len(leaf):
                 return jnp.zeros((), leaf.dtype)
             return leaf.at[rows - first].get(mode="fill", fill_value=0, wrap_negative_indices=False)
@@ -140,7 +140,7 @@ def _specs(data: PyTree) -> PyTree:
 
 
 def strides(count: int, size: int) -> np.ndarray:
-    """The offsets of `size` + 1 rows, in even strides around the `count`.
+    """Returns the offsets of `size` + 1 rows, in even strides that wrap around `count` rows.
 
     That meets each row once per lap and spreads every batch evenly over sorted data, with no
     permutation to store. They are kept in (−count, 0], so that adding them cannot overflow.
@@ -150,7 +150,10 @@ def strides(count: int, size: int) -> np.ndarray:
 
 
 def _to_device(leaf: Any) -> jax.Array:
-    """A CPU device uses an aligned array where it lies, and copies any other one slowly."""
+    """Puts a leaf on the device. A large array is first copied to aligned memory on all cores.
+
+    A CPU device uses an aligned array in place, and copies any other one slowly.
+    """
     threads = _threads.count_threads()
     if not isinstance(leaf, np.ndarray) or leaf.nbytes < _LARGE_BYTES or threads == 1:
         return jax.device_put(leaf)

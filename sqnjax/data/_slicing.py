@@ -17,12 +17,12 @@ _LEAST_CHUNK_ROWS, _MOST_CHUNK_ROWS = 256, 4096
 
 
 def is_shared(node: Any) -> bool:
-    """Whether a part of a data set belongs to all of its rows, and goes whole into each batch."""
+    """Returns whether a part of a data set belongs to all rows, and goes whole into each batch."""
     return isinstance(node, Overflow)
 
 
 def map_rows(function: Callable[..., Any], data: PyTree, *others: PyTree) -> PyTree:
-    """`jax.tree.map` over the arrays whose leading axis is the row."""
+    """Applies `jax.tree.map` to the arrays whose leading axis is the row."""
     return jax.tree.map(
         lambda x, *more: x if is_shared(x) else function(x, *more), data, *others, is_leaf=is_shared
     )
@@ -33,7 +33,7 @@ def count_rows(data: PyTree) -> int:
 
 
 def own_copy(tree: PyTree) -> PyTree:
-    """On the device. A CPU would otherwise use an aligned NumPy array where it lies."""
+    """Returns the tree with copies of its NumPy arrays, which a CPU device might use in place."""
     if not any(isinstance(leaf, np.ndarray) for leaf in jax.tree.leaves(tree)):
         return tree
     return jax.tree.map(
@@ -52,12 +52,12 @@ def in_order(data: PyTree, first: jax.Array | int, size: int) -> PyTree:
 
 
 def sample(data: PyTree, key: jax.Array, size: int) -> PyTree:
-    """Rows drawn uniformly, with replacement."""
+    """Returns `size` rows, drawn uniformly with replacement."""
     return take(data, jax.random.randint(key, (size,), 0, count_rows(data), jnp.int32))
 
 
 def mean_over_rows(batch_mean: Callable[[PyTree], PyTree], data: PyTree) -> PyTree:
-    """`batch_mean(data)`, computed in chunks so that memory does not grow with the rows."""
+    """Returns `batch_mean(data)`, computed in chunks so that memory does not grow with the rows."""
     rows = count_rows(data)
     fitting = _CHUNK_BYTES * rows // max(_trees.nbytes(data), 1)
     size = min(max(fitting, _LEAST_CHUNK_ROWS), _MOST_CHUNK_ROWS)

@@ -19,18 +19,19 @@ _STATIC = {"static": True}
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Overflow:
-    """The pieces, row after row. It has no axis for the rows of a batch."""
+    """The pieces of all long rows, in the order of the rows. Every batch holds all of them."""
 
     columns: jax.Array
     values: jax.Array
-    owners: jax.Array  # for each piece, the first one of its row
-    per_row: float = dataclasses.field(metadata=_STATIC)  # the mean pieces, roughly
+    owners: jax.Array  # For each piece, the index of the first piece of its row.
+    # The mean number of pieces in a row, roughly.
+    per_row: float = dataclasses.field(metadata=_STATIC)
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class SparseRows:
-    """What a loss gets for a sparse matrix. It has `@`, `shape`, `sum` and `toarray`."""
+    """A sparse matrix as a loss sees it. It has `@`, `shape`, `sum` and `toarray`."""
 
     columns: jax.Array
     values: jax.Array
@@ -87,7 +88,7 @@ def _weighted_sums(columns: jax.Array, values: jax.Array, other: jax.Array) -> j
     picked = other.at[columns].get(mode="promise_in_bounds", wrap_negative_indices=False)
     if other.ndim == 2:
         return (picked * values[:, :, None]).sum(axis=1)
-    terms = picked * values  # on a CPU, a product sums short rows far faster than `sum` does
+    terms = picked * values  # On a CPU, a product sums short rows far faster than `sum` does.
     return jnp.dot(terms, jnp.ones(terms.shape[1], terms.dtype), precision="highest")
 
 
@@ -96,12 +97,13 @@ def _overflow_sums(overflow: Overflow, pieces: jax.Array, other: jax.Array) -> j
     ends = jnp.cumsum(counts)
 
     def with_room_for(size: int) -> jax.Array:
-        if size == stored:  # every piece once serves any batch, even one that repeats rows
+        # Evaluating every piece once serves any batch, even one that repeats rows.
+        if size == stored:
             sums = _weighted_sums(overflow.columns, overflow.values, other)
             sums = jax.ops.segment_sum(sums, overflow.owners, stored, indices_are_sorted=True)
             return sums.at[jnp.where(counts > 0, first, stored)].get(mode="fill", fill_value=0)
         slots = jnp.arange(size, dtype=ends.dtype)
-        rows = jnp.searchsorted(ends, slots, side="right")  # spare slots get a row past the last
+        rows = jnp.searchsorted(ends, slots, side="right")  # Spare slots get a row past the last.
         wanted = jnp.clip((first - ends + counts).at[rows].get(mode="clip") + slots, 0, stored - 1)
         sums = _weighted_sums(overflow.columns[wanted], overflow.values[wanted], other)
         return jax.ops.segment_sum(sums, rows, len(counts), indices_are_sorted=True)
@@ -114,7 +116,7 @@ def _overflow_sums(overflow: Overflow, pieces: jax.Array, other: jax.Array) -> j
 
 
 def positions_in(data: Any) -> list[Any]:
-    """The arrays that only say where the entries of its sparse matrices are."""
+    """Returns the index arrays of the data's sparse matrices."""
     nodes = jax.tree.leaves(data, is_leaf=lambda node: isinstance(node, SparseRows))
     matrices = [node for node in nodes if isinstance(node, SparseRows)]
     rests = [(x.overflow.columns, x.overflow.owners) for x in matrices if x.overflow is not None]
@@ -126,7 +128,7 @@ def is_sparse(leaf: Any) -> bool:
 
 
 def from_csr(matrix: Any) -> SparseRows:
-    """From SciPy's format."""
+    """Returns the rows of a SciPy CSR matrix."""
     lengths, starts = np.diff(matrix.indptr), matrix.indptr[:-1]
     rows, width = matrix.shape
     places = int(lengths.max(initial=1))
@@ -139,7 +141,8 @@ def from_csr(matrix: Any) -> SparseRows:
                 -1, count
             )
         index = first[:, None] + np.arange(count, dtype=first.dtype)
-        index = np.where(index < end[:, None], index, -1)  # which finds the appended zero
+        # The index −1 finds the zero that is appended below.
+        index = np.where(index < end[:, None], index, -1)
         columns, values = (np.append(x, x.dtype.type(0)) for x in (matrix.indices, matrix.data))
         return columns.astype(np.int32)[index], values[index]
 
@@ -156,7 +159,7 @@ def from_csr(matrix: Any) -> SparseRows:
 
 
 def coordinates(matrix: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """The rows, columns and values of one of JAX's matrices. Its padding becomes zeros."""
+    """Returns the rows, columns and values of a JAX sparse matrix. Its padding becomes zeros."""
     matrix = matrix.to_bcoo() if hasattr(matrix, "to_bcoo") else matrix
     if matrix.n_batch or matrix.n_dense:
         matrix = matrix.update_layout(n_batch=0, n_dense=0)
@@ -166,7 +169,7 @@ def coordinates(matrix: Any) -> tuple[jax.Array, jax.Array, jax.Array]:
 
 
 def from_traced(matrix: Any) -> SparseRows:
-    """The lengths of its rows are unknown, so each entry becomes a piece."""
+    """Returns the rows of a traced matrix. Their lengths are unknown, so each entry is a piece."""
     (count, width), (rows, columns, values) = matrix.shape, coordinates(matrix)
     order = jnp.argsort(rows)
     counts = jnp.bincount(rows, length=count).astype(jnp.int32)

@@ -6,11 +6,12 @@ from typing import Any
 import jax
 import numpy as np
 
-_reading = threading.Lock()  # two sources may share a file, whose position is not safe in threads
+# Two sources may share a file, whose position is not safe to use from several threads.
+_reading = threading.Lock()
 
 
 class Stored:
-    """A leaf of a data set. `stored[first:last]` reads those rows."""
+    """A leaf of a data set that stays on disk. Slicing it reads those rows."""
 
     def __init__(self, name: str, source: Any, cast: Any = None) -> None:
         self.name, self.source, self.shape = name, source, tuple(map(int, source.shape))
@@ -38,7 +39,7 @@ class Stored:
 
     @property
     def rows_per_block(self) -> int:
-        """How many rows the format decompresses together."""
+        """The number of rows that the file's format decompresses together."""
         chunks = getattr(self.source, "chunks", None) or (1,)
         return chunks[0] if isinstance(chunks[0], int) else 1
 

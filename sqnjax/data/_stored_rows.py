@@ -17,17 +17,18 @@ from sqnjax.data._stored import Stored
 from sqnjax.runtime import _processes, _threads
 from sqnjax.storage._fingerprint import fingerprint
 
-_CHUNK_BYTES = 2**22  # enough to hide the cost of starting a read
-_MOST_BYTES = 2**26  # of any batch, which bounds the memory
-_LEAST_CHUNKS = 16  # so that a sample of whole chunks can be a small one
-_ROUND_SLICES = 64  # so that a round sees all parts of a sorted file
+_CHUNK_BYTES = 2**22  # A chunk this large hides the cost of starting a read.
+_MOST_BYTES = 2**26  # No batch is larger, which bounds the memory.
+_LEAST_CHUNKS = 16  # With this many chunks, a sample of whole chunks can be a small one.
+_ROUND_SLICES = 64  # With this many slices, a round sees all parts of a sorted file.
 
 Batch = Sequence[slice]
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StoredRows:
-    """With several processes, each reads the chunks whose number is its own, modulo their count."""
+    """A data set on disk. Of k processes, process i reads the chunks i, i + k, i + 2k, and so on.
+    """
 
     own: PyTree
     processes: int
@@ -44,11 +45,12 @@ class StoredRows:
 
     @property
     def most_rows(self) -> int:
-        """That may be in memory as one batch."""
+        """The most rows that may be in memory as one batch."""
         return max(min(_MOST_BYTES * self.total // _trees.nbytes(self.own), self.total // 4), 1)
 
     def chunk(self, largest_array: int) -> int:
-        """Of whole blocks of the format if it can be, and of 64 rows, which keeps maps aligned."""
+        """Returns the rows in a chunk: whole blocks of the format if possible, or a multiple of 64.
+        """
         row_bytes = max(_trees.nbytes(self.own), largest_array) / self.total
         block = max(leaf.rows_per_block for leaf in jax.tree.leaves(self.own) if _is_stored(leaf))
         most = max(min(int(_MOST_BYTES / 4 / row_bytes), self.total // _LEAST_CHUNKS), 1)
@@ -57,7 +59,7 @@ class StoredRows:
         return rows // unit * unit
 
     def chunks(self, chunk: int, size: int) -> list[slice]:
-        """This process's. A sample has whole chunks, spread over the file as a batch's rows are."""
+        """Returns this process's chunks of a sample of `size` rows, spread evenly over the file."""
         numbers: Any = range(-(-self.total // chunk))
         if size < self.total:
             numbers = strides(self.total // chunk, size // chunk)[:-1] % (self.total // chunk)
@@ -72,7 +74,10 @@ class StoredRows:
     def sum(
         self, term: Callable[[Batch], PyTree], batches: Sequence[Batch], zero: PyTree
     ) -> PyTree:
-        """Over all processes. One thread more than there are cores keeps them busy during reads."""
+        """Returns the sum of `term` over the batches of all processes.
+
+        It uses one thread more than there are cores, so that the cores stay busy during reads.
+        """
         threads, abandoned = _threads.count_threads() + 1, threading.Event()
 
         def add_own(thread: int) -> PyTree:
@@ -101,7 +106,7 @@ class StoredRows:
         self.sum(check, [[rows] for rows in self.chunks(chunk, self.total)], None)
 
     def for_round(self, number: Any, *, chunk: int) -> Rows:
-        """Slices from all over the file, as many as may be in memory."""
+        """Returns as many rows as may be in memory, in slices from all over the file."""
         length = int(np.clip(self.most_rows // _ROUND_SLICES, 1, chunk))
         own = [rows for rows in self.chunks(chunk, self.total) if rows.stop - rows.start >= length]
         random, count = np.random.default_rng(int(number)), self.most_rows // length
@@ -111,7 +116,7 @@ class StoredRows:
         return Rows.place(rows if self.processes == 1 else map_rows(_processes.joined, rows), None)
 
     def fingerprint(self, chunk: int) -> np.ndarray:
-        """Each process fills in the rows of its own chunks."""
+        """Returns the data's fingerprint, of which each process computes that of its own chunks."""
         x64, of_one_row = jax.enable_x64.value, fingerprint(self.read([slice(0, 1)]), whole=True)
         shape = -(-self.total // chunk), *of_one_row.shape
 

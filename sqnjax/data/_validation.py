@@ -16,7 +16,7 @@ _CHECKED_ROWS = 2**14
 
 
 def checked(data: PyTree, *, keep_on_disk: bool = False) -> PyTree:
-    """Checks a user's data. Each leaf becomes an array, a `Table`, `SparseRows` or `Stored`."""
+    """Returns a user's data once checked, with each leaf as an array or one of our own types."""
     leaves, structure = jax.tree.flatten_with_path(data, is_leaf=_sparse.is_sparse)
     named = {f"data{jax.tree_util.keystr(path)}": leaf for path, leaf in leaves}
     arrays = {name: _converted(name, leaf, keep_on_disk) for name, leaf in named.items()}
@@ -53,7 +53,7 @@ def _as_table(name: str, frame: Any) -> _frames.Table:
 
 
 def _as_sparse(name: str, matrix: Any) -> _sparse.SparseRows:
-    from scipy.sparse import csr_array  # slow to import
+    from scipy.sparse import csr_array  # SciPy is slow to import.
 
     if len(matrix.shape) != 2:
         raise ValueError(
@@ -71,7 +71,7 @@ def _as_sparse(name: str, matrix: Any) -> _sparse.SparseRows:
 
 
 def as_array(name: str, leaf: Any, row_of: Callable[[int], Any] = int) -> Any:
-    """`row_of` gives the row of the data set that an index into `leaf` stands for."""
+    """Returns a checked array. `row_of` maps an index into `leaf` to its row, for messages."""
     leaf = _checks.readable(name, leaf)
     array = leaf if isinstance(leaf, jax.Array) else _checks.readable(name, np.asarray(leaf))
     if _holds_dates(array):
@@ -92,7 +92,8 @@ def as_array(name: str, leaf: Any, row_of: Callable[[int], Any] = int) -> Any:
     if array.size and array.dtype != bool and not _checks.is_traced(array):
         if isinstance(array, np.ndarray) or array.is_fully_addressable:
             _require_representable(name, np.asarray(array), row_of)
-        elif not jnp.isfinite(array).all():  # every process must reach the same verdict
+        # Every process must reach the same result, so this is checked on the devices.
+        elif not jnp.isfinite(array).all():
             raise ValueError(f"{name} has NaN or infinite entries. Drop or fill such rows.")
     return array
 
@@ -104,7 +105,7 @@ def _holds_dates(array: Any) -> bool:
 
 
 def _require_representable(name: str, array: np.ndarray, row_of: Callable[[int], Any]) -> None:
-    """Every entry must be finite in the dtype that JAX will give it, which may be narrower."""
+    """Refuses entries that are not finite in the dtype that JAX will use, which may be narrower."""
     dtype = jax.dtypes.canonicalize_dtype(array.dtype)
     if array.dtype.kind in "iu":
         if not jnp.iinfo(dtype).min <= int(array.min()) <= int(array.max()) <= jnp.iinfo(dtype).max:
@@ -123,7 +124,8 @@ def _require_representable(name: str, array: np.ndarray, row_of: Callable[[int],
 
 
 def _is_surely_within(block: np.ndarray, limit: float) -> bool:
-    """A sum of squares is the fastest read of an array, and bounds every entry."""
+    """Returns whether the norm, which is quick to compute and bounds each entry, is in the limit.
+    """
     if block.dtype not in (np.float32, np.float64):
         return False
     entries = block.ravel(order="K")

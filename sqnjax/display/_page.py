@@ -26,7 +26,7 @@ svg { max-width: 100%; height: auto; margin-top: 1rem }
 
 
 def page(title: str, parts: Iterable[str]) -> str:
-    """`parts` are HTML. All else in this module takes plain text."""
+    """Returns a page of these HTML parts. Every other function here takes plain text."""
     title = html.escape(title)
     return (
         '<!doctype html>\n<html lang="en">\n<meta charset="utf-8">\n'
@@ -53,12 +53,13 @@ def items(lines: Iterable[str]) -> str:
 
 
 def side_by_side(pictures: Iterable[str]) -> str:
-    """Of results of `as_svg`."""
+    """Returns a grid of pictures from `as_svg`."""
     return f'<div class="plots">{"".join(pictures)}</div>\n'
 
 
 def as_svg(figure: Figure, name: str) -> str:
-    """`name` keeps its ids apart from those of the page's other figures."""
+    """Returns a figure as SVG. `name` keeps its ids apart from those of the page's other figures.
+    """
     svg, metadata = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
         figure.savefig(svg, format="svg", metadata=metadata)

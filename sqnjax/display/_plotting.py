@@ -21,7 +21,8 @@ class Curve(NamedTuple):
 
     @classmethod
     def over_runs(cls, x: Any, values: Any) -> "Curve":
-        """From arrays with axes (run, record). It ends where the last run does."""
+        """Returns the curve of arrays with the axes (run, record). It ends where the last run does.
+        """
         x, values = np.max(x, axis=0), np.asarray(values, float)
         length = int(np.argmax(x)) + 1
         kept = np.arange(length)
@@ -33,12 +34,12 @@ class Curve(NamedTuple):
 
 
 def plain(text: str) -> str:
-    """Matplotlib reads mathematics between dollars, and hides a label that starts with `_`."""
+    """Returns text that Matplotlib shows as it is, even with dollars or a leading underscore."""
     return " " * text.startswith("_") + one_line(text).replace("$", r"\$")
 
 
 def dashes(index: int) -> Any:
-    """Methods can coincide, so each has its own dashes, through which the others show."""
+    """Returns a line style. Curves can coincide, so each has its own, through which others show."""
     return _DASHES[index % len(_DASHES)]
 
 

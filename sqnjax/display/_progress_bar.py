@@ -14,7 +14,7 @@ from sqnjax.runtime._registry import lookup, registered
 
 @contextlib.contextmanager
 def progress_bar(description: str, shown: bool) -> Iterator[np.ndarray | None]:
-    """Yields an id for `advance`."""
+    """Shows a progress bar during the block, and yields its id for `advance`."""
     if not shown:
         yield None
         return

@@ -11,7 +11,8 @@ from typing import Any
 
 Rows = Sequence[Sequence[str]]
 
-_STARTS_A_FORMULA = "=", "+", "-", "@", "\t", "\r"  # in a spreadsheet
+# A spreadsheet runs a cell that starts with one of these.
+_STARTS_A_FORMULA = "=", "+", "-", "@", "\t", "\r"
 _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "\\": r"\textbackslash{}",
     "~": r"\textasciitilde{}",
@@ -19,7 +20,7 @@ _LATEX = {each: f"\\{each}" for each in "&%$#_{}"} | {
     "<": r"\textless{}",
     ">": r"\textgreater{}",
     "|": r"\textbar{}",
-    "[": "{[}",  # at the start of a row, these two would be read as options of the line break
+    "[": "{[}",  # At the start of a row, `[` and `*` would be read as options of the line break.
     "*": "{*}",
     "×": r"$\times$",
     "∞": r"$\infty$",
@@ -54,7 +55,7 @@ class Bold(str):
 
 
 def one_line(text: str) -> str:
-    """Line breaks and a terminal's control codes become spaces."""
+    """Returns the text with spaces in place of line breaks and a terminal's control codes."""
     return "".join(each if each.isprintable() else " " for each in text)
 
 
@@ -68,7 +69,10 @@ def as_text(headings: Sequence[str], rows: Rows) -> str:
 def as_html_table(
     headings: Sequence[str], rows: Rows, *, grouped_by: int = 1, faint: str | None = None
 ) -> str:
-    """Rows that agree in the first `grouped_by` columns stay together. `faint` is a heading."""
+    """Returns an HTML table. Rows that agree in their first `grouped_by` columns form a group.
+
+    The columns with the heading `faint` are grey.
+    """
     classes = [' class="faint"' * (heading == faint) for heading in headings]
 
     def line(tag: str, texts: Iterable[str]) -> str:
@@ -86,7 +90,7 @@ def as_html_table(
 
 
 def as_csv(headings: Sequence[str], rows: Iterable[Sequence[Any]]) -> str:
-    """Cells may be numbers or `None`. Text that a spreadsheet would run gets a leading quote."""
+    """Returns CSV. Text that a spreadsheet would run as a formula gets a leading quote."""
 
     def cell(value: Any) -> Any:
         if not isinstance(value, str) or isinstance(value, Formatted):
@@ -130,7 +134,7 @@ def as_latex(headings: Sequence[str], rows: Rows, caption: str = "") -> str:
 
 
 def _in_latex(character: str) -> str:
-    """pdfLaTeX stops at most of Unicode, so a character without a command is spelled out."""
+    """Returns a character in ASCII LaTeX. One that has no command is spelled as its code point."""
     if character in _LATEX or character.isascii():
         return _LATEX.get(character, character)
     letter, *marks = list(unicodedata.normalize("NFKD", character))

@@ -15,7 +15,7 @@ _UNREADABLE = re.compile(r"Error reading persistent compilation cache entry for 
 
 @contextlib.contextmanager
 def compilation_cache() -> Iterator[None]:
-    """Uses the user's own cache if JAX has one, and none if there is no place to write to."""
+    """Turns on a cache of compiled programs, unless the user has one or nowhere is writable."""
     jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.2)
     theirs, folder = jax.config.jax_compilation_cache_dir, None  # type: ignore[attr-defined]
     if theirs is None and (folder := _writable_folder()):
@@ -40,6 +40,6 @@ def _writable_folder() -> Path | None:
     try:
         folder = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "sqnjax"
         folder.mkdir(parents=True, exist_ok=True)
-    except (OSError, RuntimeError):  # the latter if there is no home directory
+    except (OSError, RuntimeError):  # Python raises `RuntimeError` if there is no home directory.
         return None
     return folder if os.access(folder, os.W_OK) else None

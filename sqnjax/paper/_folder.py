@@ -31,7 +31,7 @@ class Folder:
 
     @classmethod
     def open(cls, path: Path, settings: Settings) -> "Folder":
-        """Reads what is there. It writes nothing."""
+        """Returns the folder with the results that it already has. This writes nothing."""
         folder = cls(path, settings, [], {})
         if not (path / RECORD).exists():
             ours = [REPORT, _CELLS, *(f"{table.name}.csv" for table in TABLES)]
@@ -101,5 +101,5 @@ class Folder:
 
 def _parse_cell(content: dict[str, Any]) -> tuple[Cell, Result]:
     cell = Cell(**content["cell"])
-    cell.order()  # raises for a method that we do not know
+    cell.order()  # This raises an error for a method that we do not know.
     return cell, Result(dict(content["figures"]), Curve(**content["curve"]))

@@ -20,7 +20,7 @@ from sqnjax.studies._compare import compare
 from sqnjax.transforms._aliases import res, scbb, sdbfgs
 from sqnjax.transforms._schedules import harmonic_schedule
 
-_LABELS = "optimizer", "learning_rate"  # the columns of a comparison that are no figures
+_LABELS = "optimizer", "learning_rate"  # These columns of a comparison hold no figures.
 # The defaults of our optimizers are the paper's δ, ζ, q and bounds on λ.
 OPTIMIZERS: dict[str, Any] = {
     "sgd": optax.sgd,
@@ -37,12 +37,13 @@ _TEST_SAMPLES, _CURVE_SAMPLES, _CURVE_POINTS = 75_000, 15_000, 25
 
 
 class Settings(NamedTuple):
-    """What all the cells in one folder share."""
+    """The settings that all the cells in one folder share."""
 
     seed: int = 0
     runs: int = 20
     svm_protocol: Literal["rsg", "text"] = "rsg"
-    revision: int = 1  # raise it with any change that alters the numbers, so that none get mixed
+    # Raise this with any change that alters the numbers, so that old and new are never mixed.
+    revision: int = 1
 
 
 class Result(NamedTuple):
@@ -79,7 +80,7 @@ def _keys(seed: int, *instance: int) -> jax.Array:
 def quadratic_instance(
     n: int, spectrum: str, settings: Settings
 ) -> tuple[NoisyQuadratic, jax.Array]:
-    """Also gives the key of its runs."""
+    """Returns an instance of the quadratic, and the key of its runs."""
     instance_key, runs_key, *_ = _keys(settings.seed, 1, n, SPECTRA.index(spectrum))
     return noisy_quadratic(instance_key, n, spectrum=list(map(float, spectrum.split()))), runs_key
 
@@ -127,7 +128,7 @@ def _run_svm(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[dict, C
         num_runs=settings.runs,
         max_sfo_calls=cell.budget,
         output=RandomIterate(),
-        metrics=jnp.asarray,  # keep the iterates, and score them off the clock
+        metrics=jnp.asarray,  # Keep the iterates, so that scoring them is not timed.
         record_every=max(cell.budget // _CURVE_POINTS, 1),
         mesh=mesh,
     )
@@ -149,7 +150,7 @@ def _run_svm(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[dict, C
 def _score(
     instance: SvmInstance, outputs: jax.Array, paths: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """The error of each run's output, and ‖∇f‖² along its path on part of the test set."""
+    """Returns the error of each run's output, and ‖∇f‖² along its path on part of the test set."""
     problem, test_set = instance.problem, instance.test_set
     part = jax.tree.map(lambda leaf: leaf[:_CURVE_SAMPLES], test_set)
     errors = jax.lax.map(lambda x: problem.error(x, test_set), outputs)

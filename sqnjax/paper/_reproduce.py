@@ -20,7 +20,8 @@ def reproduce(folder: Folder, cells: Sequence[Cell], starting: Callable[[Cell], 
     for cell in missing:
         starting(cell)
         result = run_cell(cell, folder.settings, mesh)
-        folder.register(machine)  # not before, or a refused command would claim the folder
+        # Registering any earlier would let a refused command claim the folder.
+        folder.register(machine)
         folder.save(cell, result, machine)
     for table in TABLES:
         if cells_of(table, folder.results):

@@ -26,7 +26,7 @@ class Cell(NamedTuple):
         return f"{self.method}, n {self.n}, {instance}"
 
     def order(self) -> tuple[Any, ...]:
-        """Sorts cells as the paper does."""
+        """Returns a key that sorts cells as the paper does."""
         method = (QUADRATIC_METHODS + SVM_METHODS).index(self.method)
         return self.spectrum is None, self.spectrum or "", self.n, self.budget or 0, method
 
@@ -49,7 +49,8 @@ class Table(NamedTuple):
         ]
 
     def published(self, cell: Cell) -> dict[str, float | None] | None:
-        """The paper's figures, with `None` for its dashes, or `None` if it has no such cell."""
+        """Returns the paper's figures, with `None` for its dashes, or `None` if it lacks the cell.
+        """
         text = (resources.files("sqnjax.paper") / "published" / f"{self.name}.csv").read_text()
         for row in csv.DictReader(io.StringIO(text)):
             if all(row[label] == str(getattr(cell, label)) for label in self.labels):
@@ -91,7 +92,7 @@ TABLES = (
 def select_cells(
     tables: Sequence[Table], sizes: Sequence[int], budgets: Sequence[int]
 ) -> list[Cell]:
-    """The cells to run. A size that only some of the tables have goes only to those."""
+    """Returns the cells to run. A size that only some of the tables have goes only to those."""
     known = {n for table in tables for n in table.sizes}
     cells = set()
     for table in tables:

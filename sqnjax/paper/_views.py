@@ -15,7 +15,8 @@ _HEADINGS = {
     "seconds": "s/run",
     "majority_error_percent": "majority %",
 }
-_NOTES = ("median", "majority_error_percent", "diverged")  # the extra columns worth reading
+# These are the extra columns that are worth reading.
+_NOTES = ("median", "majority_error_percent", "diverged")
 
 
 def cells_of(table: Table, results: Results) -> list[Cell]:
@@ -36,7 +37,7 @@ def as_csv(table: Table, results: Results) -> str:
 def side_by_side(
     table: Table, results: Results, omit: tuple[str, ...] = ()
 ) -> tuple[list[str], list[list[str]]]:
-    """The headings and the rows, as text. Each figure is followed by the paper's."""
+    """Returns the headings and the rows, as text. Each figure is followed by the paper's."""
     figures = [name for name in table.figures if name not in omit]
     notes = [name for name in _NOTES if name in table.extras and name not in omit]
     headings = list(table.labels)

@@ -15,7 +15,7 @@ from sqnjax.runs._problem import Problem
 
 
 def finite_sum(loss: Loss, params: PyTree, data: PyTree) -> Problem:
-    """The problem of fitting `data`, with batches drawn uniformly and with replacement.
+    """Returns the problem of fitting `data`, with batches drawn uniformly and with replacement.
 
     Args:
         loss: `loss(params, batch)`, the mean over the batch.

@@ -38,15 +38,15 @@ class NoisyQuadratic(NamedTuple):
 
     @property
     def solution(self) -> jax.Array:
-        """x* = A⁻¹b."""
+        """The minimum x* = A⁻¹b."""
         return self.b / self.diagonal
 
     def gradient_norm(self, x: jax.Array) -> jax.Array:
-        """‖∇f(x)‖, without noise."""
+        """Returns ‖∇f(x)‖, without noise."""
         return jnp.linalg.norm(self.diagonal * x - self.b)
 
     def within(self, tolerance: float) -> Callable[[jax.Array], jax.Array]:
-        """The paper's stopping rule, ‖x − x*‖ / max(1, ‖x*‖) ≤ tolerance, as a `stop` for `run`."""
+        """Returns the paper's stopping rule for `run`: ‖x − x*‖ / max(1, ‖x*‖) ≤ tolerance."""
         solution, tolerance = self.solution, _checks.positive("tolerance", tolerance)
         radius = tolerance * jnp.maximum(1, jnp.linalg.norm(solution))
         return jax.tree_util.Partial(_is_within, solution, radius)

@@ -8,7 +8,7 @@ from jax import lax
 
 
 def splitmix64(seed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """The first outputs of SplitMix64 (Steele, Lea and Flood, 2014). Needs 64-bit integers."""
+    """Returns the first outputs of SplitMix64 (Steele, Lea and Flood, 2014), in 64-bit integers."""
     counts = jnp.arange(1, math.prod(shape) + 1, dtype=jnp.uint64).reshape(shape)
     mixed = seed + counts * jnp.uint64(0x9E3779B97F4A7C15)
     mixed = (mixed ^ (mixed >> 30)) * jnp.uint64(0xBF58476D1CE4E5B9)
@@ -17,7 +17,7 @@ def splitmix64(seed: jax.Array, shape: tuple[int, ...]) -> jax.Array:
 
 
 def uniform(key: jax.Array, shape: tuple[int, ...]) -> jax.Array:
-    """Uniform on [0, 1). In float64 the key seeds SplitMix64, which is far faster on a CPU."""
+    """Returns draws from U[0, 1). In float64 they come from SplitMix64, which is far faster."""
     words = jax.random.key_data(key)
     if jnp.result_type(float) != jnp.float64 or words.shape != (2,):
         return jax.random.uniform(key, shape)

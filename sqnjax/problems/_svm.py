@@ -14,7 +14,7 @@ from sqnjax.problems import _random
 
 class SparseBatch(NamedTuple):
     indices: jax.Array
-    values: jax.Array | None  # None where every nonzero feature is 1
+    values: jax.Array | None  # This is `None` if every nonzero feature is 1.
     labels: jax.Array
 
     def dot(self, x: jax.Array) -> jax.Array:
@@ -36,7 +36,7 @@ class SvmConstants(NamedTuple):
     distance: jax.Array
 
     def step_size(self, budget: int) -> jax.Array:
-        """min{1/L, D̃ / (σ √N)} for a budget of N oracle calls."""
+        """Returns min{1/L, D̃ / (σ √N)} for a budget of N oracle calls."""
         return jnp.minimum(1 / self.lipschitz, self.distance / (self.sigma * budget**0.5))
 
 
@@ -79,18 +79,18 @@ class SigmoidSvm:
         return (2 * self.regularization * x).at[batch.indices].add(terms, mode="promise_in_bounds")
 
     def squared_gradient_norm(self, x: jax.Array, test_set: SparseBatch) -> jax.Array:
-        """‖∇f(x)‖² on a large batch from `sample`."""
+        """Returns ‖∇f(x)‖² on a large batch from `sample`."""
         return jnp.sum(_slicing.mean_over_rows(functools.partial(self.gradient, x), test_set) ** 2)
 
     def error(self, x: jax.Array, test_set: SparseBatch) -> jax.Array:
-        """The share of a large batch from `sample` that x labels wrongly."""
+        """Returns the share of a large batch from `sample` that x labels wrongly."""
         return _slicing.mean_over_rows(
             lambda batch: jnp.mean(jnp.sign(batch.dot(x)) != batch.labels, dtype=x.dtype), test_set
         )
 
     @jax.jit
     def estimate_constants(self, key: jax.Array, test_set: SparseBatch) -> SvmConstants:
-        """L, σ and D̃ as in Ghadimi and Lan's experiment, from 200 pilot samples.
+        """Returns L, σ and D̃ as in Ghadimi and Lan's experiment, from 200 pilot samples.
 
         L is the top eigenvalue of (2/200) Σ uuᵀ + 2λI. σ is the largest, over 10 random points, of
         the root of the summed variances of 20 gradients. f(x₁) is taken on `test_set`.

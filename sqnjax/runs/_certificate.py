@@ -1,4 +1,4 @@
-"""How stationary a point is, from fresh samples."""
+"""Estimates how stationary a point is, from fresh samples."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from sqnjax.core._statistics import margin
 from sqnjax.core._types import PyTree
 from sqnjax.runs._problem import Problem, call_on, sampled_gradient
 
-_PRODUCTS = 64  # enough for their mean to be close to normal; more would widen the interval
+_PRODUCTS = 64  # The mean of this many is close to normal, and more would widen the interval.
 
 
 class Certificate(NamedTuple):

@@ -1,4 +1,4 @@
-"""What `compare` returns. Old pickles look for it here."""
+"""The result of `compare`. Old pickles look for it in this module."""
 
 import dataclasses
 import math
@@ -31,11 +31,12 @@ class Comparison:
     runs: list[Runs] = dataclasses.field(repr=False)
 
     def best(self) -> dict[str, int]:
-        """Each optimizer's row with the fewest diverged or exploded runs, then the lowest mean."""
+        """Returns each optimizer's best row: the fewest failed runs, and then the lowest mean."""
 
         def badness(index: int) -> tuple[int, float]:
             row = self.table[index]
-            failed = row["diverged"] + row.get("exploded", 0)  # a table from 0.3 has no such column
+            # A table from release 0.3 has no such column.
+            failed = row["diverged"] + row.get("exploded", 0)
             return failed, math.inf if math.isnan(row["mean"]) else row["mean"]
 
         rows: dict[str, list[int]] = {}

@@ -1,4 +1,4 @@
-"""Drives a chunk of runs from Python in brief strides, between which it can be timed or left."""
+"""Runs a chunk of runs from Python in *strides*: brief calls, between which it can pause."""
 
 import dataclasses
 import functools
@@ -23,23 +23,25 @@ from sqnjax.runtime import _devices, _programs, _threads
 from sqnjax.runtime._placement import Placement
 from sqnjax.runtime._traced import traces_in
 
-_STRIDE_SECONDS = 0.25  # Ctrl-C is heard this soon, and a pause costs a thousandth of it
-_STRIDE_GROWTH = 8  # at most, since a short stride's time says little about a long one's
-_USABLE_SHARE = 0.9  # of the free memory, which is never in one piece
-_DENSE_STATE = 100  # times the size of the parameters, which only a dense model reaches
+_STRIDE_SECONDS = 0.25  # Ctrl-C takes effect this soon, and a pause costs a thousandth of it.
+# A stride grows by at most this factor, since a short one's time says little about a long one's.
+_STRIDE_GROWTH = 8
+_USABLE_SHARE = 0.9  # Only this share of the free memory is used, since it is never in one piece.
+# Only a dense curvature model has a state this many times the size of the parameters.
+_DENSE_STATE = 100
 _KEY_DATA = np.zeros(2, np.uint32)
 
 
 class Stride(NamedTuple):
-    runs: Run  # which the next stride overwrites
-    steps: int  # done so far, or all that were asked for once every run has stopped
-    seconds: float  # of this stride's steps
-    training: Any  # as in a `Report`
+    runs: Run  # The next stride overwrites these arrays.
+    steps: int  # The steps done so far, or all that were asked for once every run has stopped.
+    seconds: float  # The time of this stride's steps.
+    training: Any  # The same as `Report.training`.
 
 
 @dataclasses.dataclass
 class _Programs:
-    """What is compiled for a chunk, and how quickly it has been seen to run."""
+    """The compiled programs of a chunk, and how quickly they have been seen to run."""
 
     shapes: Run
     compiled: dict[Callable[..., Any], Future[_programs.Compiled]]
@@ -55,7 +57,7 @@ class Driver:
     """
 
     def __init__(self, trainer: Trainer, lanes: int, placement: Placement):
-        """Starts to compile in the background."""
+        """Starts to compile the programs in the background."""
         self.lanes, self.width, self._placement = lanes, lanes * placement.size, placement
         self.trainer, self._split = placement.shared(trainer), placement.sharding(_devices.SPLIT)
         where = placement.mesh, self._split, placement.platform
@@ -64,20 +66,20 @@ class Driver:
 
     @classmethod
     def that_fits(cls, trainer: Trainer, lanes: int, placement: Placement) -> "Driver":
-        """Returns one with these lanes, or with as many as the memory allows."""
+        """Returns a driver with this many lanes, or with as many as the memory allows."""
         while (fitting := (driver := cls(trainer, lanes, placement)).fitting()) < lanes:
             lanes = fitting
         return driver
 
     @functools.cached_property
     def needed_bytes(self) -> float:
-        """What each device needs for a chunk, beside the data. It waits for the compiler."""
+        """The memory that each device needs for a chunk, beside the data. It waits to compile."""
         programs = map(_threads.result_of, self._programs.compiled.values())
         held = _trees.nbytes(self.shapes) / self._placement.size
         return held + max(each.working_bytes for each in programs)
 
     def fitting(self) -> int:
-        """Returns the lanes if they fit, and otherwise fewer to try. It refuses a single one."""
+        """Returns the lanes if they fit, or else fewer to try. If one does not fit, it raises."""
         needed, free = self.needed_bytes, self._placement.free_bytes()
         if self.lanes == 1:
             _spreading.require_room_for_one(needed, free)
@@ -93,7 +95,7 @@ class Driver:
     def strides(
         self, runs: Run, until: int, stop: threading.Event, numbers: Numbers = None
     ) -> Iterator[Stride]:
-        """Goes on to step `until`, unless `stop` is set first. It records on the way."""
+        """Yields strides up to step `until`, or until `stop` is set. It records on the way."""
         task, pace, is_apart = self.trainer.task, self._programs, self.trainer.keeps_states
         is_plain = is_apart and self._placement.platform == "cpu"
         unit, every = 1 if is_plain else _loop.steps_in_a_block(task), task.counts.record_every
@@ -109,7 +111,7 @@ class Driver:
             history, shared = runs.history, (self.trainer, np.int32(end))
             runs = runs._replace(history=None) if is_apart else runs
             runs, report = self._call(_lanes.advance, shared, numbers, runs)
-            # NumPy's own wait would hear neither Ctrl-C nor a failure.
+            # While NumPy waits for an array, it notices neither Ctrl-C nor a failure.
             counts, status = np.asarray(jax.block_until_ready(report).steps_and_status).T
             seconds = time.perf_counter() - began
             if (done := int(counts.max()) - steps) > 0:
@@ -128,7 +130,8 @@ class Driver:
         bare = _lanes.without_optimizer(runs)
         history, last = self._call(_lanes.record, (self.trainer.task,), bare, runs.history)
         if self.trainer.keeps_states:
-            jax.block_until_ready(history)  # or the next stride's seconds would include this
+            # Otherwise the next stride's seconds would include this evaluation.
+            jax.block_until_ready(history)
         return runs._replace(history=history, last_record=last)
 
     def selected(self, runs: Run) -> tuple[_loop.Point, jax.Array]:

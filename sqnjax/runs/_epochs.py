@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
-_ROUNDS = 24  # each parts two given rows with a chance of a half
+_ROUNDS = 24  # Each round separates two given rows with a chance of a half.
 
 
 def shuffled_rows(key: jax.Array, count: jax.Array, size: int, rows: int) -> jax.Array:
-    """For step `count`. A batch that passes the end of an epoch goes on into the next."""
+    """Returns the rows of step `count`. A batch that passes an epoch's end goes on into the next.
+    """
     unsigned = jax.dtypes.canonicalize_dtype(jnp.uint64)
     seen = count.astype(unsigned) * size + jnp.arange(size, dtype=unsigned)
     epoch, place = (each.astype(jnp.uint32) for each in jnp.divmod(seen, rows))
@@ -30,7 +31,7 @@ def shuffled_rows(key: jax.Array, count: jax.Array, size: int, rows: int) -> jax
 
 
 def _hashed(word: jax.Array) -> jax.Array:
-    """MurmurHash3's final mix, which costs a tenth of Threefry."""
+    """Returns MurmurHash3's final mix of a word, which costs a tenth of Threefry."""
     word = (word ^ (word >> 16)) * jnp.uint32(0x85EBCA6B)
     word = (word ^ (word >> 13)) * jnp.uint32(0xC2B2AE35)
     return word ^ (word >> 16)

@@ -1,4 +1,4 @@
-"""Where an optimizer means its model to be evaluated, which may not be where it takes gradients."""
+"""Finds the point at which to evaluate a model, which may not be where gradients are taken."""
 
 import contextlib
 import contextvars
@@ -19,7 +19,7 @@ _WRAPPERS: Any = contrib.ScheduleFreeState | contrib.SAMState | WithSlowWeights
 
 
 class _Note(NamedTuple):
-    """What the `init` of one `evaluated_at` got and gave."""
+    """The arguments and the result of the `init` of one `evaluated_at`."""
 
     point: Callable[[PyTree, PyTree], PyTree]
     params: PyTree
@@ -75,7 +75,7 @@ def noting() -> Iterator[list[_Note]]:
 
 
 def has_own_point(state: PyTree) -> bool:
-    """Whether the state holds one of optax's wrappers that is evaluated elsewhere."""
+    """Returns whether the state holds one of optax's wrappers that is evaluated elsewhere."""
     return bool(parts_of(state, _WRAPPERS))
 
 

@@ -31,7 +31,8 @@ def require_optimizer(optimizer: Any, name: str = "optimizer") -> None:
 
 def first_state(optimizer: Any, params: PyTree) -> PyTree:
     def is_of_interest(record: logging.LogRecord) -> bool:
-        return "lookahead init" not in record.getMessage()  # it gets its slow weights later
+        # Lookahead warns that it has no slow weights yet, but we supply them later.
+        return "lookahead init" not in record.getMessage()
 
     (logger := logging.getLogger("absl")).addFilter(is_of_interest)
     try:
@@ -60,7 +61,7 @@ def next_state(
             "dpsgd needs each example's gradient, and would take the weights for examples. Pass a "
             "sqnjax.Problem with gradient=jax.vmap(jax.grad(loss_of_one_example), (None, 0))."
         )
-    # optax's line searches refuse extras that they do not know, so only these two get these.
+    # optax's line searches refuse extras that they do not know, so only Sophia and SAM get theirs.
     if parts_of(state, contrib.SophiaState) and "value_fn" in extras:
         extras = extras | {"obj_fn": extras["value_fn"]}
     if any(each.cache is None for each in parts_of(state, contrib.SAMState)):
@@ -81,8 +82,9 @@ def next_state(
 
 
 def update_with_extras(optimizer: Any, *arguments: Any, **extras: Any) -> Any:
-    """Some transformations, such as `optax.contrib.sam`, take only the extras that they name."""
-    # Given extras, ours would form a pair at each of its micro-steps. Without, they name the cure.
+    """Calls `optimizer.update` with the extras that it accepts. SAM takes only those it names."""
+    # Under `optax.MultiSteps`, our optimizers would form a pair at each micro-step if they got
+    # extras. Without extras, they raise an error that names the cure.
     accumulates = isinstance(optimizer, optax.MultiSteps) and not find_diagnostics(arguments[1])
     if not (accumulates or isinstance(optimizer, optax.GradientTransformationExtraArgs)):
         return optimizer.update(*arguments)
@@ -95,7 +97,7 @@ def update_with_extras(optimizer: Any, *arguments: Any, **extras: Any) -> Any:
         if not any(f"unexpected keyword argument '{name}'" in str(error) for name in extras):
             raise
         refusal = error
-    try:  # a chain gives every link the same extras, so it can have only those that SAM takes
+    try:  # A chain gives every link the same extras, so try again with only the one that SAM takes.
         return optimizer.update(*arguments, **{x: extras[x] for x in extras if x == "grad_fn"})
     except (TypeError, ValueError):
         raise TypeError(

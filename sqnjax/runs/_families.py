@@ -22,7 +22,7 @@ class Family:
     """The optimizers that equal `template` but for its varying numbers."""
 
     template: TracedOptimizer
-    groups: list[list[Places]]  # for each trace, the places of each varying number
+    groups: list[list[Places]]  # For each trace, the places of each varying number.
 
     @classmethod
     def around(cls, first: TracedOptimizer, others: Iterable[TracedOptimizer]) -> "Family":
@@ -51,11 +51,12 @@ class Family:
 
 
 class OneOfAFamily(NamedTuple):
-    """Stands for an optimizer in `run`, so that its relatives need no compilation of their own."""
+    """An optimizer for `run`, with the other settings that should share its compiled program."""
 
     build: Callable[[], Any]
-    relatives: Callable[[], Iterable[Any]]  # builds each only when it is asked for
-    families: list[Family]  # those found so far, which the relatives share
+    # This builds each of the other settings only when it is asked for.
+    relatives: Callable[[], Iterable[Any]]
+    families: list[Family]  # The families found so far, which all the settings share.
 
     def traced(self, plan: Plan, task: TracedTask) -> TracedOptimizer:
         own = TracedOptimizer.of(plan, task, self.build())
@@ -79,7 +80,7 @@ def _varying_places(traces: tuple[Traced, ...]) -> list[Places]:
     for place, values in enumerate(zip(*(each.numbers for each in traces), strict=True)):
         is_key = jax.dtypes.issubdtype(
             values[0].dtype, jax.dtypes.prng_key
-        )  # NumPy cannot stack it
+        )  # NumPy cannot stack keys.
         if not (is_key or all(_are_equal(values[0], each) for each in values[1:])):
             groups.setdefault(tuple(map(_unstable.digest_of, values)), []).append(place)
     return list(map(tuple, groups.values()))

@@ -1,4 +1,4 @@
-"""The loop's functions for a chunk of runs, each in a lane. Every array has a leading axis."""
+"""The loop's functions for a chunk of runs. Each run is a lane: one index of the leading axis."""
 
 import dataclasses
 import functools
@@ -19,11 +19,12 @@ from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
 from sqnjax.runtime import _unstable
 from sqnjax.runtime._traced import traces_in
 
-Numbers = list[list[Any]] | None  # for each trace of an optimizer, those that differ by setting
+# For each trace of an optimizer, the numbers that differ from setting to setting.
+Numbers = list[list[Any]] | None
 
 
 class Seeds(NamedTuple):
-    """What tells runs apart."""
+    """The values that tell one run from another."""
 
     run: Any
     attempt: Any
@@ -31,10 +32,10 @@ class Seeds(NamedTuple):
 
 
 class Report(NamedTuple):
-    """What the host reads after a stride. These arrays are its own, unlike those of the runs."""
+    """The arrays that the host reads after a stride. The next stride does not overwrite them."""
 
     steps_and_status: Any
-    training: Any  # for a study: by lane, the sums and the counts of `Step.training`
+    training: Any  # For a study, each lane's sums and counts of `Step.training`.
 
 
 def start_models(task: TracedTask, key_data: jax.Array, seeds: Seeds, _: None = None) -> Run:
@@ -105,7 +106,7 @@ def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Point, ja
 
 
 def without_optimizer(runs: Run) -> Run:
-    """Returns what is the same for every optimizer, so that all can share a program."""
+    """Returns the runs without their optimizer's state, so that all can share one program."""
     point = runs.point._replace(params=runs.point.evaluated, diagnostics=[], output=None)
     states = runs.states._replace(optimizer=None)
     return runs._replace(point=point, states=states, history=None)
@@ -120,7 +121,7 @@ def _at(trainer: Trainer, numbers: Numbers) -> Trainer:
 
 
 def _shared_counters(trainer: Trainer, numbers: Numbers, runs: Run) -> list[bool]:
-    """For each leaf, whether it is a counter of the optimizer that no seed or setting affects."""
+    """Returns for each leaf whether it is an optimizer's counter that is equal in all lanes."""
 
     def from_the_start(numbers: Numbers, run: Run) -> Run:
         own = _at(trainer, numbers)
@@ -144,7 +145,7 @@ def _shared_counters(trainer: Trainer, numbers: Numbers, runs: Run) -> list[bool
 
 
 def _side_by_side(function: Callable[..., PyTree], *lanes: PyTree) -> PyTree:
-    """`vmap`, but a single lane gets the plain products, which are quicker than batched ones."""
+    """Returns `vmap(function)(*lanes)`. A single lane is not batched, which is quicker."""
     if len(jax.tree.leaves(lanes)[0]) > 1:
         return jax.vmap(function)(*lanes)
     return jax.tree.map(lambda x: x[None], function(*jax.tree.map(lambda x: x[0], lanes)))

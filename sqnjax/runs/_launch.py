@@ -24,10 +24,12 @@ from sqnjax.runs._training import from_host, to_host, with_last_record_repeated
 from sqnjax.runtime import _devices, _processes, _programs, _threads, _unstable
 from sqnjax.runtime._placement import Placement
 
-Origin = Callable[[Trainer, Any], Seeds | Run]  # gives where the runs begin, from the key's data
+# Returns the runs' seeds or their resumed states, given the key's data.
+Origin = Callable[[Trainer, Any], Seeds | Run]
 Outcome = tuple[Run, Any]  # the runs, and their scores if candidates were compared
 
-_BRIEF_SECONDS = 0.05  # for which the calling thread may be deaf to Ctrl-C
+# For work this brief, the calling thread may help, although it then ignores Ctrl-C.
+_BRIEF_SECONDS = 0.05
 
 
 def launch(
@@ -43,7 +45,7 @@ def launch(
     uneven: bool = False,
     max_threads: float = math.inf,
 ) -> PyTree:
-    """Returns `finish(runs, scores)` at step `until`. It may get NumPy's arrays or JAX's."""
+    """Runs to step `until`, and returns `finish(runs, scores)`, whose arrays may be NumPy's."""
     flat = _devices.flat_mesh(mesh)
     if _programs.is_jit_disabled():
         begun = origin(trainer, key_data)
@@ -58,7 +60,8 @@ def launch(
             _in_one_program, mesh, trainer, key_data, begun, np.int32(until), lanes
         )
         if not _checks.is_traced(parts):
-            jax.block_until_ready(parts)  # or a device that reached the exchange early times out
+            # Otherwise a device that reached the exchange early would time out.
+            jax.block_until_ready(parts)
         return _programs.call(_finished, finish, parts, begun, mesh)
 
     advice = "Lower num_runs or batch_size, or raise record_every."

@@ -24,10 +24,13 @@ from sqnjax.transforms._diagnostics import Diagnostics, find_diagnostics
 
 RUNNING = -1  # the status of a run that has not ended
 _UNPAID = -2  # the status after a step that the budget does not cover
-_MOST_STEPS_AT_ONCE = 128  # whose randomness a CPU draws together
-_MOST_STEPS_IN_A_BLOCK = 16  # between an accelerator's waits; the last block may waste as many
-_LASTING_FAILURE = 20  # losses in a row that are not finite, which bad batches hardly explain
-_LARGE_EVALUATION_BYTES = 2**17  # in one array, from which runs are evaluated one after another
+_MOST_STEPS_AT_ONCE = 128  # A CPU draws the randomness of this many steps together.
+# An accelerator takes this many steps between waits. The last block may waste as many.
+_MOST_STEPS_IN_A_BLOCK = 16
+# A few bad batches hardly explain this many losses in a row that are not finite.
+_LASTING_FAILURE = 20
+# If an evaluation makes an array this large, the runs are evaluated one after another.
+_LARGE_EVALUATION_BYTES = 2**17
 
 
 class Point(NamedTuple):
@@ -37,10 +40,13 @@ class Point(NamedTuple):
     steps: jax.Array
     sfo_calls: jax.Array
     status: jax.Array
-    failed_losses: jax.Array  # in a row, up to this step
-    diagnostics: list[Diagnostics]  # not their sum, so that a plain optimizer carries none
-    output: PyTree | None = None  # where to evaluate, if that is not at the parameters
-    training: jax.Array | None = None  # for the loss and the gradient's norm: a sum and a count
+    # The number of losses in a row, up to this step, that were not finite.
+    failed_losses: jax.Array
+    # This is a list rather than a sum, so that a plain optimizer carries none.
+    diagnostics: list[Diagnostics]
+    output: PyTree | None = None  # The point to evaluate, if that is not the parameters.
+    # A sum and a count, for the loss and for the gradient's norm.
+    training: jax.Array | None = None
 
     @property
     def evaluated(self) -> PyTree:
@@ -50,12 +56,13 @@ class Point(NamedTuple):
 class Run(NamedTuple):
     key_data: jax.Array
     attempt: jax.Array
-    candidate_steps: jax.Array  # whose iterates compete for the output; the run ends at the last
+    # The steps whose iterates compete for the output. The run ends at the last of them.
+    candidate_steps: jax.Array
     point: Point
     states: States
     candidates: PyTree | None
     history: History | None
-    last_record: jax.Array  # its index in `history`
+    last_record: jax.Array  # The index of the last record in `history`.
 
 
 def start_model(task: TracedTask, key_data: Any, attempt: Any, candidate_steps: Any) -> Run:
@@ -98,7 +105,7 @@ def record(task: TracedTask, run: Run, is_due: Any = True) -> Run:
     measure = functools.partial(_measured, task.measure, point.evaluated, run.states.model)
     if is_due is True:
         metrics = measure()
-    else:  # what is written now is overwritten once the record is due
+    else:  # This placeholder is overwritten once the record is due.
         metrics = lax.cond(is_due, measure, lambda: jax.tree.map(lambda x: x[0], history.metrics))
     new = History(point.steps, point.sfo_calls, metrics)
     history = jax.tree.map(lambda records, each: records.at[index].set(each), history, new)
@@ -141,7 +148,8 @@ def advance(trainer: Trainer, run: Run, end: jax.Array, *, in_blocks: bool) -> R
         target = clock + jnp.minimum(every - clock % every, end - clock)
         is_one_block = in_blocks and every == steps_in_a_block(task)
         moved = take_steps(target, bare) if is_one_block else repeated(take_steps, target, bare)
-        is_last = ~_any_running(moved.point) | trainer.keeps_states  # a `Training` is up to date
+        # A `Training` is always evaluated at its last step.
+        is_last = ~_any_running(moved.point) | trainer.keeps_states
         is_due = every == steps_in_a_block(task) or (_clock(moved) % every == 0) | is_last
         return record(task, moved._replace(history=run.history), is_due)
 
@@ -156,7 +164,8 @@ def advance(trainer: Trainer, run: Run, end: jax.Array, *, in_blocks: bool) -> R
 
 class _Carry(NamedTuple):
     clock: jax.Array
-    drawn: Randomness  # looked up a step ahead, or XLA cannot vectorize the draws that use it
+    # This is looked up a step ahead, or XLA could not vectorize the draws that use it.
+    drawn: Randomness
     states: States
     before: Point
     after: Point
@@ -210,7 +219,7 @@ def _block_of_steps(trainer: Trainer, end: jax.Array, run: Run) -> Run:
 
 
 def _randomness(task: TracedTask, keys: Keys, first: jax.Array, count: int) -> Randomness:
-    """Returns that of several steps, since a key that is made alone can cost more than a step."""
+    """Returns the randomness of several steps, since making one key can cost more than a step."""
     return jax.vmap(task.randomness, (None, 0))(keys, first + jnp.arange(count, dtype=jnp.int32))
 
 
@@ -244,7 +253,7 @@ def _status(task: TracedTask, params: PyTree, steps: Any, failed_losses: Any, la
 def _moved(
     trainer: Trainer, run: Run, active: jax.Array, before: Point, after: Point, states: States
 ) -> Run:
-    """Returns the run after a step. An unpaid one is undone, and a diverged iterate is dropped."""
+    """Returns the run after a step. A step past the budget is undone, as is one that diverged."""
     last_finite = after._replace(
         params=before.params, output=None if after.output is None else before.params
     )

@@ -23,7 +23,7 @@ from sqnjax.runs._task import StatefulProblem, Task
 
 
 class Keys(NamedTuple):
-    """Separate streams, so that every optimizer sees the same batches whatever else it draws."""
+    """A run's random streams, kept apart so that every optimizer sees the same batches."""
 
     start: jax.Array
     batches: jax.Array
@@ -33,7 +33,7 @@ class Keys(NamedTuple):
 
     @classmethod
     def of_run(cls, key_data: jax.Array, attempt: jax.Array | int = 0) -> "Keys":
-        """The attempts of one run share its start and its validation samples."""
+        """Returns the streams of one attempt. A run's attempts share its start and validation."""
         start, validation, private = jax.random.split(as_key(key_data), 3)
         batches, own_batches, iterate = jax.random.split(jax.random.fold_in(private, attempt), 3)
         return cls(start, batches, own_batches, iterate, validation)
@@ -64,11 +64,11 @@ class States(NamedTuple):
 class Counts(NamedTuple):
     """The whole numbers that shape a run's program."""
 
-    steps: int  # at most
+    steps: int  # The most steps that a run takes.
     record_every: int
     candidates: int = 1  # the iterates of a run that compete for its output
-    samples: int = 0  # behind each candidate's score, or 0 for no selection
-    earlier_records: int = 0  # that a resumed run holds beyond those of a new one
+    samples: int = 0  # The samples behind each candidate's score, or 0 if there is no selection.
+    earlier_records: int = 0  # The records that a resumed run holds, beyond those of a new one.
 
     def records_until(self, steps: Any) -> Any:
         """Returns the index of the first record at or after this step, in a new run."""
@@ -85,9 +85,11 @@ class Plan(NamedTuple):
     problem: Problem | StatefulProblem
     sizes: BatchSizes
     counts: Counts
-    measure: Callable[[PyTree, PyTree], PyTree] | None  # of the parameters and the model's state
+    # It takes the parameters and the model's state.
+    measure: Callable[[PyTree, PyTree], PyTree] | None
     stop: Callable[[PyTree], jax.Array] | None = None
-    identity: Any = None  # if given, plans that are equal in it and in all else share traces
+    # Plans with an identity share their traces if they are equal in it and in all else.
+    identity: Any = None
 
     @classmethod
     def of(cls, task: Task) -> "Plan":
@@ -126,7 +128,8 @@ class Plan(NamedTuple):
     def gradient(
         self, params: PyTree, model_state: PyTree, drawn: Randomness, batch: PyTree
     ) -> tuple[dict[str, Any], PyTree, jax.Array]:
-        """Returns the extras `grad` and `value`, the model's state, and if the loss is finite."""
+        """Returns the extras `grad` and `value`, the model's state, and whether the loss is finite.
+        """
         problem = self.problem
         if isinstance(problem, StatefulProblem):
             with_state = functools.partial(problem.value_and_state, model_state, drawn.model)
@@ -134,7 +137,7 @@ class Plan(NamedTuple):
             grad = _trees.conjugate(grad)
         elif problem.gradient is None:
             value, grad = _trees.value_and_gradient(self._loss(None, drawn), params, batch)
-        else:  # the loss is then evaluated only for an optimizer that reads it
+        else:  # The loss is then evaluated only for an optimizer that reads it.
             found = {"grad": self.sizes.averaged(problem, problem.gradient)(params, batch)}
             if problem.loss is not None:
                 found["value"] = self._loss(None, drawn)(params, batch)
@@ -157,7 +160,7 @@ class Plan(NamedTuple):
         return jnp.where(jnp.isnan(size), jnp.inf, size)
 
     def start_optimizer(self, optimizer: Any, params: PyTree) -> PyTree:
-        """Returns its first state, in which some parts shrink to fit a short run."""
+        """Returns the optimizer's first state, in which some parts shrink to fit a short run."""
 
         def fitted(node: Any) -> Any:
             return node.for_at_most(max(self.counts.steps, 1)) if can_shrink(node) else node

@@ -21,7 +21,7 @@ _LARGEST_DRAW = 256
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, kw_only=True)
 class Problem:
-    """Minimize the expectation of `loss(params, batch)` over batches from `sample`.
+    """A problem: to minimize the expectation of `loss(params, batch)` over batches from `sample`.
 
     Any object with these attributes serves as a problem. If it is a pytree, such as a
     `NamedTuple` with methods, its arrays reach the compiled program as arguments, not constants.
@@ -65,7 +65,7 @@ def as_problem(problem: Any) -> Problem:
 
 
 def call_on(function: Callable[..., Any], problem: Any, *arguments: Any) -> Any:
-    """`function(problem, *arguments)`, compiled."""
+    """Returns `function(problem, *arguments)`, from a compiled program."""
     problem = as_problem(problem)
 
     def call(prepare: Callable[[Any], Any]) -> Any:
@@ -83,7 +83,7 @@ def prepared(problem: Problem, prepare: Callable[[Any], Any]) -> Problem:
 
 
 def require_repeatable(sample: Callable[[jax.Array, int], PyTree], size: int) -> None:
-    """Refuses a sampler that reads from an iterator. It is traced once, so that would be frozen."""
+    """Refuses a sampler that reads from an iterator, since tracing would freeze its one batch."""
 
     def digest() -> str:
         return digest_of(Traced.of(lambda key: _arrays_in(sample(key, size)), any_key()))
@@ -124,7 +124,7 @@ def gradient(problem: Problem, params: PyTree, batch: PyTree) -> PyTree:
 
 
 def sampled_gradient(problem: Problem, params: PyTree, key: jax.Array, size: int) -> PyTree:
-    """The mean gradient over `size` fresh samples, as a real tree, in bounded memory."""
+    """Returns the mean gradient over `size` fresh samples, as a real tree, in bounded memory."""
 
     def weighted_gradient(index: jax.Array | int, length: int) -> PyTree:
         batch = problem.sample(jax.random.fold_in(key, index), length)

@@ -1,4 +1,4 @@
-"""What `run` returns. Old pickles look for `History` and `Status` here too."""
+"""The result of `run`. Old pickles look for `History` and `Status` in this module too."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -50,7 +50,7 @@ class Runs(NamedTuple):
     history: History | None
 
     def summary(self, metric: Callable[[PyTree], PyTree]) -> Summary:
-        """The mean and variance of `metric(params)` over the runs that did not diverge."""
+        """Returns the mean and variance of `metric(params)` over the runs that did not diverge."""
         kept, values = self.status != Status.DIVERGED, map_up_to_date(metric, self.params)
         if not is_traced(kept, values):
             _warn_of_wild_values(jax.tree.leaves(values), np.asarray(kept))
@@ -60,7 +60,7 @@ class Runs(NamedTuple):
 
 
 def _warn_of_wild_values(leaves: list[jax.Array], kept: np.ndarray) -> None:
-    """A run can end far away, or where the metric is undefined, and still have a finite loss."""
+    """Warns of runs whose metric is huge or undefined, although their loss stayed finite."""
     sizes = [
         abs(np.asarray(leaf)[kept] + 0.0).reshape(kept.sum(), -1)
         for leaf in leaves

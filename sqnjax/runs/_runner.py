@@ -132,7 +132,7 @@ def run(
 
 
 def _identified(plan: Plan) -> Plan:
-    """Returns the plan with what its functions compute right now, which is quick to find out."""
+    """Returns the plan with the `Identity` of what its functions compute right now."""
     if is_library_code(plan):
         return plan._replace(identity="sqnjax's own functions")
     shapes = jax.tree.map(lambda x: _programs.shape_of(x) if _programs.is_number(x) else x, plan)
@@ -148,7 +148,7 @@ def _use_once(plan: Plan, key: jax.Array) -> Any:
 
 
 def _best_attempts(attempts: int, runs: Run, scores: Any) -> Runs:
-    """Each run keeps its attempt with the least score, and pays for all of them."""
+    """Returns each run at its attempt with the least score, charged for all its attempts."""
     point = runs.point
     zero = point.steps * 0
     blank = Diagnostics._make([zero] * len(Diagnostics._fields))
@@ -183,7 +183,7 @@ def _step_limit(max_steps: int | None, output: RandomIterate | None) -> float:
 
 
 def _training_budget(max_sfo_calls: int | None, output: RandomIterate | None) -> float:
-    """The calls that one attempt may spend on steps."""
+    """Returns the oracle calls that one attempt may spend on steps."""
     if max_sfo_calls is None:
         return math.inf
     budget = _checks.sfo_calls(max_sfo_calls, least=0)

@@ -1,4 +1,4 @@
-"""Which iterate a run returns: the random x_R, or the best of several."""
+"""Chooses which iterate a run returns: the random x_R, or the best of several."""
 
 import dataclasses
 from typing import Any

@@ -1,4 +1,4 @@
-"""How many runs go side by side as the lanes of one chunk, and on how many threads."""
+"""Decides how many runs go side by side as the lanes of one chunk, and on how many threads."""
 
 import math
 
@@ -9,12 +9,15 @@ from sqnjax.runs._trainer import Trainer
 from sqnjax.runtime import _devices, _programs, _threads, _unstable
 from sqnjax.runtime._traced import traces_in
 
-_CPU_LARGEST_SHARED_STATE = 2**15  # above this, one run keeps a core busy and fills its cache
-_CPU_CHUNK_BYTES = 2**19  # what stays in a core's cache
-_MOST_BYTES = 2**40  # assumed of a device whose memory is not known
-_LEAST_THREADED_WORK = 2**25  # some milliseconds; handing work to threads takes about one
+# With a larger state, one run keeps a core busy and fills its cache.
+_CPU_LARGEST_SHARED_STATE = 2**15
+_CPU_CHUNK_BYTES = 2**19  # This much stays in a core's cache.
+_MOST_BYTES = 2**40  # We assume this of a device whose memory is not known.
+# This is some milliseconds of work, and handing work to threads takes about one.
+_LEAST_THREADED_WORK = 2**25
 _LEAST_WORK_OF_A_STEP = 2**8
-_COUNTERS_BYTES, _RECORD_BYTES = 48, 12  # of a run, and of each record beside its metrics
+# A run's counters take this much, and so does each record beside its metrics.
+_COUNTERS_BYTES, _RECORD_BYTES = 48, 12
 
 
 def most_lanes(trainer: Trainer, *, uneven: bool = False, is_checked: bool = True) -> int:
@@ -24,7 +27,7 @@ def most_lanes(trainer: Trainer, *, uneven: bool = False, is_checked: bool = Tru
     guess if the compiler's own figure `is_checked` afterwards, and otherwise a cautious one.
     """
     if _programs.is_jit_disabled():
-        return 1  # so that a debugger sees one run's numbers
+        return 1  # A debugger should see the numbers of one run.
     task, state = trainer.task, state_bytes(trainer)
     batch = list(filter(_programs.is_array, jax.tree.leaves(task.draw.result[0])))
     lane = state + 2 * _trees.nbytes(task.start.result[0]) + _trees.nbytes(batch)
@@ -66,7 +69,7 @@ def require_room(trainer: Trainer, count: int = 1) -> None:
         record = _trees.nbytes(jax.eval_shape(lambda x: x, task.measure.result)) + _RECORD_BYTES
         result += record * task.counts.records
     require_room_for_one(result + state, _devices.memory_bytes())
-    needed = 2 * count * (result + state * trainer.keeps_states)  # they are copied once
+    needed = 2 * count * (result + state * trainer.keeps_states)  # The results are copied once.
     if count > 1 and needed > (memory := max(_devices.memory_bytes(), _devices.host_bytes())):
         raise MemoryError(
             f"These runs need about {_gib(needed)} GiB for their results, out of {_gib(memory)}. "
@@ -83,4 +86,4 @@ def require_room_for_one(needed: float, free: float) -> None:
 
 
 def _gib(size: float) -> str:
-    return f"{min(size, 10**30) / 2**30:,.1f}"  # a larger integer may have no float
+    return f"{min(size, 10**30) / 2**30:,.1f}"  # A larger integer may not convert to a float.

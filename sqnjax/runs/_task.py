@@ -16,7 +16,7 @@ from sqnjax.runs import _problem
 from sqnjax.runs._problem import Problem, as_problem
 
 MOST_STEPS = 2**31 - 2
-_RECORDS = 20  # enough for a smooth curve, and few enough that evaluating costs little
+_RECORDS = 20  # This many give a smooth curve, and evaluating them costs little.
 
 
 class StatefulProblem(NamedTuple):
@@ -42,7 +42,7 @@ class StatefulProblem(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Task:
-    """What [`train`][sqnjax.train] and [`study`][sqnjax.study] optimize.
+    """A model with its loss and data, for [`train`][sqnjax.train] and [`study`][sqnjax.study].
 
     It is a pytree of its data, so it can be an argument of `jit`.
 
@@ -107,7 +107,7 @@ class Task:
         steps: int,
         record_every: int | None = None,
     ) -> "Task":
-        """The task of any [`Problem`][sqnjax.Problem]. Its runs are those of `run` with that key.
+        """Returns the task of a [`Problem`][sqnjax.Problem], whose runs are those of `run`.
 
         Here `evaluate` takes only the parameters, and `batch_size` may be a schedule.
         """
@@ -144,7 +144,7 @@ def _flattened(task: Task) -> tuple[Any, Any]:
 
 
 def _unflattened(rest: Any, parts: Any) -> Task:
-    task = object.__new__(Task)  # without the checks, since JAX puts placeholders in pytrees
+    task = object.__new__(Task)  # This skips the checks, since JAX puts placeholders in pytrees.
     vars(task).update(rest, data=parts[0])
     return task
 
@@ -154,7 +154,7 @@ jax.tree_util.register_pytree_node(Task, _flattened, _unflattened)
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class _LossOf:
-    """A task's loss that keeps a problem in view, which may have a gradient or residuals."""
+    """A task's loss that keeps its problem, which may have a gradient or residuals of its own."""
 
     problem: Problem
 
@@ -208,7 +208,7 @@ def _pair(call: str, output: Any, first: str) -> tuple[Any, PyTree]:
 
 
 def _like_state(new: PyTree, old: PyTree) -> PyTree:
-    """A loop's state must keep its structure, shapes and dtypes."""
+    """Returns the new model state in the old one's dtypes. Its structure and shapes must match."""
 
     def kinds(tree: PyTree) -> tuple[Any, ...]:
         leaves, structure = jax.tree.flatten(tree)
@@ -232,4 +232,4 @@ def of_params(evaluate: Callable[[PyTree], Any], params: PyTree, _: None) -> Any
     return evaluate(params)
 
 
-_of_params = of_params  # as tasks that were pickled by 0.4.0 name it
+_of_params = of_params  # Tasks that were pickled by 0.4.0 use this name.

@@ -88,7 +88,7 @@ def train(
 
 
 def _ready_to_resume(resume: Any, trainer: Trainer, until: int) -> Training:
-    """Checks that the runs are of this task and optimizer, and makes room for their records."""
+    """Returns the runs with room for more records, once checked against the task and optimizer."""
     if not isinstance(resume, Training):
         raise TypeError(
             f"resume must be a Training, not a {type(resume).__name__}. With Orbax, restore into "

@@ -72,7 +72,8 @@ class TracedOptimizer(NamedTuple):
 
     start: Traced
     update: Traced
-    output: Traced | None = None  # where to evaluate, from the parameters and the state
+    # This gives the point to evaluate, from the parameters and the state.
+    output: Traced | None = None
 
     @classmethod
     def of(cls, plan: Plan, task: TracedTask, optimizer: Any) -> "TracedOptimizer":
@@ -84,7 +85,7 @@ class TracedOptimizer(NamedTuple):
         if is_library_code(ours := unsealed(optimizer)):
             is_known = plan.identity is not None
             return traced_for_any_numbers(_trace_optimizer, plan, codes, ours, remember=is_known)
-        # Any other may read globals or test the types of its numbers, so it runs as it is written.
+        # A user's optimizer may read globals or test its numbers' types, so it is traced as it is.
         as_written = Sealed(optimizer)
         return traced_for_any_numbers(_trace_optimizer, plan, codes, as_written, remember=False)
 
@@ -127,13 +128,16 @@ class Trainer(NamedTuple):
     task: TracedTask
     optimizer: TracedOptimizer
     budget: Any = None  # the oracle calls that a run may spend on steps
-    keeps_states: bool = True  # of the runs that stop, which only a `Training` holds
-    by_lane: bool = False  # each lane has its own values of the optimizer's varying numbers
+    # Whether runs that stop keep their states, which only a `Training` needs.
+    keeps_states: bool = True
+    # Whether each lane has its own values of the optimizer's varying numbers.
+    by_lane: bool = False
 
     def step(self, drawn: Randomness, count: jax.Array, params: PyTree, states: States) -> Step:
         batch, size = self.task.draw(drawn, count)
         if self.task.has_cheap_batches and find_diagnostics(states.optimizer):
-            batch = jax.tree.map(computed_once, batch)  # or XLA would draw it again for a pair
+            # Otherwise XLA would draw the batch again for a pair.
+            batch = jax.tree.map(computed_once, batch)
         extras, model_state, has_finite_loss = self.task.gradient(
             params, states.model, drawn, batch
         )
@@ -158,7 +162,7 @@ class Trainer(NamedTuple):
 
 
 def _has_overflowed(before: PyTree, after: PyTree) -> jax.Array:
-    """Whether an entry is NaN, or its square now overflows. One that was as large is a constant."""
+    """Returns whether an entry is NaN, or has grown so large that its square overflows."""
 
     def is_fine(old: jax.Array, new: jax.Array) -> jax.Array:
         largest = float(jnp.finfo(old.dtype).max)

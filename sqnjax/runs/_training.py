@@ -1,4 +1,4 @@
-"""What `train` returns, and how it moves between the device and the host."""
+"""The result of `train`, and how it moves between the device and the host."""
 
 import dataclasses
 from typing import Any
@@ -31,7 +31,7 @@ class Training:
         sfo_calls: The per-sample gradients evaluated, curvature included.
         history: The metrics at each record, with the record as second axis. The records that are
             still to come repeat the last evaluation.
-        key_data: Of each run's own key.
+        key_data: The raw data of each run's own key.
     """
 
     params: PyTree
@@ -45,11 +45,11 @@ class Training:
 
     @property
     def metrics(self) -> dict[str, jax.Array]:
-        """By name, the last value for each run."""
+        """Each metric's last value in each run, by its name."""
         return {name: values[..., -1] for name, values in self.history.metrics.items()}
 
     def __getstate__(self) -> dict[str, Any]:
-        """JAX pickles a key by the names of its private modules, which its releases change."""
+        """Returns the fields with keys as plain data. JAX's own pickles name private modules."""
         return jax.tree.map(lambda x: _PickledKey(x) if is_key(x) else x, vars(self))
 
 
@@ -127,7 +127,7 @@ def from_host(arrays: list[np.ndarray], like: PyTree) -> PyTree:
     def restored(array: Any, leaf: Any) -> Any:
         if not is_key(leaf):
             return array
-        kinds = []  # only a key tells its kind, and `leaf` may be a shape
+        kinds = []  # Only a key can tell its kind, and `leaf` may be just a shape.
         jax.eval_shape(
             lambda key: kinds.append(jax.random.key_impl(key)), jax.ShapeDtypeStruct((), leaf.dtype)
         )

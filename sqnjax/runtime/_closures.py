@@ -15,13 +15,13 @@ import numpy as np
 
 Place = tuple[Any, ...]  # the names of the parts that lead to a value
 
-_DEEPEST = 60  # far beyond any nest of chains; it ends a cycle
+_DEEPEST = 60  # No nest of chains is nearly this deep, so the limit only ends a cycle.
 _ROUND_OFF = 1e-15
 _FUNCTION_PARTS = "__defaults__", "__kwdefaults__"
 
 
 def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] | None:
-    """The numbers of `second` that differ, or `None` if the two differ in more than numbers."""
+    """Returns the numbers of `second` that differ, or `None` if more than numbers differ."""
     if first is second:
         return {}
     if _is_number(first) and _is_number(second):
@@ -30,7 +30,7 @@ def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] 
         return {} if _are_equal(first, second) else {place: second}
     if type(first) is not type(second) or len(place) > _DEEPEST:
         return None
-    if isinstance(first, np.ndarray | jax.Array):  # a mask, a key or a tracer
+    if isinstance(first, np.ndarray | jax.Array):  # This is a mask, a key or a tracer.
         is_known = not isinstance(first, jax.core.Tracer) and first.dtype == second.dtype
         return {} if is_known and first.shape == second.shape and (first == second).all() else None
     ours, theirs = _parts(first), _parts(second)
@@ -47,7 +47,7 @@ def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] 
 
 
 def are_interchangeable(first: Any, second: Any, in_jax: bool = False) -> bool:
-    """Whether calling one does what calling the other does.
+    """Returns whether calling one does what calling the other does.
 
     Two lists or objects of a user's may look alike and yet be written to, so only JAX's own count.
     """
@@ -70,13 +70,13 @@ def _is_number(node: Any) -> bool:
 
 
 def _are_equal(first: Any, second: Any) -> bool:
-    if type(first) is float:  # a schedule's (rate / 10) / rate depends on the rate in its last bit
+    if type(first) is float:  # A schedule's (rate / 10) / rate depends on the rate in its last bit.
         return math.isclose(first, second, rel_tol=_ROUND_OFF)
     return np.array_equal(first, second)
 
 
 def _dtype(number: Any) -> Any:
-    """`None` for Python's own numbers."""
+    """Returns a number's dtype, or `None` for Python's own numbers."""
     return getattr(number, "dtype", None)
 
 
@@ -103,5 +103,5 @@ def _parts(node: Any) -> dict[Any, Any] | None:
 def _contents(cell: types.CellType) -> Any:
     try:
         return cell.cell_contents
-    except ValueError:  # the variable was never set
+    except ValueError:  # The variable was never set.
         return None

@@ -11,7 +11,7 @@ import jaxlib
 
 from sqnjax.runtime._devices import platform
 
-LIGHT = 1e6  # operations in a program that Python calls at each step, and that takes no longer
+LIGHT = 1e6  # A program with fewer operations takes no longer than the Python that calls it.
 
 
 def quick_options() -> dict[str, Any]:
@@ -20,6 +20,6 @@ def quick_options() -> dict[str, Any]:
     options: dict[str, Any] = {}
     if not jax.config.read("jax_disable_most_optimizations"):
         options["xla_backend_optimization_level"] = 1
-    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know
+    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know.
         options["xla_cpu_use_fusion_emitters"] = False
     return options

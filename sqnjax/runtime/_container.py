@@ -14,7 +14,7 @@ class ContainerLimits(NamedTuple):
 
 @functools.cache
 def container_limits(root: Path = Path("/")) -> ContainerLimits:
-    """The tightest among the process's groups and their parents. Infinite where there is none."""
+    """Returns the tightest limits among the process's groups and their parents, or infinity."""
     cores = memory = math.inf
     for line in _words(root / "proc/self/cgroup"):
         controllers, _, group = line.partition(":")[2].partition(":")
@@ -28,8 +28,9 @@ def container_limits(root: Path = Path("/")) -> ContainerLimits:
 
 
 def room_under_ulimit() -> float:
-    """The bytes that `ulimit -v` and `-d` still allow. JAX's threads alone map gigabytes."""
-    import resource  # Windows has none, and does not get here
+    """Returns the bytes that `ulimit -v` and `-d` still allow. JAX's threads alone map gigabytes.
+    """
+    import resource  # Windows has no such module, and never gets here.
 
     room = math.inf
     for kind, field in (resource.RLIMIT_AS, 0), (resource.RLIMIT_DATA, 5):
@@ -55,7 +56,7 @@ def available_on_host() -> float:
 
 
 def _numbers(folder: Path, *names: str) -> list[int]:
-    """No limit is written as "max" or as −1, and both are left out."""
+    """Returns the numbers in these files. "max" and −1 mean no limit, and are left out."""
     return [int(word) for name in names for word in _words(folder / name) if word.isdigit()]
 
 

@@ -1,4 +1,4 @@
-"""What the machine offers."""
+"""The machine's devices, cores and memory."""
 
 import contextlib
 import math
@@ -19,7 +19,7 @@ SPLIT, SHARED = PartitionSpec(AXIS), PartitionSpec()
 
 
 def flat_mesh(mesh: Mesh | None) -> Mesh | None:
-    """The devices of a user's mesh along one axis of our own."""
+    """Returns the devices of a user's mesh along one axis of our own."""
     if mesh is None:
         return None
     if not isinstance(mesh, Mesh):
@@ -100,7 +100,7 @@ def free_bytes() -> float:
 
 @contextlib.contextmanager
 def as_memory_error(fix: str) -> Iterator[None]:
-    """For an allocation that fails though the estimates had allowed it."""
+    """Turns an allocation that fails, despite our estimates, into a `MemoryError` with a fix."""
     try:
         yield
     except (jax.errors.JaxRuntimeError, MemoryError) as error:

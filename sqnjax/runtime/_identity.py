@@ -1,4 +1,4 @@
-"""When two programs are the same: their traces have the same operations, result and numbers.
+"""Two programs are the same if their traces have the same operations, result and numbers.
 
 A function can read globals, attributes and arrays that change between calls. Only tracing it again
 shows that, which takes about a hundredth of the time of compiling it. So every cache of a user's
@@ -25,14 +25,14 @@ _SETTINGS = {bool, int, str, type(None)}
 
 @dataclasses.dataclass(frozen=True)
 class Identity:
-    """What a trace computes. The digest is the same in any process with the same libraries."""
+    """A digest of what a trace computes. It is the same in any process with the same libraries."""
 
     digest: bytes
     opaque: tuple["_Opaque", ...]
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Identity | None":
-        """Returns that of `function(*arguments)` right now, whatever its arguments' numbers."""
+        """Returns the identity of `function(*arguments)` now, whatever its arguments' numbers."""
         if _programs.is_jit_disabled():
             return None
         traced, result = _programs.trace_afresh(function, *arguments)
@@ -62,12 +62,12 @@ def marked(function: Any, identity: Identity | None) -> Any:
 
 
 def call_up_to_date(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`_programs.call`, for arguments that hold a user's functions."""
+    """Compiles and calls a function, and compiles again if a user's function in it has changed."""
     return _programs.call(_call, Identity.of(function, *arguments), function, *arguments)
 
 
 def map_up_to_date(function: Callable[[Any], Any], stacked: Any) -> Any:
-    """`lax.map` of a user's function. Outside `jit`, JAX would keep its program for ever."""
+    """Returns `lax.map` of a user's function, whose program JAX would otherwise keep for ever."""
     return _programs.with_numbers_traced(
         lambda prepare: call_up_to_date(_mapped, prepare(function), stacked)
     )
@@ -89,7 +89,8 @@ def layout_of(result: PyTree) -> str:
 
 
 def is_library_code(tree: Any) -> bool:
-    """Whether a pytree holds only numbers and our own functions, which read nothing else."""
+    """Returns whether a pytree holds only numbers and our own functions, which read nothing else.
+    """
     return not any(map(_may_read_anything, jax.tree.leaves(tree, is_leaf=_may_read_anything)))
 
 
@@ -98,7 +99,7 @@ def _may_read_anything(node: Any) -> bool:
         return _may_read_anything(node.func)
     if type(node) in {*_SETTINGS, tuple, list, dict} or _programs.is_number(node):
         return False
-    if isinstance(function := inspect.unwrap(node), types.FunctionType):  # `jit` wraps a function
+    if isinstance(function := inspect.unwrap(node), types.FunctionType):  # `jit` wraps a function.
         return bool(function.__closure__) or not str(function.__module__).startswith(_LIBRARIES)
     if not type(node).__module__.startswith(_LIBRARIES):
         return True

@@ -16,9 +16,9 @@ from sqnjax.runtime._traced import traces_in
 
 @dataclasses.dataclass(frozen=True)
 class Placement:
-    device: Any  # the only one, or the first of the mesh
-    mesh: Mesh | None  # with one axis, along which the runs are split
-    models_mesh: Mesh | None  # over which the user's functions split the work of each run
+    device: Any  # The only device, or the first of the mesh.
+    mesh: Mesh | None  # It has one axis, along which the runs are split.
+    models_mesh: Mesh | None  # The mesh over which the user's functions split the work of each run.
     platform: str
     _copies: list[tuple[Any, Any]] = dataclasses.field(default_factory=list, compare=False)
 
@@ -95,7 +95,7 @@ class Placement:
 
 
 def _is_same(first: Any, second: Any) -> bool:
-    """Whether two arrays can share a copy. Each trace converts a NumPy array anew."""
+    """Returns whether two arrays can share a copy. Each trace converts a NumPy array anew."""
     if not (isinstance(first, np.ndarray) and isinstance(second, np.ndarray)):
         return first is second
     return first.dtype == second.dtype and np.array_equal(first, second, equal_nan=True)

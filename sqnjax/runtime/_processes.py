@@ -16,7 +16,7 @@ def are_spanned_by(mesh: Mesh | None) -> bool:
 
 
 def once(work: Callable[[], Any], shared: bool) -> None:
-    """If the processes share it, the first does the work, and all wait for it or fail with it."""
+    """Calls `work`. If it is `shared`, only the first process does, and the others wait for it."""
 
     def own_part() -> None:
         if not shared or jax.process_index() == 0:
@@ -26,7 +26,7 @@ def once(work: Callable[[], Any], shared: bool) -> None:
 
 
 def joined(array: np.ndarray) -> np.ndarray:
-    """Every process's array, one after another."""
+    """Returns the arrays of all processes, concatenated."""
     return np.asarray(multihost_utils.process_allgather(array, tiled=True))
 
 
@@ -35,7 +35,7 @@ def largest(number: Any) -> Any:
 
 
 def sum_over(compute: Callable[[], PyTree], zero: PyTree) -> PyTree:
-    """If `compute` fails in one process, it fails in all, rather than leave the others waiting."""
+    """Returns the sum of `compute()` over all processes. If it fails in one, it fails in all."""
     try:
         own, failure = compute(), None
     except (OSError, ValueError) as error:

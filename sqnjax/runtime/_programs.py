@@ -28,7 +28,7 @@ _NUMPY, _NUMBERS = (np.ndarray, np.generic), (float, jax.ShapeDtypeStruct, jax.A
 
 
 def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
-    """`build(prepare)`, where `prepare` readies a user's function, or `None`, for `call`.
+    """Returns `build(prepare)`, where `prepare` readies a user's function, or `None`, for `call`.
 
     The numbers of a function that is a pytree, or a method of one, are traced. If `build` then
     needs the value of one, as of a mask or the order of a norm, they are compiled in.
@@ -56,7 +56,7 @@ def _compiled_in(function: Any) -> Sealed:
 
 
 def call(function: Callable[..., Any], *arguments: Any, quick: bool = False) -> Any:
-    """`function(*arguments)`, compiled. `quick` asks for `quick_options`, unless it is nested."""
+    """Returns `function(*arguments)`, compiled. With `quick`, it compiles with `quick_options`."""
     program, numbers = _program_and_numbers(function, arguments)
     return (program.quick if quick and not _unstable.is_tracing() else program.jitted)(numbers)
 
@@ -87,7 +87,7 @@ def compile_now(function: Callable[..., Any], *arguments: Any, quick: bool = Fal
 
 
 def compile_later(function: Callable[..., Any], *arguments: Any, quick: bool) -> Future[Compiled]:
-    """Starts to compile `function` in a thread. Its result takes its last argument's memory."""
+    """Starts to compile `function` in a thread. Its last argument is donated to its result."""
     static, numbers = split(arguments)
     kept, x64 = len(split(arguments[:-1])[1]), jax.enable_x64.value
 
@@ -110,7 +110,7 @@ def _compilers() -> ThreadPoolExecutor:
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> jax.stages.Traced:
-    """What `call` would compile. Shapes may stand in for arrays."""
+    """Returns the trace that `call` would compile. Shapes may stand in for arrays."""
     program, numbers = _program_and_numbers(function, arguments)
     with jax.disable_jit(False):
         return program.jitted.trace(numbers)
@@ -161,12 +161,14 @@ class _Static:
     def of(cls, value: Any) -> "_Static":
         if isinstance(value, Sealed) and value.contents is not None:
             return cls(value, value.contents)
-        if isinstance(value, np.ndarray):  # it may have been changed in place
+        # An array may have been changed in place, so its contents are the key.
+        if isinstance(value, np.ndarray):
             return cls(value, (value.dtype, value.shape, hash(value.tobytes())))
         try:
             hash(value)
         except TypeError:
-            return cls(value, id(value))  # holding the value keeps any other from getting its id
+            # Holding the value keeps any other object from getting its id.
+            return cls(value, id(value))
         return cls(value, (type(value), value))
 
 
@@ -210,7 +212,7 @@ class _Program(NamedTuple):
     plain: Callable[[list[Any]], Any]
     jitted: Any
     quick: Any
-    found: dict[Any, Any]  # by `analyse` and `remembered`
+    found: dict[Any, Any]  # The results of `analyse`, `remembered` and `compile_now`.
 
 
 def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[_Program, list]:

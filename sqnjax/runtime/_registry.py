@@ -13,7 +13,7 @@ _ids = itertools.count()
 
 @contextlib.contextmanager
 def registered(item: Any) -> Iterator[np.ndarray]:
-    """Yields its id. That is an array, so a new object needs no new compilation."""
+    """Yields an id for the item. It is an array, so a new item needs no new compilation."""
     _objects[number := next(_ids)] = item
     try:
         yield np.asarray(number, np.int32)
@@ -22,5 +22,5 @@ def registered(item: Any) -> Iterator[np.ndarray]:
 
 
 def lookup(number: Any) -> Any:
-    """`None` once its block has ended, which compiled code can outlive."""
+    """Returns the item with this id, or `None` if its block has ended before the compiled code."""
     return _objects.get(int(number))

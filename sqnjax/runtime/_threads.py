@@ -25,24 +25,27 @@ _limiting_blas = threading.Lock()
 
 
 def count_threads() -> int:
-    """One per core. Just one on an accelerator, inside `jit` and the like, or with `jit` off."""
+    """Returns one for each core, but just 1 on an accelerator, while tracing, or with `jit` off."""
     if _devices.platform() != "cpu" or _unstable.is_tracing() or _programs.is_jit_disabled():
         return 1
     return _devices.count_cores()
 
 
 def count_fitting(working_bytes: float) -> int:
-    """`count_threads`, or as many as fit in half the free memory if each needs this much."""
+    """Returns `count_threads()`, or as many as fit in half the free memory at this much each."""
     return int(np.clip(_devices.free_bytes() / 2 / max(working_bytes, 1), 1, count_threads()))
 
 
 def map_in_threads(
     work: Callable[[int], T], count: int, *, threads: int, caller_helps: bool = True
 ) -> list[T]:
-    """`work(i)` for each i below `count`. A caller that helps hears Ctrl-C only after its part."""
+    """Returns `work(i)` for each i below `count`, from several threads.
+
+    With `caller_helps`, the calling thread does the first part, and notices Ctrl-C only after it.
+    """
 
     def finish(index: int) -> T:
-        with jax.enable_x64(x64):  # each thread has its own settings
+        with jax.enable_x64(x64):  # Each thread has its own JAX settings.
             result = jax.block_until_ready(work(index))
         jax.effects_barrier()
         return result
@@ -55,12 +58,12 @@ def map_in_threads(
     except BaseException:
         for other in others:
             other.cancel()
-        _pool.cache_clear()  # the next call must not queue behind abandoned work
+        _pool.cache_clear()  # The next call must not queue behind abandoned work.
         raise
 
 
 def result_of(future: Future[T]) -> T:
-    """A signal that comes just before a wait is heard only after it, so each wait is brief."""
+    """Returns a future's result. It waits in brief spells, so that no signal is missed for long."""
     while not future.done():
         wait([future], timeout=0.1)
     return future.result()
@@ -70,13 +73,13 @@ class Parts:
     """Sums that are computed in parts, one to a thread. It keeps the programs that do so."""
 
     def __init__(self, quick: bool) -> None:
-        self._quick = quick  # to compile
+        self._quick = quick  # Whether to compile with `quick_options`.
         self._cores = count_threads()
         self._programs: dict[Any, _programs.Compiled] = {}
         self._seconds: dict[Any, float] = {}
 
     def sum(self, function: Callable[..., Any], arguments: Any, kind: Any, most: int) -> Any:
-        """The sum over i of `function(*arguments, (i, k))` in NumPy, for some k up to `most`.
+        """Returns the sum over i of `function(*arguments, (i, k))`, for some k up to `most`.
 
         Calls of one `kind` differ only in the values of their arrays.
         """
@@ -102,13 +105,13 @@ class Parts:
 
 @functools.lru_cache(maxsize=2)
 def _pool(threads: int) -> ThreadPoolExecutor:
-    """Kept between calls, because starting threads can take longer than a brief job."""
+    """Returns a pool that lasts between calls, since starting threads can outlast a brief job."""
     return ThreadPoolExecutor(threads)
 
 
 @contextlib.contextmanager
 def single_threaded_blas() -> Iterator[None]:
-    """Of calls that overlap only the first sets the limit, so that the old one is restored."""
+    """Limits BLAS to one thread. If calls overlap, only the first sets and restores the limit."""
     with contextlib.ExitStack() as stack:
         if _limiting_blas.acquire(blocking=False):
             stack.callback(_limiting_blas.release)

@@ -32,7 +32,7 @@ def timed(compute: Callable[[], T]) -> Timed[T]:
         jax.monitoring.unregister_event_time_span_listener(listen)
 
     compiling, covered = 0.0, 0.0
-    for start, end in sorted(spans):  # nested traces overlap
+    for start, end in sorted(spans):  # Nested traces overlap.
         compiling += max(end - max(start, covered), 0)
         covered = max(covered, end)
     return Timed(value, max(elapsed - compiling, 0), compiling)

@@ -16,7 +16,7 @@ from sqnjax.runtime._identity import Identity, layout_of
 from sqnjax.runtime._programs import is_array, shape_of
 
 T = TypeVar("T")
-Places = tuple[int, ...]  # indices into a trace's numbers
+Places = tuple[int, ...]  # Indices into a trace's numbers.
 
 _NO_MESH = jax.sharding.AbstractMesh((), ())
 
@@ -25,15 +25,17 @@ _NO_MESH = jax.sharding.AbstractMesh((), ())
 class Code:
     """All of a trace that is compiled in. Two equal ones can use one compiled program."""
 
-    operations: Identity  # with the layout of the result, and without any number
-    structure: Any  # of the result
-    set_mesh: Any  # the abstract one under which it was traced, which is usually empty
+    operations: Identity  # This includes the layout of the result, but no number.
+    structure: Any  # The tree structure of the result.
+    set_mesh: Any  # The abstract mesh under which it was traced, which is usually empty.
     trace: _unstable.Trace = dataclasses.field(compare=False)
     inputs: list[Any] = dataclasses.field(compare=False)
     result: PyTree = dataclasses.field(compare=False)
-    literals: tuple[Any, ...] = dataclasses.field(compare=False)  # by place; `None` if passed in
+    # The number at each place, or `None` if it is passed in.
+    literals: tuple[Any, ...] = dataclasses.field(compare=False)
     literal_bytes: bytes = b""
-    argument_places: tuple[Places, ...] = ()  # where each captured array and varying number goes
+    # The places of each captured array and each varying number.
+    argument_places: tuple[Places, ...] = ()
 
     @functools.cached_property
     def array_sizes(self) -> list[int]:
@@ -41,12 +43,12 @@ class Code:
 
     @functools.cached_property
     def meshes(self) -> list[Any]:
-        """Those over which the function splits its own work."""
+        """The meshes over which the function splits its own work."""
         return [x for x in (self.set_mesh, *_unstable.meshes_in(self.trace)) if not x.empty]
 
     @functools.cached_property
     def jitted(self) -> Callable[..., list[Any]]:
-        """The function of the arguments and the inputs. JAX traces and batches it only once."""
+        """The trace as a jitted function, so that JAX traces and batches it only once."""
         trace, places, count = self.trace, self.argument_places, len(self.literals)
         captured = len(_unstable.inputs_of(trace)) - len(self.inputs)
 
@@ -161,7 +163,7 @@ def traced_for_any_numbers(build: Callable[..., T], *arguments: Any, remember: b
 
 @dataclasses.dataclass(frozen=True)
 class _Slot:
-    """Stands for the argument's number of this index, so that a cache keeps no data alive."""
+    """A placeholder for one of the arguments' numbers, so that a cache keeps no data alive."""
 
     index: int
     dtype: Any
@@ -185,7 +187,8 @@ def without_mesh(trace: Callable[[], T]) -> T:
     if not jax.sharding.get_abstract_mesh().empty:
         is_nested = _unstable.is_tracing()
         cleared = jax.sharding.use_abstract_mesh(_NO_MESH) if is_nested else jax.set_mesh(None)
-        with cleared, contextlib.suppress(Exception):  # any other error comes again below
+        # An error with any other cause is raised again below.
+        with cleared, contextlib.suppress(Exception):
             return trace()
     return trace()
 

@@ -61,13 +61,16 @@ def _spread(name: str, prefix: PyTree, absent: float, layout: Layout) -> Array:
     given = _for_each_leaf(name, _checks.readable_leaves(name, prefix), layout)
     leaves = list(map(entries, given, layout.paths, layout.shapes, layout.dtypes))
     for index, dtype in enumerate(layout.dtypes):
-        if dtype.kind == "c":  # both of its parts are free
+        if dtype.kind == "c":  # The real and the imaginary part are both free.
             leaves[index] = np.full(layout.shapes[index], complex(absent, absent))
     return layout.flatten(leaves, xp)
 
 
 def _for_each_leaf(name: str, prefix: PyTree, layout: Layout) -> list[Any]:
-    """A list of numbers stands for an array, unless the parameters have a list there too."""
+    """Returns the prefix's value for each leaf of the parameters.
+
+    A list of numbers stands for an array, unless the parameters have a list there too.
+    """
     params = jax.tree.unflatten(layout.structure, range(len(layout.shapes)))
     structure: Any
     for is_leaf in _is_none, _is_none_or_numbers:

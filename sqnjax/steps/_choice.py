@@ -1,4 +1,4 @@
-"""Which descent, and which form of BFGS, the constraints and the number of parameters call for."""
+"""Chooses the kind of descent and the form of BFGS, from the constraints and the size."""
 
 import math
 from typing import Any
@@ -17,22 +17,22 @@ from sqnjax.steps._descent import Descent
 from sqnjax.steps._projected_descent import ProjectedDescent, ProximalDescent
 
 AnyDescent = Descent | ProjectedDescent | ProximalDescent
-_MOST_EXPLICIT = 200  # parameters, past which solving with B costs more than a step on a sample
-_MOST_DENSE = 2500  # and past which a pass over H does
+_MOST_EXPLICIT = 200  # With more parameters, solving with B costs more than a step on a sample.
+_MOST_DENSE = 2500  # With more parameters, even a product with a dense H costs more than that.
 
 
 def bfgs_for(constraints: Constraints, *, scaled: Array) -> CurvatureModel:
-    """Steps under constraints need blocks of B. Without them, its inverse is cheaper."""
+    """Returns BFGS on B if there are constraints, which need its blocks, and otherwise on H."""
     return (broyden if isinstance(constraints, Unconstrained) else explicit_bfgs)(scaled=scaled)
 
 
 def can_restart(constraints: Constraints, size: int) -> bool:
-    """Whether cheap steps on samples can afford to restart from a measured Hessian."""
+    """Returns whether cheap steps on samples can afford to restart from a measured Hessian."""
     return size <= (MOST_MEASURED if isinstance(constraints, Unconstrained) else _MOST_EXPLICIT)
 
 
 def has_layers(layout: Layout) -> bool:
-    """Whether most parameters are in matrices, as a network's are."""
+    """Returns whether most parameters are in matrices, as a network's are."""
     in_matrices = sum(math.prod(shape) for shape in layout.shapes if sum(n > 1 for n in shape) > 1)
     is_real = all(dtype.kind != "c" for dtype in layout.dtypes)
     return is_real and 2 * in_matrices > layout.size > _MOST_DENSE
@@ -51,7 +51,7 @@ def self_scaled_for(constraints: Constraints, size: int) -> CurvatureModel:
 def descent_from(
     point: Point, constraints: Constraints, model: CurvatureModel, *, restarts: bool
 ) -> Any:
-    """Only one that `restarts` has `restarted`."""
+    """Returns a descent from the point. It has the method `restarted` only if `restarts` is set."""
     xp, curvature = namespace(point.x), model.init(point.x)
     if not restarts:
         return descent_with(point, constraints, curvature)

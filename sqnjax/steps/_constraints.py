@@ -10,8 +10,9 @@ from typing import NamedTuple
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._point import Point
 
-_SHORT_STEP = 0.01  # of a full one: a step that an edge cuts to less is hardly worth its cost
-_SURELY = 3  # times its noise, a slope keeps its sign
+# A step that an edge cuts to less than this share of its length is hardly worth its cost.
+_SHORT_STEP = 0.01
+_SURELY = 3  # A slope that is this many times its noise surely keeps its sign.
 
 
 class Box(NamedTuple):
@@ -23,41 +24,43 @@ class Box(NamedTuple):
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
     def limit(self, direction: Array) -> Array:
-        """The side that each coordinate is heading for."""
+        """Returns the bound that each coordinate is heading for."""
         return namespace(direction).where(direction > 0, self.upper, self.lower)
 
     def reach(self, x: Array, direction: Array) -> Array:
-        """The step at which each coordinate gets there."""
+        """Returns the step at which each coordinate reaches its bound."""
         xp = namespace(x, direction)
         return xp.where(direction == 0, xp.inf, (self.limit(direction) - x) / direction)
 
     def along(self, x: Array, direction: Array, step: Array) -> Array:
-        """x + step · direction, projected. Whatever arrives, up to round-off, is exactly there."""
+        """Returns x + step · direction, projected. What reaches a bound lands on it exactly."""
         xp = namespace(x, direction)
         arrived = self.reach(x, direction) <= step * (1 + 8 * xp.finfo(x.dtype).eps)
         return xp.where(arrived, self.limit(direction), self.project(x + step * direction))
 
     def unblocked(self, x: Array, direction: Array) -> Array:
-        """The direction, without the coordinates that cannot move along it."""
+        """Returns the direction, without the coordinates that cannot move along it."""
         return namespace(x, direction).where(self.reach(x, direction) > 0, direction, 0)
 
     def free_pair(self, x: Array, s: Array, y: Array) -> tuple[Array, Array]:
-        """From such pairs, a model of the inverse learns that of the free coordinates' Hessian."""
+        """Returns (s, y), with y zero where a bound held x, so that H learns only the free block.
+        """
         return s, namespace(s).where((s == 0) & ((x <= self.lower) | (x >= self.upper)), 0, y)
 
 
 class Face(NamedTuple):
-    """The piece that descent from a point stays on. A held coordinate has no room in its box."""
+    """The smooth piece on which a descent stays. A held coordinate has equal bounds in its box."""
 
     box: Box
-    tilt: Array  # the gradient of the penalty on it
+    tilt: Array  # The gradient of the L1 penalty on this piece.
 
     @property
     def held(self) -> Array:
         return self.box.lower == self.box.upper
 
     def nearly_held(self, point: Point, direction: Array) -> tuple[Array, Array]:
-        """The coordinates that would cut a step short almost at once, and a step for them alone."""
+        """Returns the coordinates that would cut a step short at once, and their step to the edge.
+        """
         near = (self.box.reach(point.x, direction) < _SHORT_STEP) & (direction * point.gradient < 0)
         return near, namespace(direction).where(near, self.box.limit(direction) - point.x, 0)
 
@@ -67,7 +70,8 @@ class Constraints(NamedTuple):
     l1: Array
 
     def feasible(self, x: Array) -> Array:
-        """Every point passes through here, so the loss never sees one outside the bounds."""
+        """Returns x projected onto the bounds. Every point that the loss sees passes through here.
+        """
         return self.box.project(x).astype(x.dtype)
 
     def penalty(self, x: Array) -> Array:
@@ -80,7 +84,7 @@ class Constraints(NamedTuple):
         return Point(x, value + self.penalty(x), gradient, smooth)
 
     def margin(self, point: Point) -> Array:
-        """The least slope away from each coordinate's place. It is held where this is positive."""
+        """Returns each coordinate's least slope away from its place. If positive, it is held."""
         return namespace(point.x).minimum(*self._slopes(point.x, point.smooth))
 
     def held(self, point: Point) -> Array:
@@ -96,17 +100,17 @@ class Constraints(NamedTuple):
         return Face(box, xp.where(negative, -self.l1, self.l1))
 
     def linear_change(self, smooth: Array, start: Array, end: Array) -> Array:
-        """In the objective between two points, if the loss had this gradient all the way."""
+        """Returns the objective's change from `start` to `end`, if the loss were linear."""
         return (smooth * (end - start) + self.l1 * (abs(end) - abs(start))).sum(axis=-1)
 
     def difference(self, one: Point, other: Point) -> Array:
-        """Between two samples' gradients, on the coordinates that are not surely held."""
+        """Returns the difference of two samples' gradients, where no bound surely holds x."""
         difference = one.loss_gradient - other.loss_gradient
         margin = namespace(one.x).minimum(self.margin(one), self.margin(other))
         return difference * (margin < _SURELY * abs(difference))
 
     def _slopes(self, x: Array, smooth: Array) -> tuple[Array, Array]:
-        """Of the objective, as each coordinate goes up and as it goes down."""
+        """Returns the objective's slopes as each coordinate goes up, and as it goes down."""
         xp = namespace(x, smooth)
         up = smooth + xp.where(x < 0, -self.l1, self.l1)
         down = -smooth + xp.where(x > 0, -self.l1, self.l1)
@@ -114,7 +118,7 @@ class Constraints(NamedTuple):
 
 
 class Unconstrained(Constraints):
-    """The same questions, with answers that cost nothing."""
+    """`Constraints` for a fit that has none. Its methods cost nothing."""
 
     def feasible(self, x: Array) -> Array:
         return x

@@ -12,7 +12,8 @@ from sqnjax.steps._line_search import LONGEST_STEP, Trial, line_search
 from sqnjax.steps._region import Region
 
 Evaluate = Callable[[Array], Point]
-_NEAR_THE_LIMIT = 0.9  # a search stays this far inside a bracket, so a longer step is the limit
+# A line search stays this far inside its bracket, so a longer step has hit the limit.
+_NEAR_THE_LIMIT = 0.9
 
 
 def longest_step(region: Region | None, direction: Array) -> Array:
@@ -22,14 +23,14 @@ def longest_step(region: Region | None, direction: Array) -> Array:
 def searched(
     trial: Callable[[Array], Trial], start: Trial, longest: Array, **limits: Array
 ) -> Move:
-    """A `line_search` among trials whose details are points."""
+    """Returns the move that `line_search` finds, among trials whose details are points."""
     best, evaluations = line_search(trial, start, longest=longest, **limits)
     held_back = best.step > _NEAR_THE_LIMIT * longest
     return Move(start.details, best.details, best.step, evaluations, held_back)
 
 
 class Descent(NamedTuple):
-    """The model sees coordinates z in which x = basis · z, so it starts from measured curvature."""
+    """A point with its curvature model, which works in coordinates z with x = basis · z."""
 
     point: Point
     basis: Array | None
@@ -39,7 +40,7 @@ class Descent(NamedTuple):
         return self._to_x(model.precondition(self.curvature, self._to_z(gradient)))
 
     def gain(self, model: CurvatureModel, gradient: Array) -> Array:
-        """What the model expects a full step against this gradient to take off the loss."""
+        """Returns the decrease in the loss that the model predicts for a full step."""
         gradient = self._to_z(gradient)
         return gradient @ model.precondition(self.curvature, gradient) / 2
 

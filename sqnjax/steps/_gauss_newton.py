@@ -19,13 +19,18 @@ from sqnjax.core._control import lane_by_lane, max_over_lanes
 from sqnjax.core._point import ULPS
 from sqnjax.curvature._jacobian import Residuals
 
-_MOST_BYTES = 2**30  # of a Jacobian
-_GOOD, _POOR = 0.75, 0.25  # shares of the predicted fall, as in any trust region
-_EASING, _TIGHTENING = 0.5, 4.0  # of μ after such steps: a poor one wastes more than a timid one
-_MOST_ITERATIONS = 50  # of conjugate gradients, where the Jacobian would not fit
-_ITERATING_PASSES = 4 * _MOST_ITERATIONS + 8  # two solves, with a pass each way in an iteration
-_TRIAL_PASSES = 3  # two for the second derivative, as for a Hessian's product, and one to judge
-_PROBE = 0.1  # of a step, over which differences stand in for forward mode, as in their paper
+_MOST_BYTES = 2**30  # A larger Jacobian is not stored.
+# As in a trust region, a step is judged by its share of the predicted decrease.
+_GOOD, _POOR = 0.75, 0.25
+# μ changes by these factors. A poor step wastes more than a timid one, so μ rises faster.
+_EASING, _TIGHTENING = 0.5, 4.0
+# Conjugate gradients take this many iterations, where the Jacobian is not stored.
+_MOST_ITERATIONS = 50
+# A step has two solves, and each iteration has one pass with J and one with Jᵀ.
+_ITERATING_PASSES = 4 * _MOST_ITERATIONS + 8
+_TRIAL_PASSES = 3  # The second derivative counts as two passes, and judging the step as one.
+# Without forward mode, finite differences span this share of a step, as in their paper.
+_PROBE = 0.1
 
 Solve = Callable[[jax.Array], jax.Array]  # r ↦ (JᵀJ + λI)⁻¹ Jᵀr
 
@@ -40,13 +45,13 @@ class Damping(NamedTuple):
 
 
 class Step(NamedTuple):
-    x: jax.Array  # unchanged, if the step gained nothing
-    values: jax.Array  # the residuals before it
-    before: jax.Array  # their loss
-    gradient: jax.Array  # there
+    x: jax.Array  # It is unchanged if the step gained nothing.
+    values: jax.Array  # The residuals before the step.
+    before: jax.Array  # The loss before the step.
+    gradient: jax.Array  # The gradient before the step.
     after: jax.Array
     damping: Damping
-    passes: jax.Array  # over the batch
+    passes: jax.Array  # The passes over the batch that the step took.
 
 
 class _Proposal(NamedTuple):
@@ -79,7 +84,7 @@ def step(residuals: Residuals, x: jax.Array, damping: Damping) -> Step:
 
 
 def passes(residuals: Residuals, x: jax.Array) -> tuple[int, int]:
-    """Over the batch in a step, if the rows are independent and if they are not."""
+    """Returns a step's passes over the batch, if the rows are independent and if they are not."""
     both = residuals.passes(x) if fits(residuals, x) else (_ITERATING_PASSES,) * 2
     return both[0] + _TRIAL_PASSES, both[1] + _TRIAL_PASSES
 
@@ -119,14 +124,17 @@ def _accelerated(
     solve: Solve,
     jacobian: Any,
 ) -> _Proposal:
-    """The pass for r″ also gives the true r and Jd, which check a Jacobian that came from rows."""
+    """Returns the step with geodesic acceleration, and checks a Jacobian that came from rows.
+
+    The pass for r″ also gives the true r and Jd, which that Jacobian must reproduce.
+    """
     direction = -solve(values)
     true_values, image, bend = _along(residuals, x, direction)
     is_consistent = jnp.bool_(True)
     if jacobian is not None:
         sizes = abs(jacobian) @ (abs(x) + abs(direction)) + abs(values)
         errors = abs(values - true_values) + abs(jacobian @ direction - image)
-        if not residuals.has_forward_mode(x):  # differences are too rough to judge Jd by
+        if not residuals.has_forward_mode(x):  # Finite differences are too rough to check Jd.
             errors = abs(values - true_values)
         is_consistent = ~(errors.sum() > jnp.finfo(x.dtype).eps ** 0.5 * sizes.sum())
     step = direction - solve(bend) / 2
@@ -134,7 +142,7 @@ def _accelerated(
 
 
 def _along(residuals: Residuals, x: jax.Array, direction: jax.Array) -> tuple[jax.Array, ...]:
-    """The residuals, and their first two derivatives along the direction."""
+    """Returns the residuals, and their first two derivatives along the direction."""
 
     def once(x: jax.Array) -> tuple[jax.Array, jax.Array]:
         return jax.jvp(residuals, (x,), (direction,))
@@ -148,7 +156,7 @@ def _along(residuals: Residuals, x: jax.Array, direction: jax.Array) -> tuple[ja
 
 
 def _by_factorization(jacobian: jax.Array, shift: jax.Array) -> Solve:
-    """In the smaller of the two spaces."""
+    """Returns r ↦ (JᵀJ + λI)⁻¹ Jᵀr, by a Cholesky factor of JᵀJ or JJᵀ, whichever is smaller."""
     is_wide = jacobian.shape[0] < jacobian.shape[1]
     gram = jacobian @ jacobian.T if is_wide else jacobian.T @ jacobian
     limits = jnp.finfo(gram.dtype)

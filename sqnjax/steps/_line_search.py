@@ -11,7 +11,7 @@ from sqnjax.core._arrays import Array, choose, namespace, repeat_while
 from sqnjax.core._types import PyTree
 
 MOST_EVALUATIONS = 20
-LONGEST_STEP = 1e4  # on a batch, which may have no minimum
+LONGEST_STEP = 1e4  # The loss on one batch may have no minimum, so a search needs a limit.
 _DECREASE, _CURVATURE = 1e-4, 0.9
 
 
@@ -21,23 +21,23 @@ class Trial(NamedTuple):
     step: Array
     value: Array
     slope: Array
-    details: PyTree  # whatever else the caller wants of the step that is chosen
-    # Where a projection bends the line: whether it has by this step, and the start's slope along
-    # the chord to here. `slope` is then along that chord too.
+    details: PyTree  # Anything else that the caller wants to keep from the chosen step.
+    # These two are for a projected line: whether it has bent by this step, and the start's slope
+    # along the chord to here. `slope` is then along that chord too.
     bent: Array = None
     chord: Array = None
 
 
 class _End(NamedTuple):
     step: Array
-    change: Array  # in the loss, from the start
+    change: Array  # The change in the loss from the start.
     slope: Array
 
 
 class _Bracket(NamedTuple):
     best: Trial
-    low: _End  # at `best`
-    high: _End  # at infinity, until a step is too long
+    low: _End  # This end is at the best trial.
+    high: _End  # This end is at infinity, until some step is too long.
     next_step: Array
     evaluations: Array
     going: Array
@@ -53,7 +53,7 @@ def line_search(
     max_evaluations: Array = MOST_EVALUATIONS,
     weak: Array = False,
 ) -> tuple[Trial, Array]:
-    """The best trial, which is `start` if none was better, and the number of evaluations.
+    """Returns the best trial, which is `start` if none was better, and the evaluations.
 
     Args:
         evaluate: Gives the trial at a step.
@@ -85,7 +85,8 @@ def line_search(
         best, low = choose(lower, (trial, new), (bracket.best, bracket.low))
 
         level = (abs(trial.slope) <= -_CURVATURE * start.slope) | (weak & (trial.slope > 0))
-        level = level if trial.bent is None else level | trial.bent  # no slope need level there
+        # Past a bend, the slope need not level out.
+        level = level if trial.bent is None else level | trial.bent
         found = lower & (level | ((trial.step >= longest) & ~passed_minimum))
         # At a kink, or where the slopes are round-off too, no step meets the conditions.
         futile = (abs(high.step - low.step) <= 1e-3 * low.step) | (
@@ -115,7 +116,7 @@ def line_search(
 
 
 def first_step(last: Array, position: Array, direction: Array, unscaled: Array) -> Array:
-    """The step to try first on a batch, from the last one taken and the norms of two vectors.
+    """Returns the step to try first on a batch, from the last step and the norms of x and d.
 
     Self-scaling keeps steps bold, so one that had to back off is likely to again. A model that is
     still `unscaled` may move the parameters by their own length, or by 1.
@@ -126,7 +127,7 @@ def first_step(last: Array, position: Array, direction: Array, unscaled: Array) 
 
 
 def _interpolate(low: _End, high: _End, least: Array) -> Array:
-    """The minimum of a cubic through both ends, at least the fraction `least` from the low one."""
+    """Returns the minimum of a cubic through both ends, at least `least` of the way from `low`."""
     xp, width = namespace(low.slope), high.step - low.step
     # In units where the bracket is [0, 1] and the slope at 0 is −1.
     rise, slope = (high.change - low.change) / (-low.slope * width), high.slope / -low.slope

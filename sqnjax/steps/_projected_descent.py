@@ -14,8 +14,9 @@ from sqnjax.steps._descent import Evaluate, longest_step, searched
 from sqnjax.steps._line_search import Trial
 from sqnjax.steps._region import Region
 
-# A measured step is taken if it promises this multiple of the model's gain. When whole, it is the
-# more accurate of the two. When an edge cuts it short, the model's step has allowed for that.
+# The Newton step from a measured Hessian is taken if it promises this multiple of the model's
+# decrease. A whole one is more accurate than the model's step. One that a bound cuts short must
+# promise more, since the model's step allows for bounds.
 _WHOLE_NEWTON, _CUT_NEWTON = 0.9, 2.0
 
 
@@ -86,12 +87,13 @@ class ProjectedDescent(NamedTuple):
 
 
 class ProximalDescent(NamedTuple):
-    """It heads for the model's own minimum, so one step can hold or release many coordinates."""
+    """A descent toward the model's constrained minimum, which can hold or free many coordinates."""
 
     point: Point
     constraints: Constraints
     curvature: ExplicitState
-    newton: Array  # the step on the free coordinates, if their Hessian has just been measured
+    # The Newton step on the free coordinates, if their Hessian has just been measured.
+    newton: Array
 
     def precondition(self, model: CurvatureModel, gradient: Array) -> Array:
         free = ~self.constraints.held(self.point) | (gradient != 0)
@@ -122,7 +124,7 @@ class ProximalDescent(NamedTuple):
         return ProximalDescent(move.end, self.constraints, curvature, 0 * self.newton), move
 
     def _heading(self, region: Region | None) -> tuple[Box, Array]:
-        """A direction, and the box to project it onto."""
+        """Returns a box, and a direction to project onto it."""
         xp, here, (bounds, l1) = namespace(self.point.x), self.point, self.constraints
         near = bounds
         if region is not None:

@@ -6,13 +6,14 @@ from sqnjax.core import _arrays
 from sqnjax.core._arrays import Array, choose, divide, namespace, norm, repeat_while
 from sqnjax.core._point import Move
 
-_FIRST_RADIUS = 0.5  # so that no parameter changes its sign before the loss is known to be convex
-_NEARLY_FULL = 0.9  # a search that backs off further than this has found its direction too long
-_SHIFT_ACCURACY = 0.02  # in log λ; the line search makes up the rest
+# This radius lets no parameter change its sign before the loss is known to be convex.
+_FIRST_RADIUS = 0.5
+_NEARLY_FULL = 0.9  # A line search that ends below this step has found its direction too long.
+_SHIFT_ACCURACY = 0.02  # This accuracy in log λ is enough, since the line search makes up the rest.
 
 
 class Region(NamedTuple):
-    """How far a trial may go: its relative changes have a norm of at most `radius`.
+    """A trust region: a trial's relative changes have a norm of at most `radius`.
 
     A change is relative to the largest size that the coordinate has had. One that started at zero
     has no known scale, and no limit while the loss is convex.
@@ -33,7 +34,10 @@ class Region(NamedTuple):
         return self._replace(sizes=0 * self.sizes)
 
     def cautious_if(self, concave: Array, x: Array) -> "Region":
-        """Where the loss is not convex, a step with no limit can fling a parameter out of reach."""
+        """Returns the region with a limit on every coordinate, if the loss is concave here.
+
+        There, a step with no limit can throw a parameter too far to come back.
+        """
         unknown = concave & (self.sizes == 0)
         xp = namespace(x)
         return self._replace(sizes=xp.where(unknown, xp.maximum(abs(x), 1), self.sizes))
@@ -42,14 +46,15 @@ class Region(NamedTuple):
         return self.radius / norm(self.weights * direction)
 
     def explains(self, move: Move) -> Array:
-        """Whether a move gained little only because the parameters have yet to grow.
+        """Returns whether a move gained little only because the parameters have yet to grow.
 
         Without this, a fit that starts many orders of magnitude too small would stall.
         """
         return move.held_back & (self.radius >= _FIRST_RADIUS)
 
     def after(self, move: Move, trusted: Array, concave: Array) -> "Region":
-        """Grows after a step to its edge. It shrinks if a `trusted` direction went too far."""
+        """Returns the region after a move: larger if it reached the edge, smaller if it overshot.
+        """
         xp = namespace(self.sizes)
         length = norm(self.weights * (move.end.x - move.start.x))
         backed_off = trusted & (move.step < _NEARLY_FULL) & (move.evaluations > 1)
@@ -62,7 +67,7 @@ class Region(NamedTuple):
         return Region(xp.maximum(self.sizes, abs(move.end.x)) * (self.sizes > 0), radius)
 
     def confine(self, basis: Array, gradient: Array) -> Array:
-        """The basis of H + λ diag(weights)², with the least λ that keeps its step inside.
+        """Returns the basis of H + λ diag(weights)², with the least λ that keeps its step inside.
 
         A Newton step that is only cut short leads curve fits to wrong minima.
         """

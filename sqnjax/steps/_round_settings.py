@@ -6,15 +6,16 @@ from typing import Any, NamedTuple
 from sqnjax.core import _checks
 from sqnjax.core._arrays import Array, namespace
 
-_LEAST_BATCH = 32  # rows; fewer take no less time
+_LEAST_BATCH = 32  # A batch of fewer rows takes no less time.
 _SHARE_OF_ROWS = (
-    0.7  # that a round's batches cover, so that its steps cost about twice its snapshot
+    0.7
 )
-_MOST_STEPS = 140  # in a round, after which the snapshot is too far away to reduce the variance
+# After this many steps in a round, the snapshot is too far away to reduce the variance.
+_MOST_STEPS = 140
 
 
 class Rounds(NamedTuple):
-    """A size of `None` is yet to be chosen."""
+    """The settings of variance-reduced rounds. A size of `None` is yet to be chosen."""
 
     batch_size: Any = None
     snapshot_every: Any = None
@@ -56,7 +57,7 @@ class Rounds(NamedTuple):
         return self._replace(batch_size=rows, snapshot_every=1, pair_batch_size=rows)
 
     def next_learning_rate(self, rate: Array, kept: Array) -> Array:
-        """After a round that was kept, or rolled back."""
+        """Returns the rate after a round that was kept or rolled back."""
         xp = namespace(rate)
         grown = xp.minimum(rate * self.increase_factor, xp.maximum(self.max_learning_rate, rate))
         return xp.where(kept, grown, rate * self.decrease_factor).astype(rate.dtype)

@@ -25,7 +25,7 @@ class Batches(Protocol):
     def total(self) -> int: ...
 
     def take(self, first: jax.Array, size: int) -> tuple[PyTree, jax.Array]:
-        """`size` rows, and the first row of the next batch."""
+        """Returns a batch of `size` rows, and the first row of the next batch."""
 
     def evaluate(self, x: jax.Array, batch: PyTree) -> tuple[jax.Array, jax.Array]: ...
 
@@ -33,7 +33,7 @@ class Batches(Protocol):
 class Outcome(NamedTuple):
     point: Point
     curvature: PyTree
-    judged: Array  # on all the rows; a round that blows up is not worth the pass
+    judged: Array  # Whether the end was evaluated on all the rows. A round that blows up is not.
     kept: Array
     steps: Array
     batch_calls: Array
@@ -43,10 +43,10 @@ class Round(NamedTuple):
     settings: Rounds
     model: CurvatureModel
     batches: Batches
-    key: Array  # as raw data, with the steps so far to fold into it
+    key: Array  # The key's raw data. The steps so far are folded into it.
     steps: Array
     learning_rate: Array
-    budget: Array  # for the batches
+    budget: Array  # The oracle calls that the batches may use.
     round_off: Array
 
     def take(
@@ -57,7 +57,11 @@ class Round(NamedTuple):
         evaluate: Evaluate,
         most: Array,
     ) -> Outcome:
-        """It holds what the snapshot's exact gradient holds, and keeps no loss above `most`."""
+        """Takes one round from `here`, and keeps its end only if the loss is lower there.
+
+        Coordinates that are held at the snapshot stay held. A tie is never kept above the loss
+        `most`.
+        """
         xp, (box, tilt) = namespace(here.x), constraints.face(here)
         snapshot = Snapshot(here.x, here.loss_gradient + tilt)
         loop = _programs.call(_inner_loop, self, snapshot, curvature, box)
@@ -90,7 +94,7 @@ class _Loop(NamedTuple):
 
 
 def _inner_loop(round: Round, snapshot: Snapshot, curvature: PyTree, box: Box) -> _Loop:
-    """Steps from the snapshot until the next one is due, the budget ends or the loss takes off."""
+    """Steps from the snapshot until the next is due, the budget ends or the loss blows up."""
     settings, model, batches, key, _, rate, budget, round_off = round
     key = jax.random.fold_in(jax.random.wrap_key_data(key, impl="threefry2x32"), round.steps)
     step_cost, pair_cost = 2 * settings.batch_size, 2 * settings.pair_batch_size
@@ -137,7 +141,7 @@ def _inner_loop(round: Round, snapshot: Snapshot, curvature: PyTree, box: Box) -
             going=(steps < settings.snapshot_every) & (loop.sfo_calls + step_cost <= budget),
         )
         if settings.batch_size == batches.total and settings.snapshot_every == 1:
-            return loop  # the loss may not even take a batch
+            return loop  # There are no batches, and the loss may not even take one.
         loop = when(loop.going, estimate_gradient, loop)
         due = (steps % settings.pair_every == 0) & (loop.sfo_calls + pair_cost <= budget)
         return when(due & ~loop.blown_up, absorb_pair, loop)

@@ -10,13 +10,14 @@ from sqnjax.core._point import ULPS, Point
 from sqnjax.curvature._explicit_bfgs import ExplicitState
 from sqnjax.steps._constraints import Constraints, Face
 
-_STEPS = 0.4 ** np.arange(8)  # tried together along each direction, at one product's cost
-_MOST_SOLVES = 200  # the next step carries on from wherever these have got to
+# These steps are tried together along each direction, at the cost of one product.
+_STEPS = 0.4 ** np.arange(8)
+_MOST_SOLVES = 200  # If the solves run out, the next step carries on from where they got to.
 
 
 class _Search(NamedTuple):
     x: Array
-    change: Array  # in the model
+    change: Array  # The change in the model's value.
     face: Face
     free: Array
     checked: Array  # the change when the face was last chosen
@@ -27,7 +28,7 @@ class _Search(NamedTuple):
 def minimize_model(
     model: ExplicitState, point: Point, constraints: Constraints
 ) -> tuple[Array, Array]:
-    """The minimum, and its gain.
+    """Returns the model's minimum under the constraints, and the decrease to it.
 
     Newton steps hold every coordinate that they bring to an edge. Only at the minimum of a face are
     coordinates released, so no face is met twice (Lawson and Hanson, 1974).
@@ -70,10 +71,10 @@ def minimize_model(
 
 
 def convex_model(hessian: Array, point: Point, lengths: Array, held: Array) -> ExplicitState:
-    """The Hessian with its eigenvalues made positive, in units where its diagonal is 1."""
+    """Returns the Hessian with its eigenvalues made positive, in units where its diagonal is 1."""
     xp, height = namespace(hessian), abs(point.value) + (point.value == 0)
     diagonal = abs(hessian.diagonal())
-    # With no curvature of its own, a coordinate gets that at which its step takes off the loss.
+    # A coordinate with no curvature gets that at which its step would remove the whole loss.
     stand_in = xp.where(point.smooth == 0, height / lengths**2, point.smooth**2 / height)
     stand_in = xp.maximum(stand_in, abs(hessian * lengths).max(axis=1) / lengths)
     roots = xp.where(diagonal > 0, diagonal, stand_in) ** 0.5

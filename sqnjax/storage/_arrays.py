@@ -21,7 +21,7 @@ def write_arrays(path: Path, saved: Saved) -> None:
 
 
 def read_arrays(path: Path, newest_format: int) -> Saved:
-    """Of a file in a newer format, only the description is read."""
+    """Returns a file's contents. If its format is newer, only the description is read."""
     with path.open("rb") as opened, np.load(opened) as file:
         about = json.loads(str(file["about"]))
         names = about["names"] if about["format_version"] <= newest_format else []

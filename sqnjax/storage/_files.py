@@ -15,12 +15,13 @@ import filelock
 
 # `Path` folds the two slashes of a URL into one. A single letter is a drive on Windows.
 _URL = re.compile(r"[A-Za-z][\w+.:-]+:[/\\]")
-_ABANDONED_SECONDS = 120.0  # since a lock was renewed; far more than the clocks of a cluster differ
+# A lock this old is abandoned. The clocks of a cluster differ by far less.
+_ABANDONED_SECONDS = 120.0
 _POLL_SECONDS = 0.05
 
 
 def local_path(name: str, path: Any) -> Path:
-    """Checks the argument `name`, which is a place to write to."""
+    """Returns the argument `name` as a local path to write to. It refuses a URL."""
     if not isinstance(path, str | os.PathLike) or not os.fspath(path):
         raise TypeError(f"{name} must be the path of a folder, got {path!r}.")
     if _URL.match(os.fspath(path)):
@@ -33,7 +34,7 @@ def local_path(name: str, path: Any) -> Path:
 
 @contextlib.contextmanager
 def replacing(target: Path) -> Iterator[BinaryIO]:
-    """A file to write, which takes the place of `target` only once it is complete."""
+    """Yields a file to write, which takes the place of `target` only once it is complete."""
     target.parent.mkdir(parents=True, exist_ok=True)
     draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.tmp")
     try:
@@ -47,7 +48,7 @@ def replacing(target: Path) -> Iterator[BinaryIO]:
 
 
 def remove_drafts(target: Path) -> None:
-    """Those that a killed process left. Call it only while no other can be writing `target`."""
+    """Removes the drafts of `target` that a killed process left. No other may be writing it."""
     for draft in target.parent.glob(f".{target.name}.*.tmp"):
         draft.unlink(missing_ok=True)
 
@@ -62,7 +63,7 @@ def write_json(target: Path, content: Any, indent: int | None = None) -> None:
 
 
 def try_lock(file: Path) -> filelock.BaseFileLock | None:
-    """The lock, or `None` if another holds it. The system releases it if the process dies."""
+    """Returns the lock, or `None` if another holds it. It is released if the process dies."""
     file.parent.mkdir(parents=True, exist_ok=True)
     lock = filelock.FileLock(file)
     try:
@@ -86,7 +87,7 @@ def locked(file: Path, if_taken: Callable[[], None] = lambda: None) -> Iterator[
 
 
 def try_to_hold(file: Path) -> Callable[[], None] | None:
-    """Takes a lock and keeps its file fresh. Returns how to let go, or `None` if another has it.
+    """Takes a lock, and returns the function that releases it, or `None` if another holds it.
 
     A network's file server may keep the lock of a machine that died, so an old file is removed.
     """
@@ -105,7 +106,8 @@ def try_to_hold(file: Path) -> Callable[[], None] | None:
 
     def let_go() -> None:
         released.set()
-        with contextlib.suppress(OSError):  # before the release, or another's lock could go with it
+        # Unlinking after the release could remove another process's lock.
+        with contextlib.suppress(OSError):
             file.unlink()
         lock.release()
 
@@ -126,7 +128,7 @@ def holding(file: Path) -> Iterator[None]:
 
 @contextlib.contextmanager
 def removed_if_unused(folder: Path, *own_files: str) -> Iterator[None]:
-    """If the block makes `folder` and fails with only `own_files` in it, the folder goes again."""
+    """Removes the folder again if the block makes it, and fails with only `own_files` in it."""
     made = [each for each in (folder, *folder.parents) if not each.exists()]
     try:
         yield

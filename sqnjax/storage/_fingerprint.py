@@ -12,11 +12,11 @@ from sqnjax.core._types import PyTree
 
 # The larger a block, the larger the change of one entry that its round-off hides.
 _BLOCKS, _LEAST_ENTRIES, _MOST_ENTRIES = 256, 2**6, 2**16
-_ULPS = 16  # by which each entry may differ, when another processor computes it
+_ULPS = 16  # Another processor may compute each entry this many units of round-off away.
 
 
 def fingerprint(tree: PyTree, *, whole: bool = False) -> np.ndarray:
-    """A row for each block of rows of each array: what round-off could do, and then two sums.
+    """Returns a row for each block of each array: a tolerance, and then two weighted sums.
 
     With `whole`, each array is one block. Those that this process cannot read are left out.
     """
@@ -59,8 +59,8 @@ def _of_block(block: np.ndarray) -> list[float]:
 
 @functools.lru_cache(maxsize=4)
 def _weights(count: int) -> np.ndarray:
-    """Of both signs, and different at each place, so that a change of order shows too."""
+    """Returns two rows of weights that differ at each place, so that a change of order shows."""
     places = np.arange(1, count + 1, dtype=np.uint64)
     mixed = places**2 * np.array([[0x9E3779B97F4A7C15], [0xBF58476D1CE4E5B9]], np.uint64)
     shares = (mixed >> np.uint64(40)).astype(float) / 2**24
-    return np.where(shares < 0.5, shares - 1, shares)  # none is near zero
+    return np.where(shares < 0.5, shares - 1, shares)  # No weight is near zero.

@@ -29,7 +29,7 @@ def describe_machine() -> dict[str, Any]:
 
 @functools.cache
 def revision(checkout: Path, watched: str = ".") -> str:
-    """The commit that is checked out. A plus sign says that files in `watched` differ from it."""
+    """Returns the commit that is checked out, with a plus sign if files in `watched` differ."""
 
     def git(*arguments: str) -> str:
         try:

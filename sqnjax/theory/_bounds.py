@@ -12,7 +12,7 @@ _ROUND_OFF = 1e-12
 
 
 def eigenvalue_bounds(model: CurvatureModel, *, zeta: float = 0.0) -> Bounds:
-    """m and M for a curvature model and a constant ζ.
+    """Returns the paper's m and M, for a curvature model and a constant ζ.
 
     Examples:
         >>> sqnjax.theory.eigenvalue_bounds(sqnjax.curvature.damped_bfgs(delta=0.5), zeta=1.0)
@@ -30,7 +30,7 @@ def eigenvalue_bounds(model: CurvatureModel, *, zeta: float = 0.0) -> Bounds:
 
 
 def constant_step(*, lipschitz: float, lower: float, upper: float) -> float:
-    """The step m / (LM²) of Corollary 3.2. No step may exceed twice this."""
+    """Returns the step m / (LM²) of Corollary 3.2. No step may exceed twice this."""
     lower, upper = _checks.positive("lower", lower), _checks.positive("upper", upper)
     if lower > upper:
         raise ValueError(f"lower ({lower:g}) is above upper ({upper:g}). Swap them.")
@@ -40,7 +40,9 @@ def constant_step(*, lipschitz: float, lower: float, upper: float) -> float:
 def iterate_probabilities(
     step_sizes: ArrayLike, *, lipschitz: float, lower: float, upper: float
 ) -> np.ndarray:
-    """P_R of Theorem 3.1, for [`RandomIterate`][sqnjax.RandomIterate]: P_R(k) ∝ mα_k − LM²α_k²/2.
+    """Returns Theorem 3.1's distribution of R: P_R(k) ∝ mα_k − LM²α_k²/2.
+
+    Pass it to [`RandomIterate`][sqnjax.RandomIterate].
 
     Raises:
         ValueError: If a step is above 2m / (LM²), or all are at that limit.
@@ -63,7 +65,7 @@ def gradient_bound(
     sigma: float,
     initial_gap: float,
 ) -> float:
-    """Theorem 3.1's bound on E‖∇f(x_R)‖². `batch_sizes` is one number, or one per step.
+    """Returns Theorem 3.1's bound on E‖∇f(x_R)‖². `batch_sizes` is one number, or one per step.
 
     Raises:
         ValueError: If a step is above 2m / (LM²), or all are at that limit.
@@ -84,7 +86,7 @@ def gradient_bound(
 
 
 def batch_size_for_budget(budget: int, *, lipschitz: float, sigma: float, d_tilde: float) -> int:
-    """The batch size of Corollary 3.3, for `budget` calls not counting curvature."""
+    """Returns the batch size of Corollary 3.3, for `budget` calls not counting curvature."""
     budget = _checks.whole("budget", budget)
     return math.ceil(min(budget, max(1, _ideal_batch(budget, lipschitz, sigma, d_tilde))))
 
@@ -99,7 +101,7 @@ def budget_bound(
     initial_gap: float,
     d_tilde: float,
 ) -> float:
-    """Corollary 3.3's bound on E‖∇f(x_R)‖², at the constant step and that batch size."""
+    """Returns Corollary 3.3's bound on E‖∇f(x_R)‖², at the constant step and its batch size."""
     budget = _checks.whole("budget", budget)
     descent = descent_constant(lipschitz, lower, upper, initial_gap)
     batch = _ideal_batch(budget, lipschitz, sigma, d_tilde)
@@ -117,7 +119,7 @@ def budget_for_epsilon(
     initial_gap: float,
     d_tilde: float,
 ) -> int:
-    """The calls, not counting curvature, that give E‖∇f(x_R)‖² ≤ ε by Corollary 3.4."""
+    """Returns the calls, not counting curvature, that give E‖∇f(x_R)‖² ≤ ε by Corollary 3.4."""
     epsilon = _checks.positive("epsilon", epsilon)
     c2 = descent_constant(lipschitz, lower, upper, initial_gap)
     ratio = _ideal_batch(1, lipschitz, sigma, d_tilde)
@@ -126,7 +128,10 @@ def budget_for_epsilon(
 
 
 def total_sfo_calls(budget: int, *, cycle_length: int = 1) -> int:
-    """The calls with curvature: 2N̄ for SDBFGS (Theorem 4.1), or ⌈(1 + q)N̄ / q⌉ for SCBB (4.2)."""
+    """Returns the calls with curvature: 2N̄ for SDBFGS, or ⌈(1 + q)N̄ / q⌉ for SCBB.
+
+    These are Theorems 4.1 and 4.2.
+    """
     budget = _checks.whole("budget", budget)
     return budget - (-budget // _checks.whole("cycle_length", cycle_length))
 
@@ -134,7 +139,7 @@ def total_sfo_calls(budget: int, *, cycle_length: int = 1) -> int:
 def _descent_weights(
     step_sizes: ArrayLike, lipschitz: float, lower: float, upper: float
 ) -> np.ndarray:
-    """mα_k − LM²α_k²/2"""
+    """Returns mα_k − LM²α_k²/2 for each step."""
     limit = 2 * constant_step(lipschitz=lipschitz, lower=lower, upper=upper)
     steps = np.asarray(step_sizes)
     if steps.ndim != 1 or not steps.size or steps.dtype.kind not in "iuf" or not (steps > 0).all():
@@ -154,7 +159,7 @@ def _descent_weights(
 
 
 def descent_constant(lipschitz: float, lower: float, upper: float, initial_gap: float) -> float:
-    """C₂ = 4LM²D_f / m²"""
+    """Returns C₂ = 4LM²D_f / m²."""
     step = constant_step(lipschitz=lipschitz, lower=lower, upper=upper)
     return 4 * _checks.positive("initial_gap", initial_gap, or_zero=True) / (lower * step)
 

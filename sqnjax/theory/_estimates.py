@@ -125,7 +125,7 @@ def _noise(
     problem: Problem, gradient: Callable[..., PyTree], point: PyTree, key: jax.Array, samples: int
 ) -> jax.Array:
     def add_sample(index: jax.Array, carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
-        mean, spread = carry  # Welford's running variance
+        mean, spread = carry  # This is Welford's running variance.
         sample = problem.sample(jax.random.fold_in(key, index), 1)
         deviation = _trees.subtract(gradient(point, sample), mean)
         weight = 1 / (index + 1).astype(spread.dtype)

@@ -111,12 +111,12 @@ def plan(
             stacklevel=2,
         )
     settings = {"optimizer": make_optimizer(step), "batch_size": batch, "max_steps": steps}
-    bound = descent / (2 * steps) + sigma**2 / batch  # Corollary 3.2
+    bound = descent / (2 * steps) + sigma**2 / batch  # This is Corollary 3.2.
     return Plan(settings | {"output": RandomIterate()}, step, calls, bound, constants)
 
 
 def _method(name: str, **hyperparameters: Any) -> tuple[Any, Any, int | None]:
-    """A function from the step to the optimizer, m and M, and the steps per extra gradient."""
+    """Returns the optimizer as a function of its step, (m, M), and the steps per extra gradient."""
     if name == "rsg":
         if hyperparameters:
             raise TypeError(f"rsg has no hyperparameters. Drop {', '.join(hyperparameters)}.")

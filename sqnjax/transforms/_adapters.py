@@ -43,7 +43,7 @@ class MultiStepsState(NamedTuple):
 def multi_steps(
     inner: optax.GradientTransformation, every_k_schedule: int
 ) -> optax.GradientTransformationExtraArgs:
-    """Like `optax.MultiSteps`, but it passes extras on inside a chain and runs `inner` only once.
+    """Accumulates gradients like `optax.MultiSteps`, but passes extras on inside a chain.
 
     The step uses the mean gradient. Its pair comes from the last micro-batch.
 
@@ -63,7 +63,7 @@ def multi_steps(
 
 
 def apply_gradients(state: TrainState, *, grads: PyTree, **extras: Any) -> TrainState:
-    """Flax's `TrainState.apply_gradients`, with extras such as `value_fn` passed to the optimizer.
+    """Steps a Flax `TrainState`, and passes extras such as `value_fn` on to its optimizer.
 
     Args:
         state: A `flax.training.train_state.TrainState`.

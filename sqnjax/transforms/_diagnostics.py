@@ -1,4 +1,4 @@
-"""What an optimizer has done and spent, read from its state."""
+"""Counters of what an optimizer has done and spent, read from its state."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from sqnjax.core._types import PyTree
 
 
 class Diagnostics(NamedTuple):
-    """Totals since `init`.
+    """An optimizer's totals since `init`.
 
     Attributes:
         pairs: Secant pairs formed, whether used or skipped.

@@ -15,14 +15,16 @@ from sqnjax.core import _trees
 from sqnjax.core._control import when
 from sqnjax.core._types import PyTree
 
-_ULPS = 8  # of round-off, in a few links and in the sums here
-_UNEXPLAINED = 1e-3  # of u − g; noise or clipping fits the form this well only by rare chance
-_LARGEST_UNCONFIRMED = 1.0  # λ, where one number is all the evidence; no decay in use is larger
+_ULPS = 8  # A few links and the sums here leave this many units of round-off.
+# The fit may leave this share of u − g. Noise or clipping fits so well only by rare chance.
+_UNEXPLAINED = 1e-3
+# If one number is all the evidence, a larger λ is not believed. No decay in use is larger.
+_LARGEST_UNCONFIRMED = 1.0
 
 
 class EarlierLinks(NamedTuple):
-    frozen: PyTree  # of booleans
-    scale: jax.Array  # c, or 1 where it only shortens the gradient, as clipping does
+    frozen: PyTree  # A tree of booleans.
+    scale: jax.Array  # This is c, or 1 where the links only shorten the gradient, as clipping does.
     decay: PyTree  # λ for each leaf, in the units of the loss
 
     def change_in_gradient(self, s: PyTree, y: PyTree) -> PyTree:
@@ -35,7 +37,7 @@ class EarlierLinks(NamedTuple):
 
 
 def are_absent(updates: PyTree, gradient: PyTree | None) -> bool:
-    """Whether the updates are the very arrays of the gradient. This only saves work."""
+    """Returns whether the updates are the gradient's own arrays, so that no link has acted."""
     pairs = zip(jax.tree.leaves(updates), jax.tree.leaves(gradient), strict=True)
     return gradient is not None and all(update is raw for update, raw in pairs)
 
@@ -86,10 +88,12 @@ def without(frozen: PyTree, tree: PyTree) -> PyTree:
 def read(
     updates: PyTree, gradient: PyTree | None, params: PyTree, eps: float, *, c_is_a_rate: bool
 ) -> EarlierLinks:
-    """Without the gradient, only whole frozen leaves can be seen. `eps` is that of the updates.
+    """Returns what the earlier links did: frozen entries, a scale c, and weight decay.
 
-    A negative c is a learning rate that came early. If it cannot be, then −1 asks for the loss's
-    maximum, and any other is momentum that has overshot.
+    Without the gradient, only whole frozen leaves can be seen. `eps` is that of the updates.
+
+    With `c_is_a_rate`, a negative c is a learning rate that came early in the chain. Otherwise c =
+    −1 asks for the loss's maximum, and any other negative c is momentum that has overshot.
     """
     if gradient is None:
         no_decay = jax.tree.map(lambda _: 0.0, updates)
@@ -108,13 +112,13 @@ def read(
 def _scale_and_decays(
     u: list[jax.Array], g: list[jax.Array], x: list[jax.Array], round_off: float
 ) -> tuple[jax.Array, jax.Array]:
-    """The simplest c and λ that explain u with an equation to spare, or else 1 and 0."""
+    """Returns the simplest c and λ that explain u with an equation to spare, or else 1 and 0."""
 
     def dots(a: list[jax.Array], b: list[jax.Array]) -> jax.Array:
         return jnp.stack([_trees.dot(*pair) for pair in zip(a, b, strict=True)])
 
     def along_x(a: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
-        """The multiple of x in each leaf, and the rest."""
+        """Returns each leaf's multiple of x, and the remainder."""
         multiples = jnp.where(xx > 0, dots(a, x) / xx, 0)
         return multiples, [each - m * leaf for each, m, leaf in zip(a, multiples, x, strict=True)]
 
@@ -126,7 +130,8 @@ def _scale_and_decays(
     noise = round_off**2 * (dots(u, u) + gg)
     (d_along, d_rest), (g_along, g_rest) = along_x(d), along_x(g)
     changed, sizes = dd > noise, jnp.stack([jnp.sum(each != 0, dtype=jnp.int32) for each in d])
-    spare = jnp.sum(sizes - 1, where=changed)  # equations, once each leaf has its λ
+    # These equations are left over once each leaf has its λ.
+    spare = jnp.sum(sizes - 1, where=changed)
 
     decays = jnp.where(changed, d_along, 0)
     agree = decays.min(where=changed, initial=jnp.inf) >= (1 - _UNEXPLAINED) * decays.max()

@@ -24,9 +24,10 @@ class KadamState(NamedTuple):
 
     Attributes:
         count: The steps done.
-        mu: Like the parameters: the momentum.
-        nu: Likewise, the mean squares.
-        factors: By stack of matrices. On a mesh, each device holds its share.
+        mu: The momentum, shaped like the parameters.
+        nu: The gradients' mean squares, shaped like the parameters.
+        factors: The Kronecker factors of each stack of matrices. On a mesh, each device holds its
+            share.
     """
 
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
@@ -140,12 +141,12 @@ def scale_by_kadam(
 
 
 def kadam_layout(params: PyTree, *, axes: Any = None, max_factor_size: int | None = None) -> str:
-    """How [`kadamw`][sqnjax.kadamw] reads each leaf, as a table to print.
+    """Returns a table of how [`kadamw`][sqnjax.kadamw] reads each leaf, to print.
 
     Args:
         params: The parameters, or their shapes.
         axes: As for [`scale_by_kadam`][sqnjax.scale_by_kadam].
-        max_factor_size: Likewise.
+        max_factor_size: As for `scale_by_kadam`.
 
     Examples:
         >>> print(sqnjax.kadam_layout({"bias": jnp.ones(16), "kernel": jnp.ones((3, 3, 8, 16))}))

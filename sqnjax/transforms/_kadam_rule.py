@@ -19,17 +19,20 @@ from sqnjax.curvature._kronecker.stacks import Stacking
 from sqnjax.curvature._kronecker.whitening import Side, Whitener, with_largest_cut
 from sqnjax.transforms import _active_bounds
 
-_LARGE_STACK = 2**21  # numbers, beside which one more branch takes no time
+_LARGE_STACK = 2**21  # Beside a stack with this many numbers, one more branch takes no time.
 
 # The numbers below were chosen on small networks and on fine-tuning, and on no held-out task.
-_STEP_SIZE = 0.25  # a root mean square. Adam's is about this under noise, so its rate carries over.
-_FACTOR_DECAY = 0.8  # for each feed
-_FEED_EVERY, _RENEW_EVERY = 2, 16  # steps
-_EARLY_STEPS, _RENEW_EARLY_EVERY = 48, 4  # in which gradients change fast
-# A step forgets as much momentum as Adam's does at step 90, and that falls as 1 / √steps.
-_LEAST_FORGETTING = 0.35  # of Adam's, so that the memory stops growing after some 800 steps
-_LOOK_AHEAD = 1.5  # steps of that momentum
-_AT_REST = 1e-3  # of an entry's usual gradient: a momentum that has faded to this is dropped
+# Adam's step has about this root mean square under noise, so its rate carries over.
+_STEP_SIZE = 0.25
+_FACTOR_DECAY = 0.8  # The factors decay by this each time that they are fed a gradient.
+# The factors are fed, and their roots renewed, at these intervals in steps.
+_FEED_EVERY, _RENEW_EVERY = 2, 16
+# Gradients change fast in the early steps, so the roots are renewed more often.
+_EARLY_STEPS, _RENEW_EARLY_EVERY = 48, 4
+# At this exponent of b1, after some 800 steps, the momentum's memory stops growing.
+_LEAST_FORGETTING = 0.35
+_LOOK_AHEAD = 1.5  # Nesterov's momentum looks this many steps ahead.
+_AT_REST = 1e-3  # A momentum that has faded to this share of an entry's usual gradient is dropped.
 # A step shrinks once the last few gradients are far smaller than usual, as when a layer goes idle.
 # With a threshold nearer 1, it would hold back a fit that is converging fast.
 _RECENT_DECAY, _USUAL_DECAY, _FAR_SMALLER = 0.5, 0.95, 0.15
@@ -47,9 +50,10 @@ class Settings:
 
 class StackState(NamedTuple):
     factors: Whitener
-    columns: jax.Array | None  # where they have no factor, a decaying sum of their squared steps
+    # If the columns have no factor, this is a decaying sum of their squared steps.
+    columns: jax.Array | None
     recent: jax.Array  # each matrix's sum of squares, averaged over its last few gradients
-    usual: jax.Array  # and over some twenty
+    usual: jax.Array  # The same average over some twenty gradients.
 
 
 class _Leaf(NamedTuple):
@@ -58,7 +62,8 @@ class _Leaf(NamedTuple):
     nu: jax.Array
 
 
-_GradientsAndStates = dict[str, tuple[list[jax.Array], StackState]]  # by the name of the stack
+# The keys are the names of the stacks.
+_GradientsAndStates = dict[str, tuple[list[jax.Array], StackState]]
 
 
 def stacking(params: PyTree, axes: Any, max_size: int | None) -> Stacking:
@@ -157,7 +162,10 @@ def _adam(settings: Settings, count: jax.Array, dtype: Any, old: list[_Leaf]) ->
 
 
 def _momentum_decay(settings: Settings, count: jax.Array) -> jax.Array:
-    """Noisy tasks want a short memory and smooth ones a long one. One that grows serves both."""
+    """Returns β₁(t) = b1 ^ max(√(100 / (t + 10)), 0.35), for step t = 1, 2, …
+
+    Noisy tasks want a short memory and smooth ones a long one. One that grows serves both.
+    """
     pace = jnp.sqrt(100 / (count.astype(settings.b1.dtype) + 11))
     return settings.b1 ** jnp.maximum(pace, _LEAST_FORGETTING)
 
@@ -235,7 +243,8 @@ def _direction(
 ) -> tuple[jax.Array, StackState]:
     moves, limits = momentum != 0, jnp.finfo(momentum.dtype)
     whitened = state.factors.whitened(momentum)
-    with jax.default_matmul_precision("highest"):  # its products with vectors cost little
+    # These are products with vectors, so full precision costs little.
+    with jax.default_matmul_precision("highest"):
         direction = with_largest_cut(whitened, rows.astype(momentum.dtype))
     # Whitening spreads a step over the whole matrix, pruned weights and padding included.
     direction = jnp.where(moves, direction, 0 * direction)
@@ -255,7 +264,7 @@ def _direction(
 def _step_size(
     settings: Settings, momentum: jax.Array, entries: jax.Array, state: StackState
 ) -> jax.Array:
-    """A root mean square over the entries that move."""
+    """Returns the step's root mean square, over the entries that move."""
     size, tiny = jnp.asarray(_STEP_SIZE, momentum.dtype), jnp.finfo(momentum.dtype).tiny
     if state.columns is not None:
         # Like Adam's, it grows while the gradients agree. Without that, a new head lags behind.

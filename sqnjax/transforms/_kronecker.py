@@ -19,17 +19,21 @@ from sqnjax.curvature._kronecker.factors import Factors
 from sqnjax.curvature._kronecker.squares import mean_square, safe_to_square
 from sqnjax.curvature._kronecker.stacks import Stacking
 
-_FACTOR_DECAY = 0.9  # for each step
-_EARLY_STEPS = 10  # each of which feeds the factors and turns their bases
-_FEED_EVERY, _TURN_EVERY = 3, 15  # steps, from then on
-_NEWEST_SHARE = 2  # Nesterov's momentum counts the newest gradient again; twice again is better
-_STEP_SIZE = 0.2  # the root mean square of a matrix's step; Adam's is about this under noise
-_LARGEST_GAIN = 4.0  # in reaching that size, so that the steps end when the gradients do
-_ROUND_OFF = 1e-4  # of a matrix's typical entry: rotations leave less than this where there was 0
+_FACTOR_DECAY = 0.9  # The factors decay by this for each step.
+_EARLY_STEPS = 10  # Each of these steps feeds the factors and updates their bases.
+_FEED_EVERY, _TURN_EVERY = 3, 15  # After the early steps, these are the intervals.
+# Nesterov's momentum counts the newest gradient once more. Twice more does better.
+_NEWEST_SHARE = 2
+# Adam's step has about this root mean square under noise, so a matrix's gets it too.
+_STEP_SIZE = 0.2
+# Reaching that size may scale a step up by this much, so that steps end when gradients do.
+_LARGEST_GAIN = 4.0
+# Rotations leave less than this share of a matrix's typical entry where there was 0.
+_ROUND_OFF = 1e-4
 
 
 class _Moments(NamedTuple):
-    """Of all the matrices of one shape, in the bases of their factors."""
+    """Adam's averages for all the matrices of one shape, in the bases of their factors."""
 
     mean: jax.Array
     squares: jax.Array
@@ -40,7 +44,7 @@ class KroneckerState(NamedTuple):
     """The state of `scale_by_kronecker`."""
 
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
-    moments: dict[str, _Moments]  # by the shape of the matrices, such as "48x192"
+    moments: dict[str, _Moments]  # The keys are the matrices' shapes, such as "48x192".
 
 
 def kronecker(
@@ -173,7 +177,7 @@ def _update(
 
 
 class _Gradient(NamedTuple):
-    """One stack of it."""
+    """One stack of the gradient."""
 
     in_bases: jax.Array
     mean_square: jax.Array
@@ -194,7 +198,7 @@ def _step(
     for name, gradient in gradients.items():
         averaged[name] = _averaged(rates, finite, gradient.in_bases, moments[name])
         direction = _direction(rates, next_count.astype(dtype), gradient, averaged[name])
-        # With the stack in it, the compiler splits the result as it split the gradient.
+        # Using the stack here makes the compiler split the result as it split the gradient.
         directions[name] = jnp.where(finite, direction, sizes.sum() * stacks[name])
     moments = _learned(count, finite, gradients, averaged)
     state = KroneckerState(jnp.where(finite, next_count, count), moments)
@@ -215,11 +219,13 @@ def _averaged(rates: _Rates, finite: jax.Array, gradient: jax.Array, old: _Momen
 def _direction(rates: _Rates, steps: jax.Array, gradient: _Gradient, new: _Moments) -> jax.Array:
     share = jnp.minimum(_NEWEST_SHARE * (1 - rates.b1), 1)
     momentum = (new.mean + share * (gradient.in_bases - new.mean)) / (1 - rates.b1**steps)
-    eps = jnp.maximum(rates.eps, 1e3 * jnp.finfo(steps.dtype).tiny ** 0.5)  # or its square is lost
+    # The square of a smaller eps would underflow.
+    eps = jnp.maximum(rates.eps, 1e3 * jnp.finfo(steps.dtype).tiny ** 0.5)
     root = jnp.sqrt(new.squares / (1 - rates.b2**steps)) + eps
     if momentum.shape[1:] == (1, 1):
         return momentum / root
-    # An entry's own average is noisy and the factors' is rigid. Their geometric mean beats both.
+    # An entry's own average is noisy, and the factors' is too smooth. Their geometric mean beats
+    # both.
     root += _ROUND_OFF * jnp.sqrt(gradient.mean_square)
     direction = momentum * jax.lax.rsqrt(root * new.factors.smoothed(root))
     gain = _STEP_SIZE / jnp.maximum(jnp.sqrt(mean_square(direction)), _STEP_SIZE / _LARGEST_GAIN)

@@ -29,7 +29,7 @@ class LineSearchState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     curvature: PyTree
     step_size: jax.Array
-    value: jax.Array  # at the new parameters, on the last batch
+    value: jax.Array  # The loss at the new parameters, on the last batch.
     grad: PyTree
     diagnostics: Diagnostics
 
@@ -106,7 +106,7 @@ def _evaluated(params: PyTree, value: Any, gradient: PyTree) -> _Evaluation:
 
 
 def _start(oracle: Oracle) -> tuple[_Evaluation, jax.Array, int]:
-    """The loss at the parameters, the round-off in its value, and the evaluations that it took."""
+    """Returns the loss at the parameters, its round-off, and the evaluations that it took."""
     value = oracle.extras.get("value") if oracle.has_value else 0.0
     gradient = oracle.known_gradient()
     known = value is not None and gradient is not None
@@ -118,7 +118,7 @@ def _start(oracle: Oracle) -> tuple[_Evaluation, jax.Array, int]:
 
 
 class _Line(NamedTuple):
-    """Along `direction`, the problem is sign · loss, plus the parabola that earlier links add."""
+    """A search direction. The objective along it is sign · loss, plus what earlier links add."""
 
     incoming: PyTree  # the problem's gradient at the start
     direction: PyTree
@@ -146,7 +146,7 @@ def _line(
 def _search(
     oracle: Oracle, line: _Line, start: _Evaluation, round_off: jax.Array, first: jax.Array
 ) -> tuple[Trial, jax.Array]:
-    """The best trial, and the evaluations that it took to find."""
+    """Returns the best trial, and the evaluations that it took to find."""
     params, dtype, (incoming, direction, sign, decay) = oracle.params, start.value.dtype, line
     # The search sees the loss in units of the gradient, where its slopes cannot underflow.
     unit = sum(jnp.abs(leaf).sum() for leaf in jax.tree.leaves(incoming)) + jnp.finfo(dtype).tiny

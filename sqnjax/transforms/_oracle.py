@@ -13,7 +13,7 @@ import optax
 from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree
 
-_ALIGNED = 0.9999  # a cosine that round-off allows, and that noise or weight decay seldom reaches
+_ALIGNED = 0.9999  # Round-off allows this cosine, and noise or weight decay seldom reaches it.
 _HOW_TO_CALL = """Write
 
     value_fn = lambda p: loss(p, batch)
@@ -32,7 +32,7 @@ class Oracle:
 
     params: PyTree
     extras: dict[str, Any]
-    spent: int = 0  # gradients, on checking the caller's
+    spent: int = 0  # The gradients that were spent on checking the caller's.
 
     @classmethod
     def of_leaves(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> "Oracle":
@@ -42,7 +42,7 @@ class Oracle:
 
     @classmethod
     def of(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> tuple["Oracle", PyTree]:
-        """The oracle of an `update` call, and its updates as a direction of ascent."""
+        """Returns the oracle of an `update` call, and its updates as a direction of ascent."""
         oracle = cls.of_leaves(updates, params, extras)
         params, extras = oracle.params, oracle.extras
         if extras.get("gradient_fn") or not _trees.has_complex(params):
@@ -70,7 +70,7 @@ class Oracle:
         return self.extras.get("gradient_fn") or self.extras.get("value_fn")
 
     def known_gradient(self) -> PyTree | None:
-        """The raw gradient at `params`, if the caller passed it."""
+        """Returns the raw gradient at `params`, if the caller passed it."""
         grad = self.extras.get("grad")
         return None if grad is None else self._ours(grad)
 
@@ -84,7 +84,7 @@ class Oracle:
         return callable(self.extras.get("value_fn"))
 
     def value_and_gradient(self, point: PyTree) -> tuple[Any, PyTree]:
-        """The value is zero if there is no loss."""
+        """Returns the loss and its gradient. The loss is zero if only `gradient_fn` was given."""
         if self.extras.get("gradient_fn"):
             return self._call("value_fn", point) if self.has_value else 0.0, self.gradient(point)
         value, gradient = jax.value_and_grad(functools.partial(self._call, "value_fn"))(point)
@@ -97,7 +97,7 @@ class Oracle:
         return _checks.one_value(output) if name == "value_fn" else output
 
     def own_batch(self) -> PyTree:
-        """`None`, unless `residual_fn` takes it."""
+        """Returns the batch if `residual_fn` takes one, and otherwise `None`."""
         return (
             self.extras.get("batch") if "batch" in _keywords(self.extras["residual_fn"]) else None
         )
@@ -107,7 +107,7 @@ class Oracle:
         return Oracle(self.params, extras)._call("residual_fn", point)
 
     def on_new_batch(self, size: int) -> "Oracle":
-        """The same objective on a fresh batch of this size."""
+        """Returns the same objective on a fresh batch of this size."""
         if "sample_fn" not in self.extras or "batch" not in _keywords(self._function):
             raise ValueError(
                 "Pairs(batch_size=...) draws its own batches, so `update` needs sample_fn(size), "
@@ -152,14 +152,14 @@ def _is_absent(node: Any) -> bool:
 
 
 def _is_mirror_image(updates: PyTree, gradient: PyTree) -> jax.Array:
-    """Whether the updates are a positive multiple of the gradient's conjugate alone."""
+    """Returns whether the updates are a positive multiple of the gradient's conjugate alone."""
     u, g, mirrored = map(_trees.to_real, (updates, gradient, _trees.conjugate(gradient)))
     aligned = _ALIGNED * jnp.sqrt(_trees.dot(u, u)) * jnp.sqrt(_trees.dot(g, g))
     return _trees.dot(u, mirrored) > jnp.maximum(aligned, _trees.dot(u, g))
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:
-    """The arguments that `function` names, after the parameters."""
+    """Returns the arguments that `function` names, after the parameters."""
     try:
         return list(inspect.signature(function).parameters)[1:]
     except ValueError:

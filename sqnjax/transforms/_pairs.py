@@ -58,7 +58,7 @@ class Segment(NamedTuple):
 
 
 def cost(pairs: Pairs, segment: Segment) -> dict[str, int]:
-    """What `measure` adds to the diagnostics."""
+    """Returns the gradients that `measure` spends, by their name in the diagnostics."""
     if pairs.batch_size:
         return {"other_sfo_calls": 2 * pairs.batch_size}
     known = segment.start_gradient is not None or segment.end_gradient is not None
@@ -109,7 +109,7 @@ def measure(
 
 
 def is_informative(s: PyTree, y: PyTree, end: PyTree) -> jax.Array:
-    """False if s drowns in the round-off of x, or if products of s and y underflow or overflow."""
+    """Returns whether s stands out from the round-off of x, and sᵀs and yᵀy are representable."""
     lengths, limits = jax.tree.map(_trees.dot, s, s), jnp.finfo(_trees.real_dtype(end))
     # A leaf that stays put has no round-off, however large a constant it is.
     sizes = jax.tree.map(lambda length, x: jnp.where(length > 0, _trees.dot(x, x), 0), lengths, end)

@@ -26,8 +26,8 @@ class QuasiNewtonState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     curvature: PyTree
-    anchor: PyTree | None  # where the next pair starts, unless that is the current point
-    iterate_sum: PyTree | None  # for `Pairs.average`
+    anchor: PyTree | None  # The point where the next pair starts, unless that is the current point.
+    iterate_sum: PyTree | None  # The sum of this cycle's iterates, for `Pairs.average`.
     diagnostics: Diagnostics
 
 
@@ -93,7 +93,8 @@ def scale_by_quasi_newton(
 
 class _Settings(NamedTuple):
     model: CurvatureModel
-    learning_rate: ScalarOrSchedule | None  # `None` where a later link of the chain takes the step
+    # This is `None` where a later link of the chain takes the step.
+    learning_rate: ScalarOrSchedule | None
     zeta: ScalarOrSchedule
     period: jax.Array
     pairs: Pairs

@@ -18,7 +18,7 @@ def scale_by_sdbfgs(
     pairs: Pairs | None = None,
     state_limit_gib: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """[`sdbfgs`][sqnjax.sdbfgs] as a [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton]."""
+    """Returns the direction of [`sdbfgs`][sqnjax.sdbfgs], as a link for the middle of a chain."""
     model = curvature.damped_bfgs(
         delta=delta, initial_curvature=initial_curvature, state_limit_gib=state_limit_gib
     )
@@ -33,7 +33,7 @@ def scale_by_res(
     pairs: Pairs | None = None,
     state_limit_gib: float | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """[`res`][sqnjax.res] as a [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton]."""
+    """Returns the direction of [`res`][sqnjax.res], as a link for the middle of a chain."""
     model = curvature.regularized_bfgs(
         delta=delta, initial_curvature=initial_curvature, state_limit_gib=state_limit_gib
     )
@@ -50,7 +50,7 @@ def scale_by_scbb(
     initial_curvature: Scalar = 1.0,
     pairs: Pairs | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """[`scbb`][sqnjax.scbb] as a [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton]."""
+    """Returns the direction of [`scbb`][sqnjax.scbb], as a link for the middle of a chain."""
     model = curvature.barzilai_borwein(
         lambda_min=lambda_min,
         lambda_max=lambda_max,
@@ -67,6 +67,6 @@ def scale_by_sdlbfgs(
     zeta: ScalarOrSchedule = 0.0,
     pairs: Pairs | None = None,
 ) -> optax.GradientTransformationExtraArgs:
-    """[`sdlbfgs`][sqnjax.sdlbfgs] as a [`scale_by_quasi_newton`][sqnjax.scale_by_quasi_newton]."""
+    """Returns the direction of [`sdlbfgs`][sqnjax.sdlbfgs], as a link for the middle of a chain."""
     model = curvature.damped_lbfgs(memory_size=memory_size, delta=delta)
     return scale_by_quasi_newton(model, zeta=zeta, pairs=pairs)

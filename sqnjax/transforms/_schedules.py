@@ -9,11 +9,11 @@ from jax.tree_util import Partial
 from sqnjax.core import _checks
 from sqnjax.core._types import Scalar, Schedule
 
-WARM_UP_SHARE = 0.05  # of the steps, which is usual for networks and harms no other problem
+WARM_UP_SHARE = 0.05  # This share of the steps is usual for networks, and harms no other problem.
 
 
 def harmonic_schedule(a: Scalar, b: Scalar) -> Schedule:
-    """The step sizes a / (b + k), where the first step has k = 1.
+    """Returns the schedule a / (b + k), where the first step has k = 1.
 
     Their sum diverges and the sum of their squares converges, as Theorem 2.1 asks.
 

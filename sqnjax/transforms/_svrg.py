@@ -61,13 +61,13 @@ def svrg(loss: Loss, data: PyTree, *, snapshot_every: int) -> optax.GradientTran
     """
     data = _slicing.own_copy(_validation.checked(data))
     period = _checks.period("snapshot_every", snapshot_every)
-    # Rounded outward, so that other data of about this size needs no new compilation.
+    # The spans are rounded outward, so that similar data needs no new compilation.
     spans = [each and (_outward(each[0], -1), _outward(each[1], 1)) for each in spans_of(data)]
     return transformation(_init, Partial(_update, loss, data, period, integer_spans=spans))
 
 
 def _outward(end: int, side: int) -> int:
-    """To the next power of two on that side of zero, or else to zero."""
+    """Returns `end` rounded away from zero to one less than a power of two, or else 0."""
     return side * (2 ** abs(end).bit_length() - 1) if end * side > 0 else 0
 
 

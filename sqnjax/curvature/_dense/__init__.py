@@ -25,7 +25,7 @@ LARGEST_EXPLICIT = 128
 
 
 def start(first: jax.Array, size: int) -> Matrix:
-    """B₁, from a number, a diagonal or a matrix."""
+    """Returns B₁, from a number, a diagonal or a matrix."""
     if first.shape != (size,) * first.ndim:
         raise ValueError(
             f"initial_curvature has shape {first.shape}, but there are {size} real parameters. "

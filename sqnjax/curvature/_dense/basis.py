@@ -12,7 +12,7 @@ from sqnjax.core._varying import varying_like, while_loop
 
 T = TypeVar("T")
 
-_BLOCK_ROWS = 16  # a block stays in cache between the products that use it
+_BLOCK_ROWS = 16  # A block of this many rows stays in cache between the products that use it.
 
 
 def _over_blocks(
@@ -38,7 +38,7 @@ def _over_blocks(
 
 
 def project(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> jax.Array:
-    """The coordinates of `vector`."""
+    """Returns the coordinates of `vector` in the basis."""
 
     def visit(block: jax.Array, first: jax.Array, coordinates: jax.Array) -> jax.Array:
         return lax.dynamic_update_slice(coordinates, block @ vector, (first,))
@@ -47,7 +47,7 @@ def project(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> jax.Array:
 
 
 def combine(basis: jax.Array, rank: jax.Array, coordinates: jax.Array) -> jax.Array:
-    """The vector with these coordinates."""
+    """Returns the vector with these coordinates."""
 
     def visit(block: jax.Array, first: jax.Array, total: jax.Array) -> jax.Array:
         return total + lax.dynamic_slice(coordinates, (first,), (len(block),)) @ block
@@ -56,7 +56,7 @@ def combine(basis: jax.Array, rank: jax.Array, coordinates: jax.Array) -> jax.Ar
 
 
 def _split(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> tuple[jax.Array, jax.Array]:
-    """One sweep of Gram-Schmidt: the coordinates of `vector`, and what is left of it."""
+    """Returns the coordinates of `vector` and its remainder, by one sweep of Gram-Schmidt."""
 
     def visit(
         block: jax.Array, first: jax.Array, carry: tuple[jax.Array, jax.Array]
@@ -69,7 +69,7 @@ def _split(basis: jax.Array, rank: jax.Array, vector: jax.Array) -> tuple[jax.Ar
 
 
 def _arbitrary(like: jax.Array, seed: jax.Array) -> jax.Array:
-    """As good as random here, and far quicker to compile."""
+    """Returns a fixed vector with no pattern. It compiles far faster than a random one."""
     index = jnp.arange(1, len(like) + 1, dtype=like.dtype)
     return jnp.sin(index * jnp.sqrt(index + 2) * (seed + 1).astype(like.dtype))
 
@@ -77,7 +77,7 @@ def _arbitrary(like: jax.Array, seed: jax.Array) -> jax.Array:
 def _new_direction(
     basis: jax.Array, rank: jax.Array, vector: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """A unit row orthogonal to the basis, and the coordinates of `vector` once that is added.
+    """Returns a unit row orthogonal to the basis, and `vector`'s coordinates once it is added.
 
     Sweeps repeat until one leaves most of its input (Daniel, Gragg, Kaufman and Stewart, 1976).
     """

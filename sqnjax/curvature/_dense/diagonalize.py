@@ -19,7 +19,7 @@ _MOST_CUTS = 14
 
 
 class Diagonalized(NamedTuple):
-    """basisᵀ (diag(diagonal) − cutsᵀ cuts) basis"""
+    """The matrix basisᵀ (diag(diagonal) − cutsᵀ cuts) basis."""
 
     basis: jax.Array
     diagonal: jax.Array
@@ -32,7 +32,7 @@ def _count_cuts(size: int, dtype: np.dtype) -> int:
 
 
 def diagonalize(matrix: jax.Array, basis: jax.Array) -> Diagonalized:
-    """Rewrites basisᵀ · matrix · basis. The diagonal ascends within each piece."""
+    """Returns basisᵀ · matrix · basis in diagonalized form. The diagonal ascends in each piece."""
     if not _count_cuts(len(matrix), matrix.dtype):
         return lane_by_lane(_by_eigenvectors, matrix, basis)
     # Only on a CPU is the shortcut known to pay, and TPUs have no tridiagonal reduction at all.

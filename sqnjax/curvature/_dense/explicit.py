@@ -23,7 +23,8 @@ class ExplicitMatrix(NamedTuple):
 
     def add(self, rows: jax.Array, signs: jax.Array, shift: jax.Array) -> "ExplicitMatrix":
         # A shift below the round-off in B would be lost, and positive definiteness with it.
-        diagonal = self.entries.ravel()[:: len(self.entries) + 1]  # `jnp.trace` reads every entry
+        # `jnp.trace` would read every entry.
+        diagonal = self.entries.ravel()[:: len(self.entries) + 1]
         round_off = jnp.finfo(shift.dtype).eps * jnp.sum(diagonal + rows[0] ** 2)
         shift = jnp.where(shift > 0, jnp.maximum(shift, round_off), 0)
         change = sum(sign * jnp.outer(row, row) for sign, row in zip(signs, rows, strict=True))

@@ -22,7 +22,10 @@ _MOST_STRETCH = {"float32": 3e3, "float64": 1e5}
 
 
 def _window_rows(rank: jax.Array | int) -> jax.Array | int:
-    """Balances a fold's rank³ against each step's rank × rows². Saved states depend on it."""
+    """Returns the window's rows, which balance a fold's rank³ against a step's rank × rows².
+
+    Saved states depend on this formula.
+    """
     return 64 + rank // 80 * 8
 
 
@@ -30,7 +33,8 @@ class StructuredMatrix(NamedTuple):
     basis: jax.Array
     rank: jax.Array
     window: Window
-    outside: jax.Array | None  # None if B₁ is no multiple of I: Q is then full from the start
+    # This is `None` if B₁ is no multiple of I, since Q is then full from the start.
+    outside: jax.Array | None
 
     @classmethod
     def start(cls, first: jax.Array, size: int) -> "StructuredMatrix":
@@ -46,7 +50,7 @@ class StructuredMatrix(NamedTuple):
         return cls(basis, rank, window, None if first.ndim else jnp.array(first))
 
     def for_at_most(self, steps: int) -> "StructuredMatrix":
-        """This fresh matrix without the rows that so few steps cannot reach. See `Shrinkable`."""
+        """Returns this fresh matrix without the rows that a run of so few steps cannot fill."""
         rows = 2 * steps
         if self.outside is None or rows >= len(self.basis):
             return self
@@ -58,7 +62,8 @@ class StructuredMatrix(NamedTuple):
             return self.window.solve(self.basis @ vector, self.rank) @ self.basis
         coordinates = bases.project(self.basis, self.rank, vector)
         weight = jnp.where(self.rank < len(vector), 1 / self.outside, 0)
-        weight = jnp.where(self.rank > len(self.basis), jnp.nan, weight)  # past `for_at_most`
+        # The run has taken more steps than `for_at_most` allowed for.
+        weight = jnp.where(self.rank > len(self.basis), jnp.nan, weight)
         inside = self.window.solve(coordinates, self.rank) - weight * coordinates
         return bases.combine(self.basis, self.rank, inside) + weight * vector
 

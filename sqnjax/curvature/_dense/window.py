@@ -13,7 +13,8 @@ _TILE_COLUMNS = 256
 
 
 def growing_sizes(first: int, last: int, ratio: float) -> list[int]:
-    """Array sizes to compile for: steps of about `ratio` down from `last`, in ascending order."""
+    """Returns ascending sizes to compile for, up to `last`, each about `ratio` times the previous.
+    """
     smaller = int(last / ratio) // 8 * 8
     return [*growing_sizes(first, smaller, ratio), last] if smaller >= first else [last]
 
@@ -21,7 +22,7 @@ def growing_sizes(first: int, last: int, ratio: float) -> list[int]:
 class Window(NamedTuple):
     diagonal: jax.Array
     rows: jax.Array
-    signs: jax.Array  # 0 for the rows not in use
+    signs: jax.Array  # A row that is not in use has the sign 0.
     used: jax.Array
 
     @classmethod
@@ -58,7 +59,7 @@ class Window(NamedTuple):
         return (vector - weights @ self.rows) / self.diagonal
 
     def _gram(self, size: int, rank: jax.Array) -> jax.Array:
-        """W D⁻¹ Wᵀ for the first `size` rows, over the tiles of columns in use."""
+        """Returns W D⁻¹ Wᵀ for the first `size` rows, over the tiles of columns in use."""
         width = min(_TILE_COLUMNS, len(self.diagonal))
 
         def add_tile(index: jax.Array, total: jax.Array) -> jax.Array:
@@ -74,7 +75,10 @@ class Window(NamedTuple):
 
 
 def _solve_if_definite(system: jax.Array, right_side: jax.Array) -> jax.Array:
-    """An update can turn at most one eigenvalue negative, which flips this determinant."""
+    """Returns the small system's solution, or NaN if B is not positive definite.
+
+    An update can turn at most one eigenvalue negative, which flips the sign of this determinant.
+    """
     # As a last column, the right side gets its row swaps and forward substitution for free.
     factors, pivots, _ = lax.linalg.lu(jnp.column_stack([system, right_side]))
     solution = jax.scipy.linalg.solve_triangular(factors[:, :-1], factors[:, -1])

@@ -1,4 +1,4 @@
-"""A fresh state for each stack: refused if it cannot fit, and split as its leaves are."""
+"""Allocates the Kronecker state of each stack of matrices, if it fits in memory."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -34,13 +34,13 @@ class SizeLimits(NamedTuple):
         return None if size is None else _checks.whole("max_factor_size", size, least=0)
 
 
-Limits = SizeLimits  # as optimizers that were pickled by 0.3.0 name it
+Limits = SizeLimits  # Optimizers that were pickled by 0.3.0 use this name.
 
 
 def allocate(
     start: Callable[[jax.Array, Factors], T], stacking: Stacking, params: PyTree, limits: SizeLimits
 ) -> dict[str, T]:
-    """`start(zeros, factors)` for each stack. All of its arrays have a stack's three axes."""
+    """Returns `start(zeros, factors)` for each stack, sharded as the stack's leaves are."""
     dtype, size = _trees.real_dtype(params), limits.factor_size
 
     def fresh() -> dict[str, T]:

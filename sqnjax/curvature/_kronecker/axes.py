@@ -15,9 +15,11 @@ from sqnjax.core._types import PyTree
 
 Shape = tuple[int, ...]
 
-_WIDEST_WINDOW = 16  # of a convolution over images; a vision transformer's patches are this wide
-_WIDEST_LINE_WINDOW = 7  # along one axis, where only its narrowness tells it from a matrix's side
-_MOST_LAYERS = 128  # in one stack; a longer leading axis is a width
+# No convolution over images has a wider window. A vision transformer's patches are this wide.
+_WIDEST_WINDOW = 16
+# In a 1-D convolution, only its narrowness tells the window from a side of a matrix.
+_WIDEST_LINE_WINDOW = 7
+_MOST_LAYERS = 128  # A longer leading axis is taken for a width, rather than a stack of layers.
 
 
 class _Leaf(NamedTuple):
@@ -26,7 +28,7 @@ class _Leaf(NamedTuple):
 
 
 def axes_of(params: PyTree, given: Any = None) -> list[str]:
-    """For each leaf. `given` is a prefix of `params`, or a function that makes one."""
+    """Returns the letters of each leaf. `given` is a prefix of `params`, or a function for one."""
     leaves = [_Leaf(path, jnp.shape(x)) for path, x in jax.tree.leaves_with_path(params)]
     guesses = _guess(leaves, 0, {leaf.shape for leaf in leaves})
     told = _told(params, given)
@@ -60,7 +62,7 @@ def _told(params: PyTree, given: Any) -> list[Any]:
 
 
 def _guess(leaves: list[_Leaf], depth: int, everywhere: set[Shape]) -> list[str]:
-    """For the leaves under one node of the tree, which is `depth` keys from the root."""
+    """Returns the letters of the leaves under one node, which is `depth` keys from the root."""
     if _are_stacked([leaf.shape for leaf in leaves]):
         inner = [leaf._replace(shape=leaf.shape[1:]) for leaf in leaves]
         return ["s" + axes for axes in _guess(inner, depth, everywhere)]
@@ -86,10 +88,11 @@ def _guess(leaves: list[_Leaf], depth: int, everywhere: set[Shape]) -> list[str]
 
 
 def _are_stacked(shapes: list[Shape]) -> bool:
-    """Layers under `scan` share a first axis, which turns vectors into matrices too."""
+    """Returns whether the shapes look like layers under `scan`, which share a first axis."""
     return (
         len({shape[:1] for shape in shapes}) == 1
-        and any(len(shape) == 2 and shape[1] > 1 for shape in shapes)  # Equinox has biases of n × 1
+        # Equinox has biases of n × 1.
+        and any(len(shape) == 2 and shape[1] > 1 for shape in shapes)
         and any(len(shape) > 2 and shape[0] != math.prod(shape[1:]) for shape in shapes)
         and shapes[0][0] <= _MOST_LAYERS
     )
@@ -100,7 +103,10 @@ def _is_bias(path: tuple[Any, ...]) -> bool:
 
 
 def _from_bias(shape: Shape, biases: list[Shape]) -> str | None:
-    """A layer's bias has the shape of its outputs: last in Flax, and first in Equinox."""
+    """Returns the letters that a bias implies: its shape is that of the layer's outputs.
+
+    The outputs are the last axes in Flax, and the first in Equinox.
+    """
     for bias in biases:
         if 0 < len(bias) < len(shape) and shape[-len(bias) :] == bias:
             return "r" * (len(shape) - len(bias)) + "c" * len(bias)
@@ -130,7 +136,7 @@ def _from_shape(shape: Shape, everywhere: set[Shape]) -> str:
 
 
 def _with_heads(shape: Shape, everywhere: set[Shape]) -> str | None:
-    """Attention splits a width into heads, and another leaf joins them again."""
+    """Returns the letters of an attention kernel that splits or joins heads, or else `None`."""
     if shape[0] == math.prod(shape[-2:]):
         return "r" + "c" * (len(shape) - 1)
     if len(shape) == 3 and any(

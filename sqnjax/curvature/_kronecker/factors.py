@@ -14,28 +14,28 @@ from sqnjax.core._control import lane_by_lane
 from sqnjax.core._types import Scalar
 from sqnjax.curvature._kronecker.squares import mean_square
 
-# Past this, rotating a matrix costs more than a batch of several thousand rows does.
+# With a longer side, rotating a matrix costs more than a batch of several thousand rows.
 _LONGEST_SIDE = 1024
 # A matrix that is large both ways keeps one factor, up to a size whose QR takes some seconds.
 _LONGEST_SHORTER_SIDE = 8192
-# Of the mean eigenvalue. Without it, whitening blows up each direction the first time it is seen.
+# This share of the mean eigenvalue is added, or whitening would blow up each new direction.
 _DAMPING = 0.03
-_SMOOTHING_DAMPING = 1e-3  # where an entry's own average guards against that too
-# Of the mean eigenvalue. A direction with no gradient stays, rather than follow round-off.
+_SMOOTHING_DAMPING = 1e-3  # Less damping is enough where each entry also has its own average.
+# This share of the mean eigenvalue keeps directions with no gradient from following round-off.
 _SHIFT = 1e-5
 
-Sides = tuple[jax.Array | None, ...]  # something for the rows, and something for the columns
+Sides = tuple[jax.Array | None, ...]  # A pair of arrays: one for the rows, and one for the columns.
 
 
 def factored_sides(shorter: int, longer: int, max_size: int | None) -> tuple[bool, bool]:
-    """Whether each side of a matrix is short enough for a factor, and long enough."""
+    """Returns whether each side of a matrix gets a factor: it must be neither 1 nor too long."""
     limits = (_LONGEST_SHORTER_SIDE, _LONGEST_SIDE) if max_size is None else (max_size, max_size)
     return 1 < shorter <= limits[0], 1 < longer <= limits[1]
 
 
 class Factor(NamedTuple):
-    basis: jax.Array  # orthonormal rows, from the largest eigenvalue down
-    matrix: jax.Array  # in that basis, so nearly diagonal
+    basis: jax.Array  # Its rows are orthonormal, and sorted from the largest eigenvalue down.
+    matrix: jax.Array  # The factor in that basis, where it is nearly diagonal.
 
     @property
     def eigenvalues(self) -> jax.Array:
@@ -44,24 +44,25 @@ class Factor(NamedTuple):
 
 
 class Turn(NamedTuple):
-    """From the old bases to the new ones."""
+    """A change from the factors' old bases to their new ones."""
 
     rotations: Sides
     orders: Sides  # the old direction that each new one came from
 
     def rotated(self, stack: jax.Array) -> jax.Array:
-        """The same matrices, in the new bases."""
+        """Returns the same matrices in the new bases."""
         return _transformed(stack, self.rotations)
 
     def reordered(self, stack: jax.Array) -> jax.Array:
-        """For averages of squares, which cannot be rotated: each stays with its direction."""
+        """Returns averages of squares in the new order of directions, since they cannot be rotated.
+        """
         for axis, order in enumerate(self.orders, start=1):
             stack = stack if order is None else _taken(stack, order, axis)
         return stack
 
 
 class Factors(NamedTuple):
-    """A side that is too long, or has length 1, has `None`."""
+    """The factors L and R of a stack. A side that is too long, or has length 1, has `None`."""
 
     rows: Factor | None
     columns: Factor | None
@@ -82,7 +83,7 @@ class Factors(NamedTuple):
         return _transformed(stack, tuple(each and each.basis.mT for each in self))
 
     def fed(self, gradient: jax.Array, squared: jax.Array, decay: Scalar) -> "Factors":
-        """L ← βL + (1 − β) G R⁻¹ Gᵀ / n, and R likewise.
+        """Returns the factors after L ← βL + (1 − β) G R⁻¹ Gᵀ / n, and likewise for R.
 
         G is in the bases, and `squared` is its `mean_square`.
         """
@@ -100,7 +101,8 @@ class Factors(NamedTuple):
         return Factors(fed(rows, columns, gradient), fed(columns, rows, gradient.mT))
 
     def smoothed(self, roots: jax.Array) -> jax.Array:
-        """Root mean squares in the bases, as L ⊗ R would have them at the same overall size."""
+        """Returns the root mean squares that L ⊗ R implies in the bases, at the same overall size.
+        """
 
         def along(own: Factor | None, roots: jax.Array) -> jax.Array:
             values = jnp.mean(roots**2, 2) if own is None else own.eigenvalues
@@ -122,14 +124,15 @@ def _transformed(stack: jax.Array, sides: Sides) -> jax.Array:
 
 
 def _relative(eigenvalues: jax.Array, damping: float) -> jax.Array:
-    """Damped, and with a mean of 1. All are 1 before the first gradient."""
+    """Returns the damped eigenvalues, scaled to a mean of 1. All are 1 before the first gradient.
+    """
     mean = eigenvalues.mean(1, keepdims=True)
     ratios = jnp.where(mean > 0, jnp.abs(eigenvalues) / jnp.where(mean > 0, mean, 1), 1)
     return (ratios + damping) / (1 + damping)
 
 
 def _turned(factor: Factor) -> tuple[Factor, jax.Array, jax.Array]:
-    """A step of the QR algorithm, on directions sorted by their eigenvalues."""
+    """Takes one step of the QR algorithm, on directions sorted by their eigenvalues."""
     _, order = jax.lax.top_k(factor.eigenvalues, factor.matrix.shape[1])
     rows = _taken(factor.matrix, order, axis=1)
     rotation = lane_by_lane(_one_at_a_time, rows, off_cpu=_orthonormal_rows)
@@ -147,5 +150,5 @@ def _orthonormal_rows(matrix: jax.Array) -> jax.Array:
 
 
 def _one_at_a_time(stack: jax.Array) -> jax.Array:
-    """For the reason that `lane_by_lane` gives."""
+    """Factorizes the matrices in a loop, since batched LAPACK calls can deadlock."""
     return jax.lax.map(_orthonormal_rows, stack)

@@ -14,10 +14,12 @@ from sqnjax.curvature._kronecker.stacks import Group, by_shape
 # A side this many times the other has no factor, which would mostly hold noise. So the factors of
 # any matrix have at most 2 (8 + 1/8) numbers for each entry, and its state under 10 times Adam's.
 _THIN = 8
-_FEW_STACKS = 6  # each takes over a second to compile, so past this, near shapes are padded
-_PADDING_SHARE = 0.25  # of the work of all whitening, that padding may add
-_FREE_PADDING = 2**23  # multiplications, which take well under a millisecond
-_LARGEST_STACK = 2**23  # numbers; a step holds several copies of one stack at a time
+# Each stack takes over a second to compile, so past this many, similar shapes are padded to one.
+_FEW_STACKS = 6
+_PADDING_SHARE = 0.25  # Padding may add this share to the work of all whitening.
+_FREE_PADDING = 2**23  # This many multiplications take well under a millisecond.
+# A step holds several copies of one stack at a time, so a stack has at most this many numbers.
+_LARGEST_STACK = 2**23
 
 
 def sides_with_factors(shorter: int, longer: int, max_size: int | None) -> tuple[bool, bool]:
@@ -31,7 +33,7 @@ class _Stack(NamedTuple):
     columns: int
     sides: tuple[bool, bool]
     matrices: int
-    least_entries: int  # of any of its matrices, before padding
+    least_entries: int  # The entries of its smallest matrix, before padding.
 
     @property
     def factor_entries(self) -> int:
@@ -43,7 +45,7 @@ class _Stack(NamedTuple):
         return self.matrices * self.rows * self.columns * sides
 
     def joined(self, other: "_Stack") -> "_Stack | None":
-        """`None` if padding would take a matrix's factors past the bound."""
+        """Returns both stacks as one, or `None` if padding would make some factors too large."""
         both = _Stack(
             tuple(sorted(self.members + other.members)),
             max(self.rows, other.rows),
@@ -57,11 +59,12 @@ class _Stack(NamedTuple):
 
 
 def padded_groups(max_size: int | None, sizes: list[Shape]) -> dict[str, Group]:
-    """Leaves whose matrices have no factor, vectors among them, are in no group."""
+    """Returns the leaves of each stack. Leaves with no factor, such as vectors, are in none."""
     return dict(_groups(max_size, tuple(sizes)))
 
 
-@functools.lru_cache(maxsize=16)  # an update that is not compiled asks at every step
+# An update that is not compiled asks for the groups at every step.
+@functools.lru_cache(maxsize=16)
 def _groups(max_size: int | None, sizes: tuple[Shape, ...]) -> dict[str, Group]:
     stacks = []
     for members, rows, columns in by_shape(list(sizes)).values():
@@ -76,7 +79,7 @@ def _groups(max_size: int | None, sizes: tuple[Shape, ...]) -> dict[str, Group]:
 
 
 def _fewer(stacks: list[_Stack]) -> list[_Stack]:
-    """Joins the two stacks that need the least padding, again and again."""
+    """Returns fewer stacks, by repeatedly joining the two that need the least padding."""
     allowance = max(_PADDING_SHARE * sum(each.work for each in stacks), _FREE_PADDING)
     while len(stacks) > _FEW_STACKS:
         joins = [

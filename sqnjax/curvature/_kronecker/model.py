@@ -17,22 +17,24 @@ from sqnjax.curvature._kronecker.stacks import Stacking, Stacks
 from sqnjax.curvature._memory import Memory
 from sqnjax.curvature._model import CurvatureModel, PairInfo
 
-_DECAY = 0.95  # of the averages, for each pair
-_TURN_EVERY = 10  # pairs, once the first so many have each turned the bases
-_FLOOR = 1e-4  # of the typical root: a direction that no pair has had may not take over the step
-_LEAST_CURVATURE = 0.25  # that a pair may claim, relative to the model's, as in SdLBFGS
+_DECAY = 0.95  # The averages decay by this at each pair.
+_TURN_EVERY = 10  # The bases are updated at each of the first ten pairs, and then at every tenth.
+# This share of the typical root keeps a direction that no pair has had from dominating the step.
+_FLOOR = 1e-4
+# As in SdLBFGS, a pair is damped up to this share of the model's curvature.
+_LEAST_CURVATURE = 0.25
 
 
 class _Moments(NamedTuple):
-    """Of the pairs, each scaled to length 1, for all the matrices of one shape."""
+    """Running averages of the pairs, each scaled to length 1, for all matrices of one shape."""
 
-    factors: Factors  # of y
-    s_squares: jax.Array  # in the bases of the factors
+    factors: Factors  # The Kronecker factors of y.
+    s_squares: jax.Array  # The mean squares are in the bases of the factors.
     y_squares: jax.Array
 
 
 class KroneckerLbfgsState(NamedTuple):
-    """In the bases of the factors, B₀ is γ times the typical size of y over that of s."""
+    """The state of `kronecker`. In its factors' bases, B₀ = γ · rms(y) / rms(s) for each entry."""
 
     memory: Memory
     moments: dict[str, _Moments]
@@ -55,8 +57,8 @@ def kronecker(
     Args:
         memory_size: How many pairs to keep.
         axes: As for `scale_by_kadam`, but a complex leaf has a last axis for its two parts.
-        max_factor_size: Likewise.
-        state_limit_gib: Likewise, for all but the pairs.
+        max_factor_size: As for `scale_by_kadam`.
+        state_limit_gib: `init` refuses a larger state, not counting the pairs.
     """
     slots = _checks.whole("memory_size", memory_size)
     limits = allocation.SizeLimits.checked(max_factor_size, state_limit_gib)
@@ -120,7 +122,7 @@ def _turned(old: _Moments) -> _Moments:
 
 
 def _diagonals(moments: dict[str, _Moments]) -> Stacks:
-    """Of B₀/γ in the bases. All are 1 before the first pair."""
+    """Returns the diagonal of B₀/γ in the bases. It is 1 before the first pair."""
 
     def relative_roots(squares: Stacks) -> Stacks:
         mean = sum(each.sum() for each in squares.values()) / _trees.size(squares)

@@ -16,6 +16,6 @@ def mean_square(stack: jax.Array) -> jax.Array:
 
 
 def safe_to_square(gradient: jax.Array) -> jax.Array:
-    """Clipped so that sums of its squares stay finite. An infinity becomes NaN."""
+    """Returns the gradient, clipped so that its sums of squares stay finite. ∞ becomes NaN."""
     limit = float(jnp.finfo(gradient.dtype).max) ** (1 / 3)
     return jnp.clip(gradient, -limit, limit) + 0 * gradient

@@ -1,4 +1,4 @@
-"""A tree as a few stacks of matrices, one for each shape, so that its depth costs no compiling."""
+"""A pytree as one stack of matrices for each shape, so that a deep model compiles quickly."""
 
 import math
 from collections.abc import Callable
@@ -13,14 +13,16 @@ from sqnjax.core import _trees
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker.axes import Shape, axes_of
 
-Stacks = dict[str, jax.Array]  # each is (matrices, rows, columns), with no more rows than columns
+# Each has the axes (matrices, rows, columns), and no more rows than columns.
+Stacks = dict[str, jax.Array]
 
 
 class _Place(NamedTuple):
     """How one leaf, in its real form, becomes part of a stack."""
 
     shape: Shape
-    roles: tuple[tuple[int, ...], ...]  # its axes that stack, that are rows, and that are columns
+    # The leaf's axes that stack, those that are rows, and those that are columns.
+    roles: tuple[tuple[int, ...], ...]
 
     @classmethod
     def of(cls, leaf: Any, axes: str) -> "_Place":
@@ -49,7 +51,7 @@ class Group(NamedTuple):
 
 
 def by_shape(sizes: list[Shape]) -> dict[str, Group]:
-    """A group for each shape of matrix. Empty leaves are in none."""
+    """Returns a group for each shape of matrix. Empty leaves are in none."""
     members: dict[Shape, list[int]] = {}
     for index, (count, *shape) in enumerate(sizes):
         if count and all(shape):
@@ -68,7 +70,7 @@ class Stacking:
     ) -> None:
         self.axes = axes_of(params, axes)
         self._places = list(map(_Place.of, jax.tree.leaves(params), self.axes))
-        self.sizes = [place.sizes for place in self._places]  # the matrices, rows and columns
+        self.sizes = [place.sizes for place in self._places]  # Each is (matrices, rows, columns).
         self.groups = group(self.sizes)
 
     @property
@@ -79,7 +81,7 @@ class Stacking:
         }
 
     def rows(self, name: str) -> np.ndarray:
-        """Of each matrix of a stack before any padding, in a shape that broadcasts against it."""
+        """Returns each matrix's rows before padding, in a shape that broadcasts over the stack."""
         counts, rows, _ = np.array([self.sizes[index] for index in self.groups[name].members]).T
         return np.repeat(rows, counts)[:, None, None]
 
@@ -99,7 +101,7 @@ class Stacking:
         return jax.tree.unflatten(structure, map(jnp.asarray, found.values()))
 
     def stacked(self, name: str, leaves: list[Any]) -> jax.Array:
-        """From the leaves of one group, in their real form."""
+        """Returns one group's stack, from its leaves in their real form."""
         members, *padded = self.groups[name]
 
         def part(index: int, leaf: jax.Array) -> jax.Array:
@@ -122,7 +124,7 @@ class Stacking:
         return _trees.from_real(leaves, like)
 
     def shardings(self, params: PyTree) -> dict[str, NamedSharding]:
-        """Each stack is split as the first of its leaves that is split at all."""
+        """Returns for each stack the sharding of its first leaf that is split at all."""
         leaves, found = jax.tree.leaves(params), {}
         for name, group in self.groups.items():
             for index in group.members:
@@ -137,7 +139,7 @@ class Stacking:
 
 
 def fitted_to(shape: Shape, sharding: NamedSharding) -> NamedSharding:
-    """The same splits, less those that do not divide `shape`."""
+    """Returns the sharding without those of its splits that do not divide `shape`."""
 
     def kept(size: int, axes: Any) -> Any:
         return (
@@ -148,7 +150,7 @@ def fitted_to(shape: Shape, sharding: NamedSharding) -> NamedSharding:
 
 
 def _split(leaf: Any) -> NamedSharding | None:
-    """A tracer shows only its Explicit axes."""
+    """Returns the leaf's sharding if it is split. A tracer shows only its Explicit axes."""
     shown = jax.typeof(leaf) if isinstance(leaf, jax.core.Tracer) else leaf
     sharding = getattr(shown, "sharding", None)
     return sharding if isinstance(sharding, NamedSharding) and any(sharding.spec) else None

@@ -18,16 +18,19 @@ from sqnjax.curvature._kronecker.squares import sum_of_squares
 # A root is right for eigenvalues down to this number squared, relative to the factor's norm.
 # Smaller ones count as that large, or each direction would blow up the first time it is seen.
 _LEAST_ROOT = 0.008
-_ITERATIONS = 5  # which get all others within about a third. More gained nothing on networks.
-_POWER_STEPS = 2  # which find a direction that stands out, and no other matters
-_MARGIN = 1.001  # so that the shift and round-off take no eigenvalue past 1
+# This many get the other roots within about a third. More gained nothing on networks.
+_ITERATIONS = 5
+# Two steps of the power method find a direction that stands out, and no other matters.
+_POWER_STEPS = 2
+_MARGIN = 1.001  # This keeps the shift and round-off from taking an eigenvalue past 1.
 
 
 class Side(NamedTuple):
     """The factor of the rows, or of the columns, of each matrix."""
 
-    matrix: jax.Array  # a decaying sum, whose scale does not matter
-    inverse_root: jax.Array  # as of the last renewal, with eigenvalues up to about 1
+    matrix: jax.Array  # A decaying sum, whose scale does not matter.
+    # It dates from the last renewal, and its eigenvalues are at most about 1.
+    inverse_root: jax.Array
 
     @classmethod
     def first(cls, count: int, size: int, dtype: Any) -> "Side":
@@ -37,13 +40,14 @@ class Side(NamedTuple):
 
 class Whitener(NamedTuple):
     rows: Side
-    columns: Side | None  # `None` if they are too many
+    columns: Side | None  # This is `None` if there are too many columns.
 
     def whitened(self, stack: jax.Array) -> jax.Array:
         return self.rows.inverse_root @ self._with_whitened_columns(stack)
 
     def fed(self, gradient: jax.Array, usual: jax.Array, decay: Any) -> "Whitener":
-        """L ← βL + G R⁻¹ Gᵀ, and R ← βR + Gᵀ L⁻¹ G, where G is relative to its `usual` square."""
+        """Returns the factors after L ← βL + G R⁻¹ Gᵀ and R ← βR + Gᵀ L⁻¹ G, with G² over `usual`.
+        """
         weight = 1 / (_LEAST_ROOT**2 * usual + jnp.finfo(usual.dtype).tiny)
 
         def added(factor: Side, half: jax.Array) -> Side:
@@ -64,10 +68,13 @@ class Whitener(NamedTuple):
 
 
 def inverse_root(matrices: jax.Array) -> jax.Array:
-    """Up to a scale, by the coupled Newton-Schulz iteration. Padding with zeros changes nothing."""
+    """Returns each M^-½ up to a scale, by the coupled Newton-Schulz iteration.
+
+    Padding M with zeros does not change the result.
+    """
     identity = jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None]
     matrices *= jax.lax.rsqrt(sum_of_squares(matrices) + jnp.finfo(matrices.dtype).tiny)
-    inverse: Any  # None stands for the identity, which saves two products
+    inverse: Any  # `None` stands for the identity, which saves two products.
     root, inverse = (matrices + _LEAST_ROOT**2 * identity) / _MARGIN, None
     for stretch in _stretches():
         product = root if inverse is None else inverse @ root
@@ -77,12 +84,13 @@ def inverse_root(matrices: jax.Array) -> jax.Array:
 
 
 def with_largest_cut(stack: jax.Array, rows: Any) -> jax.Array:
-    """Scaled so that its singular values have a mean square of 1, and the largest is no larger.
+    """Returns each matrix scaled to unit mean squared singular value, with its largest cut to 1.
 
     Between renewals, whitening misses each new sharp direction, which would take most of the step.
     """
     tiny = jnp.finfo(stack.dtype).tiny
-    scale = jax.lax.rsqrt(sum_of_squares(stack) / rows + tiny)  # applied to vectors, for memory
+    # The scale is applied to vectors, which saves a copy of the stack.
+    scale = jax.lax.rsqrt(sum_of_squares(stack) / rows + tiny)
     start = np.sin(np.arange(1, stack.shape[2] + 1)).astype(stack.dtype)
     left = stack @ (scale * start[None, :, None])
     for _ in range(_POWER_STEPS):
@@ -94,7 +102,10 @@ def with_largest_cut(stack: jax.Array, rows: Any) -> jax.Array:
 
 
 def _stretches() -> list[float]:
-    """Each makes its iteration take both ends of [least, 1] equally far (Chen and Chow, 2014)."""
+    """Returns the scale for each Newton-Schulz iteration that makes it converge fastest.
+
+    Each maps both ends of [least, 1] to the same value (Chen and Chow, 2014).
+    """
     least, found = _LEAST_ROOT, []
     for _ in range(_ITERATIONS):
         found.append(stretch := (3 / (1 + least + least**2)) ** 0.5)

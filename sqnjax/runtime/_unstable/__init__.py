@@ -1,4 +1,4 @@
-"""Every part of JAX that is not stable: jaxprs, names of primitives, trace state, memory analysis.
+"""Our uses of jaxprs, names of primitives, trace state and memory analysis, which JAX may change.
 
 Nothing outside this module looks inside those. tests/runtime/test_unstable.py fails when JAX
 changes them.

@@ -20,15 +20,15 @@ from sqnjax.runtime._unstable.traces import (
 )
 
 _JAX_SOURCE = os.path.dirname(jax.__file__) + os.sep
-_ORDERS = 2  # of derivatives that a fit takes, so a rule inside a rule counts too
+_ORDERS = 2  # A fit takes two derivatives, so a rule inside a rule counts too.
 
 
 class Description(NamedTuple):
-    """Equal for two traces that compute the same, in any process with the same libraries."""
+    """A trace's digest, which is equal for traces that compute the same, in any process."""
 
     digest: bytes
-    opaque: list[Any]  # callbacks and tracers, which have no digest
-    with_rules: list[Any]  # calls whose derivatives a user has defined, each with its trace
+    opaque: list[Any]  # The callbacks and tracers, which have no digest.
+    with_rules: list[Any]  # The calls whose derivatives a user has defined, each with its trace.
 
 
 class _Found(NamedTuple):
@@ -39,7 +39,8 @@ class _Found(NamedTuple):
 
 # JAX keeps the traces of jitted functions, its own among them, so each is read only once.
 _described: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-_array_digests: dict[int, bytes] = {}  # by the id of each living JAX array, which cannot change
+# The keys are the ids of living JAX arrays, which cannot change.
+_array_digests: dict[int, bytes] = {}
 
 
 def describe(item: Any) -> Description:
@@ -66,15 +67,16 @@ def digest_of(array: Any) -> bytes:
 
 
 def describe_with_derivatives(item: Any, orders: int = _ORDERS) -> Description:
-    """A trace holds a custom rule only as a function, which has to be traced to be seen."""
+    """Returns `describe(item)` with its custom derivative rules, which must be traced to be seen.
+    """
     digest, opaque, calls = describe(item)
     if not (calls and orders):
         return Description(digest, opaque, [])
     try:
         rules = describe_with_derivatives(list(map(_derivative, calls)), orders - 1)
-    except Exception:  # a rule that cannot be read here equals no other
+    except Exception:  # A rule that cannot be read here is taken to equal no other.
         return Description(digest, [*opaque, object()], [])
-    # Nor does one that closes over a value of the trace, which has ended by now.
+    # Likewise for a rule that closes over a value of the trace, which has ended by now.
     more = [object() if isinstance(each, jax.core.Tracer) else each for each in rules.opaque]
     return Description(hashlib.sha256(digest + rules.digest).digest(), opaque + more, [])
 
@@ -96,7 +98,7 @@ def describe_code(traced: Trace) -> Description:
         for body in bodies.values():
             for each in body:
                 _include(describe_code(each), found)
-        skipped = [*bodies, "name"] if bodies else []  # a renamed function computes the same
+        skipped = [*bodies, "name"] if bodies else []  # A renamed function computes the same.
         _describe([value for name, value in step.params.items() if name not in skipped], found)
         names |= {name: number for number, name in enumerate(step.outvars, len(names))}
         if "callback" in step.params:
@@ -114,7 +116,7 @@ def _include(part: Description, found: _Found) -> None:
 
 
 def _has_a_users_rule(step: core.JaxprEqn) -> bool:
-    """JAX's own, such as that of `relu`, never change, and are too common to trace each time."""
+    """Returns whether a call has a custom derivative that is not JAX's own, as `relu`'s is."""
     if not step.primitive.name.startswith(("custom_jvp", "custom_vjp")):
         return False
     about = getattr(bare_of(step.params.get("call_jaxpr")), "debug_info", None)
@@ -122,7 +124,7 @@ def _has_a_users_rule(step: core.JaxprEqn) -> bool:
 
 
 def _alone(step: core.JaxprEqn) -> tuple[core.Jaxpr, int, bool]:
-    """The call as a trace of its own, how many of its inputs it closes over, and its mode."""
+    """Returns the call as a trace, how many inputs it closes over, and whether it is a VJP."""
     inner = bare_of(step.params["call_jaxpr"])
     own = step.replace(invars=list(inner.invars))
     jaxpr = inner.replace(eqns=[own], outvars=list(step.outvars))
@@ -166,5 +168,6 @@ def _describe(item: Any, found: _Found) -> None:
         found.opaque.append(item)
     elif hasattr(item, "__array__") and not isinstance(item, type):
         found.words.append(digest_of(item))
-    elif " at 0x" not in (text := repr(item)):  # the others are functions, made anew in each trace
+    # Items with an address are functions, which are made anew in each trace.
+    elif " at 0x" not in (text := repr(item)):
         found.words.append(text)

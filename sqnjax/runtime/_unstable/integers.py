@@ -16,16 +16,16 @@ from jax.extend import core
 
 from sqnjax.runtime._unstable.traces import Trace, bare_of, inputs_of
 
-Span = tuple[int, int]  # the least and the greatest
+Span = tuple[int, int]  # The least and the greatest value.
 
-# Their results are among the entries of their first input, or among those of all their inputs.
+# The results of these operations are among the entries of their first input, or of all inputs.
 _PICKING = {
     *("slice", "squeeze", "reshape", "broadcast_in_dim", "transpose", "rev", "copy", "split"),
     *("gather", "dynamic_slice", "reduce_max", "reduce_min", "convert_element_type", "unstack"),
     *("cummax", "cummin", "stop_gradient", "tile", "reshard", "sharding_constraint", "top_k"),
 }
 _MERGING = {"concatenate", "stack", "select_n", "max", "min", "clamp", "pad"}
-_MOST_BITS = 64  # of any integer, so that a larger exponent changes no answer
+_MOST_BITS = 64  # No integer has more bits, so a larger exponent changes no answer.
 _POSITIONS = {"argmax", "argmin"}
 _CALLS = {
     "jit",
@@ -43,13 +43,17 @@ _CALLS = {
 class _Range(NamedTuple):
     low: Any
     high: Any
-    sources: frozenset[int] = frozenset()  # the inputs of which it is arithmetic in integers
-    causes: frozenset[int] = frozenset()  # those that affect it in any way
-    is_known: bool = True  # it does not just stand for a value that could be anything
+    # The inputs from which it is computed in integer arithmetic.
+    sources: frozenset[int] = frozenset()
+    causes: frozenset[int] = frozenset()  # The inputs that affect it in any way.
+    is_known: bool = True  # This is false if the range only says that the value could be anything.
 
 
 def inputs_that_may_wrap(traced: Trace, spans: list[Span | None]) -> set[int]:
-    """`spans` has the range of each input to follow. One that is a float is only ever a cause."""
+    """Returns the indices of the inputs whose integer arithmetic may overflow.
+
+    `spans` has the range of each input to follow. A float input is only ever a cause.
+    """
     inputs, wrapping = list(map(_of_dtype, inputs_of(traced))), set[int]()
     for index, span in enumerate(spans):
         if span is not None:
@@ -91,7 +95,7 @@ def _of_nested(step: core.JaxprEqn, given: list[_Range], wrapping: set[int]) -> 
     values = [x for each in step.params.values() for x in (each if type(each) is tuple else [each])]
     bodies = [each for each in values if isinstance(each, core.ClosedJaxpr | core.Jaxpr)]
     is_call, sources = step.primitive.name in _CALLS, _sources(given)
-    if not is_call:  # a loop may change any value; those from the data are checked below
+    if not is_call:  # A loop may change any value. Those that come from the data are checked below.
         pairs = zip(given, step.invars, strict=True)
         given = [x if x.sources else _of_dtype(y.aval)._replace(causes=x.causes) for x, y in pairs]
     outputs = []
@@ -106,7 +110,7 @@ def _of_nested(step: core.JaxprEqn, given: list[_Range], wrapping: set[int]) -> 
         outputs.append(_follow(body, inputs, wrapping))
     if is_call:
         return [_hull(each) for each in zip(*outputs, strict=True)]
-    for each in outputs:  # integers from the data may grow from trip to trip
+    for each in outputs:  # Integers from the data may grow from trip to trip.
         wrapping |= _sources(each)
     return [_of_dtype(each.aval) for each in step.outvars]
 
@@ -115,7 +119,7 @@ def _of_plain(
     step: core.JaxprEqn, given: list[_Range], causes: Any, wrapping: set[int]
 ) -> list[_Range]:
     name = step.primitive.name
-    if name == "sort":  # each operand keeps its own entries
+    if name == "sort":  # Each operand keeps its own entries.
         return given
 
     def of_output(index: int, aval: Any) -> _Range:
@@ -137,7 +141,7 @@ def _of_plain(
 
 
 def _values_among(name: str, given: list[Any]) -> list[Any]:
-    """The inputs whose values reach the result, unlike an index or a condition."""
+    """Returns the inputs whose values reach the result, unlike an index or a condition."""
     if name in _PICKING:
         return given[:1]
     if name == "dynamic_update_slice":
@@ -146,7 +150,7 @@ def _values_among(name: str, given: list[Any]) -> list[Any]:
 
 
 def _ends(step: core.JaxprEqn, given: list[_Range]) -> list[int]:
-    """Numbers between which the result lies. There are none if that is not known."""
+    """Returns numbers between which the result lies, or none if that is not known."""
     name, spans = step.primitive.name, [each[:2] for each in given]
     if name in {*_PICKING, *_MERGING, "dynamic_update_slice", "scatter"}:
         return [end for each in spans for end in each]
@@ -187,8 +191,8 @@ def _of_two(step: core.JaxprEqn, first: Span, second: Span) -> list[int]:
         summed = step.params["dimension_numbers"][0][0] if name == "dot_general" else ()
         return [a * b * math.prod(shape[axis] for axis in summed) for a, b in pairs]
     if name in ("div", "rem") and second[0] <= 0 <= second[1]:
-        return []  # integers have no infinity, and give a finite number in its place
-    if name == "div":  # which rounds toward zero
+        return []  # Integers have no infinity, so dividing by zero gives some finite number.
+    if name == "div":  # Integer division rounds toward zero.
         return [abs(a) // abs(b) * (1 if a * b > 0 else -1) for a, b in pairs]
     if name == "rem":
         largest = max(map(abs, second)) - 1

@@ -27,7 +27,7 @@ _BODIES = {
 
 def bodies_of(step: core.JaxprEqn) -> dict[str, Sequence[Trace]]:
     """Returns the traces inside a call, a branch or a loop, by the parameter that holds them."""
-    if step.params.get("branches_platforms"):  # only the compiler chooses among these branches
+    if step.params.get("branches_platforms"):  # Only the compiler chooses among these branches.
         return {}
     held = {name: step.params[name] for name in _BODIES.get(step.primitive.name, ())}
     return {name: each if isinstance(each, tuple) else [each] for name, each in held.items()}

@@ -9,7 +9,7 @@ import jax
 from jax._src import xla_bridge
 from jax.extend import core
 
-Trace: TypeAlias = Any  # a jaxpr, with or without its constants, or what `jit(...).trace` gives
+Trace: TypeAlias = Any  # A jaxpr, with or without its constants, or the result of `jit(...).trace`.
 
 _PLAIN = {
     *("add", "sub", "mul", "div", "or", "xor", "shift_left", "shift_right_logical", "iota"),
@@ -19,25 +19,25 @@ _PLAIN = {
 
 
 def is_tracing() -> bool:
-    """Whether the caller is inside `jit`, `vmap` or another transformation."""
+    """Returns whether the caller is inside `jit`, `vmap` or another transformation."""
     with jax.core.eval_context():
         untransformed = core.get_opaque_trace_state()
     return core.get_opaque_trace_state() != untransformed
 
 
 def known_values(leaves: Sequence[Any]) -> list[Any] | None:
-    """The values behind tracers, if all have one, as under `grad` alone."""
+    """Returns the values behind tracers, if all have one, as under `grad` alone."""
     values = [x.to_concrete_value() if isinstance(x, jax.core.Tracer) else x for x in leaves]
     return None if any(each is None for each in values) else values
 
 
 def outside_transformations() -> Any:
-    """A context in which JAX computes at once, even inside `jit`."""
+    """Returns a context in which JAX computes at once, even inside `jit`."""
     return jax.core.eval_context()
 
 
 def has_started_jax() -> bool:
-    """Whether JAX has started its devices and their threads in this process."""
+    """Returns whether JAX has started its devices and their threads in this process."""
     return xla_bridge.backends_are_initialized()
 
 
@@ -49,13 +49,13 @@ def working_bytes(executable: jax.stages.Compiled) -> int:
 
 
 def trace(function: Callable[..., Any], *arguments: Any) -> tuple[Trace, Any]:
-    """Also gives the shapes of the result. It calls `function` even if JAX has traced it before."""
+    """Returns a trace and its result's shapes. It calls `function` even if JAX has it cached."""
     with jax.disable_jit(False):
         return jax.make_jaxpr(lambda *each: function(*each), return_shape=True)(*arguments)
 
 
 def split_constants(traced: Trace) -> tuple[Trace, list[Any]]:
-    """The trace without the arrays that its function closed over, and those arrays."""
+    """Returns the trace without the arrays that its function closed over, and those arrays."""
     return bare_of(traced), list(traced.consts)
 
 
@@ -65,16 +65,17 @@ def evaluate(bare: Trace, constants: Sequence[Any], inputs: Sequence[Any]) -> li
 
 def bare_of(traced: Trace) -> core.Jaxpr:
     closed = traced.jaxpr if isinstance(traced, jax.stages.Traced) else traced
-    return getattr(closed, "jaxpr", closed)  # newer versions of JAX have one class for both
+    # Newer versions of JAX have one class for open and closed jaxprs.
+    return getattr(closed, "jaxpr", closed)
 
 
 def inputs_of(traced: Trace) -> list[Any]:
-    """Returns the types of its inputs."""
+    """Returns the types of a trace's inputs."""
     return [each.aval for each in bare_of(traced).invars]
 
 
 def equations(traced: Trace) -> Iterator[core.JaxprEqn]:
-    """Those inside loops, branches and calls too."""
+    """Yields a trace's equations, including those inside loops, branches and calls."""
     for equation in bare_of(traced).eqns:
         yield equation
         for inner in core.jaxprs_in_params(equation.params):
@@ -82,7 +83,7 @@ def equations(traced: Trace) -> Iterator[core.JaxprEqn]:
 
 
 def array_sizes(traced: Trace) -> list[int]:
-    """Returns the bytes of each array that it makes."""
+    """Returns the bytes of each array that a trace makes."""
     made: list[Any] = [each.aval for equation in equations(traced) for each in equation.outvars]
     return [math.prod(x.shape) * x.dtype.itemsize for x in made if hasattr(x, "shape")] or [1]
 
@@ -92,7 +93,7 @@ def largest_array(traced: Trace) -> int:
 
 
 def work(traced: Trace) -> float:
-    """Roughly, the numbers that it reads. Infinite if it has a loop, or leaves XLA."""
+    """Returns roughly how many numbers a trace reads, or infinity if it has a loop or callback."""
     total = 0.0
     for equation in equations(traced):
         if equation.primitive.name in ("while", "scan") or "callback" in equation.primitive.name:
@@ -102,7 +103,7 @@ def work(traced: Trace) -> float:
 
 
 def operations(traced: Trace) -> float:
-    """Roughly, the numbers that it makes and the terms of its products. Loops count one trip."""
+    """Returns roughly how many arithmetic operations a trace has. A loop counts as one trip."""
     total = 0.0
     for equation in equations(traced):
         inputs: list[Any] = [each.aval for each in equation.invars]
@@ -116,13 +117,13 @@ def operations(traced: Trace) -> float:
 
 
 def calls_the_host(traced: Trace, *, for_a_value: bool = False) -> bool:
-    """Whether it has a callback. With `for_a_value`, one that only prints or logs is ignored."""
+    """Returns whether a trace has a callback. With `for_a_value`, one that only logs is ignored."""
     calls = (step for step in equations(traced) if re.search("callback|print", step.primitive.name))
     return any(step.outvars or not for_a_value for step in calls)
 
 
 def meshes_in(traced: Trace) -> list[Any]:
-    """Returns the meshes that its sharding constraints and `shard_map`s name."""
+    """Returns the meshes that a trace's sharding constraints and `shard_map`s name."""
     names = "sharding_constraint", "shard_map"
     steps = (step.params for step in equations(traced) if step.primitive.name in names)
     return [each.get("mesh") or each["sharding"].mesh for each in steps]
@@ -143,7 +144,8 @@ def may_lack_forward_mode(traced: Trace) -> bool:
 
 
 def can_compile(trace_it: Callable[[], Trace]) -> bool:
-    """Forward mode through a `custom_vjp` may trace, and fail only when it is compiled."""
+    """Returns whether a trace can compile. Forward mode through a `custom_vjp` traces, but cannot.
+    """
     try:
         return not _uses(trace_it(), "custom_lin$")
     except (TypeError, ValueError, NotImplementedError):
@@ -151,7 +153,7 @@ def can_compile(trace_it: Callable[[], Trace]) -> bool:
 
 
 def has_forward_mode(function: Callable[..., Any], *arguments: Any) -> bool:
-    """Whether `jax.jvp` works on it. The arguments are arrays of floats, or their shapes."""
+    """Returns whether `jax.jvp` works on a function of these float arrays, or their shapes."""
 
     def pushed(*inputs: Any) -> Any:
         return jax.jvp(function, inputs, inputs)
@@ -167,5 +169,5 @@ def _uses(traced: Trace, *patterns: str) -> bool:
 
 
 def is_plain_arithmetic(traced: Trace) -> bool:
-    """Whether it is so cheap that XLA repeats it for each reader, rather than store the result."""
+    """Returns whether a trace is so cheap that XLA repeats it for each reader of its result."""
     return all(equation.primitive.name in _PLAIN for equation in equations(traced))
