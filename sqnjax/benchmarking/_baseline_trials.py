@@ -21,12 +21,13 @@ from sqnjax.studies._tuning import Budget, Search
 from sqnjax.studies._verdict import listed
 from sqnjax.tasks._suite import MEMBERS, VERSION
 
-KEY = 0, 2014  # the data of the key of all runs
+KEY = 0, 2014  # This is the raw data of the random key of all runs.
 BUDGET = Budget(trials=16, tuning_seeds=2, seeds=10, alone=False)
 
 # AdamW is also tuned at these multiples of a task's length, to say what a final value is worth.
 _SHORTER, _LONGER = (1 / 8, 1 / 4, 1 / 2), (2, 4, 8)
-_BUDGET_FOR_LONGER = BUDGET._replace(tuning_seeds=1)  # they cost as much as all else together
+# The longer runs cost as much as all the others together, so they get one tuning seed.
+_BUDGET_FOR_LONGER = BUDGET._replace(tuning_seeds=1)
 _PROTOCOL = {
     "key": list(KEY),
     "budgets": [list(BUDGET), list(_BUDGET_FOR_LONGER)],
@@ -40,7 +41,8 @@ _TIMER_BUDGET = BUDGET._replace(seeds=2)
 
 
 class BaselineTrials:
-    """The baselines of one call. `missing` comes first, and `stored` after those have run."""
+    """The baselines of one call. Call `missing` first, and `stored` once those searches have run.
+    """
 
     def __init__(
         self, tasks: list[NamedTask], baselines: list[Optimizer], are_of_the_suite: bool
@@ -48,8 +50,9 @@ class BaselineTrials:
         self._tasks, self._baselines = tasks, baselines
         self._of_the_suite = {x.name for x in tasks if are_of_the_suite or _is_of_the_suite(x)}
         self.timers = [Pairing(each, _TIMER, [each.given.steps], set()) for each in tasks]
-        self._timing: dict[str, Search] = {}  # by task
-        self._files: dict[str, Stored] = {}  # by task, with only the searches that hold here
+        self._timing: dict[str, Search] = {}  # The keys are the tasks' names.
+        # Each task's file, with only the searches that hold here.
+        self._files: dict[str, Stored] = {}
         self._of_tasks: dict[str, Evidence] = {}
         self._of_baselines: dict[str, Evidence] = {}
 
@@ -136,7 +139,8 @@ class BaselineTrials:
 
 def _is_of_the_suite(task: NamedTask) -> bool:
     """Returns whether the task is exactly the one that the suite makes here under its name."""
-    with contextlib.suppress(ModuleNotFoundError):  # a user's own task needs no extra
+    # A user's own task must not need the extra that holds the suite's data.
+    with contextlib.suppress(ModuleNotFoundError):
         if task.name in MEMBERS:
             return (
                 task.digest == NamedTask(task.name, MEMBERS[task.name].make(), task.protocol).digest

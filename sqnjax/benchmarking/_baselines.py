@@ -20,13 +20,17 @@ from sqnjax.transforms._tuning_free import tuning_free
 
 Entry = tuple[Callable[..., optax.GradientTransformation], dict[str, Any]]
 
-REFERENCE = "AdamW"  # speed-ups are over this one
+REFERENCE = "AdamW"  # Speed-ups are measured over this baseline.
 
-_MOST_DENSE_PARAMETERS = 500  # with more, SDBFGS's n × n matrix costs far more than a gradient
-_ADAPTIVE_RATES = LogRange(1e-4, 10)  # for steps whose size does not depend on the gradient's
-_GRADIENT_RATES = LogRange(1e-5, 30)  # for steps that do, and so depend on the loss's scale
+# With more parameters, SDBFGS's n × n matrix costs far more than a gradient.
+_MOST_DENSE_PARAMETERS = 500
+# These rates are for steps whose size does not depend on the gradient's.
+_ADAPTIVE_RATES = LogRange(1e-4, 10)
+# These are for steps that do, and so depend on the loss's scale.
+_GRADIENT_RATES = LogRange(1e-5, 30)
 _DECOUPLED_DECAYS = [0.0, 0.01, 0.03, 0.1, 0.3, 1.0, 3.0, 10.0]
-_PENALTIES = [0.0, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1]  # weight decay as part of the loss
+# Here weight decay is a part of the loss.
+_PENALTIES = [0.0, 1e-5, 1e-4, 1e-3, 3e-3, 0.01, 0.03, 0.1]
 # A penalty also adds curvature, which steadies a method that divides by it.
 _PENALTIES_WITH_PAIRS = [0.0, 1e-4, 1e-3, 0.01, 0.1, 1.0, 10.0]
 
@@ -76,7 +80,10 @@ def _muon(learning_rate: ScalarOrSchedule, weight_decay: float = 0.0, beta: floa
 
 
 def _axes_for_muon(params: PyTree) -> PyTree:
-    """Muon's authors leave vectors, embeddings and the head to AdamW, and flatten a convolution."""
+    """Returns each leaf's matrix axes, or `None` for the leaves that Muon leaves to AdamW.
+
+    As its authors do, it leaves out vectors, embeddings and the head, and flattens a convolution.
+    """
 
     def axes(path: Any, leaf: Any) -> Any:
         name = jax.tree_util.keystr(path).lower()

@@ -1,4 +1,4 @@
-"""What shows that a task or a baseline still does what it did when its trials were stored.
+"""The evidence that a task or a baseline still does what it did when its trials were stored.
 
 Another JAX traces differently and another processor rounds differently, so no digest can show it.
 Instead, a task must have the same data and plan, and its first steps must give the same figures.
@@ -24,13 +24,13 @@ from sqnjax.studies._trials import TRAINING, for_json
 
 Evidence = dict[str, Any]
 
-_SIDE = 16  # of the small problem's matrices
-_STEPS = 24  # on it: enough for SOAP and `kadamw` to renew their factors, too few for chaos
-_RATE = 0.02  # at which every baseline learns it, and none is unstable
+_SIDE = 16  # The small problem's matrices have this many rows and columns.
+_STEPS = 24  # This is enough for SOAP and `kadamw` to renew their factors, and too few for chaos.
+_RATE = 0.02  # At this rate every baseline learns the small problem, and none is unstable.
 
 
 def of_task(pairing: Pairing, scheduler: Scheduler) -> Evidence:
-    """Runs the first steps of an optimizer that has only one setting."""
+    """Returns a task's evidence, from the first steps of an optimizer with only one setting."""
     task = pairing.task.given
     first = scheduler.replay(pairing, pairing.optimizer.space.at([]), task.steps, 0, CHECKED_STEPS)
     shapes = [list(each.shape) for each in jax.tree.leaves(pairing.task.traced.start.result)]
@@ -52,7 +52,7 @@ def is_same_task(then: Evidence, now: Evidence) -> bool:
 
 
 def of_baseline(optimizer: Optimizer) -> Evidence:
-    """Trains the small problem, at a setting that has some weight decay."""
+    """Returns a baseline's evidence, from the small problem at a setting with some weight decay."""
     space = optimizer.space
     setting = space.at([0.5] * len(space.free))
     if "learning_rate" in setting:

@@ -41,7 +41,7 @@ def _imported(name: str) -> ModuleType:
         return importlib.import_module(name)
     except ModuleNotFoundError as error:
         if not f"{name}.".startswith(f"{error.name}."):
-            raise  # the module exists, and itself imports one that does not
+            raise  # The module exists, but itself imports one that does not.
         raise LookupError(
             f"No module is named {name!r}. Install it, or name a file that ends in .py."
         ) from None
@@ -60,7 +60,7 @@ def _from_file(file: Path) -> ModuleType:
     module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
     _loaded[file] = module
     spec.loader.exec_module(module)
-    cloudpickle.register_pickle_by_value(module)  # since no worker could import it by that name
+    cloudpickle.register_pickle_by_value(module)  # No worker could import the module by that name.
     return module
 
 

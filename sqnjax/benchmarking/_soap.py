@@ -13,8 +13,8 @@ import optax
 
 from sqnjax.core._types import PyTree, ScalarOrSchedule
 
-_STEPS_BETWEEN_BASES = 10  # the authors' default
-_LONGEST_SIDE = 1024  # a longer one, such as a vocabulary, keeps its own axes, as in `kadamw`
+_STEPS_BETWEEN_BASES = 10  # This is the authors' default.
+_LONGEST_SIDE = 1024  # As in `kadamw`, a longer side, such as a vocabulary, gets no factor.
 _EPS = 1e-8
 
 
@@ -23,8 +23,8 @@ class _Leaf(NamedTuple):
 
     momentum: jax.Array
     squares: jax.Array  # Adam's second moment, in the bases
-    factors: dict[int, jax.Array]  # by axis: the running mean of GGᵀ, or of GᵀG
-    bases: dict[int, jax.Array]  # by axis: the factor's eigenvectors, as last estimated
+    factors: dict[int, jax.Array]  # For each axis, the running mean of GGᵀ or of GᵀG.
+    bases: dict[int, jax.Array]  # For each axis, the factor's eigenvectors as last estimated.
 
 
 class SoapState(NamedTuple):
@@ -65,7 +65,7 @@ def soap(
 
 def _start(leaf: jax.Array) -> _Leaf:
     shape = (math.prod(leaf.shape[:-1]), leaf.shape[-1]) if leaf.ndim > 1 else (leaf.size, 1)
-    sides = enumerate(shape if leaf.ndim > 1 else ())  # a vector gets Adam's step
+    sides = enumerate(shape if leaf.ndim > 1 else ())  # A vector gets Adam's step.
     blank = {axis: jnp.zeros((n, n), leaf.dtype) for axis, n in sides if n <= _LONGEST_SIDE}
     return _Leaf(jnp.zeros(shape, leaf.dtype), jnp.zeros(shape, leaf.dtype), blank, blank)
 

@@ -17,8 +17,10 @@ from sqnjax.studies._trials import Record, short_digest
 from sqnjax.tasks._suite import VERSION
 
 FOLDER = resources.files("sqnjax.benchmarking") / "stored"
-_OF_ONE_CALL = "task_ids", "is_baseline", "regimes", "stored"  # in a search
-_OF_ONE_MACHINE = "evidence", "task_id", "device", "lanes"  # in a trial
+# These fields of a search are true of one call only, and are not stored.
+_OF_ONE_CALL = "task_ids", "is_baseline", "regimes", "stored"
+# These fields of a trial are true of one machine only, and are not stored.
+_OF_ONE_MACHINE = "evidence", "task_id", "device", "lanes"
 
 
 class Stored(NamedTuple):
@@ -34,7 +36,7 @@ class Stored(NamedTuple):
         return cls(**json.loads(lzma.decompress(file.read_bytes()))) if file.is_file() else None
 
     def write(self, folder: Path) -> None:
-        """Writes it without what is true of only one machine, so that it can be made again."""
+        """Writes the task's file, without what is true of only one machine or call."""
 
         def named(entry: dict[str, Any], owner: dict[str, Any]) -> dict[str, Any]:
             version = short_digest(["stored", VERSION, owner["task"], owner["optimizer"]])

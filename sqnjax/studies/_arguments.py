@@ -96,7 +96,7 @@ def _require_metric(task: str, names: list[str], metric: str) -> None:
 
 
 def _lengths(name: str, task: Task, given: Any) -> list[int]:
-    """Ascending, with the task's own last."""
+    """Returns the lengths of run in steps, ascending, with the task's own last."""
 
     def in_steps(length: Any) -> int:
         if isinstance(length, float) and 0 < length <= 1:

@@ -25,11 +25,11 @@ from sqnjax.studies._scheduler import Scheduler, best_width
 from sqnjax.studies._trials import Aim, Record
 from sqnjax.studies._tuning import Budget, Search
 
-_WIDTH_TOLERANCE = 4  # a chunk that is this many times too narrow or wide loses little time
+_WIDTH_TOLERANCE = 4  # A chunk that is this many times too narrow or too wide loses little time.
 
 
 class Call(NamedTuple):
-    """The checked arguments that say what to tune for, where to run it, and who hears of it."""
+    """The checked arguments of a study: what to tune for, where to run, and whom to tell."""
 
     aim: Aim
     key_data: np.ndarray
@@ -73,7 +73,7 @@ class Call(NamedTuple):
         deadline: float = math.inf,
         for_timing: Sequence[Search] = (),
     ) -> Rounds:
-        """Tunes and confirms. Those `for_timing` run too, but are no part of the result."""
+        """Tunes and confirms the searches. Those `for_timing` run too, but are not reported."""
         spaces = {each.pairing.optimizer.name: each.pairing.optimizer.space for each in searches}
 
         def finished(record: Record) -> None:
@@ -99,7 +99,7 @@ class Call(NamedTuple):
             if records:
                 self.store.add(list(records))
             self.store.describe(described, machine)
-        except OSError as error:  # a finished study opens from a folder that cannot be written to
+        except OSError as error:  # A finished study must open even from a folder that is read-only.
             if error.errno not in (errno.EACCES, errno.EPERM, errno.EROFS):
                 raise
 

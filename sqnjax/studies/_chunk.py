@@ -36,18 +36,19 @@ from sqnjax.studies._trials import (
     short_digest,
 )
 
-CHECKED_STEPS = 5  # too few for round-off to grow
+CHECKED_STEPS = 5  # In this few steps, round-off cannot grow much.
 
 
 class Chunk(NamedTuple):
-    trials: list[TrialId]  # of one length
-    numbers: list[list[list[np.ndarray]]]  # of each trial
-    last_steps: list[int]  # at which each ends, unless it fails or spends its budget first
-    width: int  # spare lanes repeat the last trial
+    trials: list[TrialId]  # All have the same length.
+    numbers: list[list[list[np.ndarray]]]  # Each trial's values of the optimizer's varying numbers.
+    # The step at which each trial ends, unless it fails or spends its budget first.
+    last_steps: list[int]
+    width: int  # The number of lanes. Spare ones repeat the last trial.
     key_data: np.ndarray
     saves: Path | None = None  # the folder for runs that are under way
     save_seconds: float = np.inf
-    is_checked: bool = True  # each trial notes where its first steps led
+    is_checked: bool = True  # Whether each trial records where its first steps led.
 
     @property
     def name(self) -> str:
@@ -72,7 +73,8 @@ def run_chunk(
     runs = driver.start(chunk.key_data, Seeds(seeds, np.zeros_like(seeds), lengths), numbers)
     every, saved_at = driver.trainer.task.counts.record_every, time.monotonic()
     seconds, checks = np.zeros(driver.trainer.task.counts.records), []
-    training = np.zeros((len(seconds), chunk.width, 2, 2))  # sums and counts between the records
+    # These are the sums and counts between each two records.
+    training = np.zeros((len(seconds), chunk.width, 2, 2))
 
     def go_on(runs: Run, until: int, stop: threading.Event) -> Run:
         nonlocal saved_at
@@ -93,7 +95,7 @@ def run_chunk(
         checks = [_first_steps(runs, start, lane) for lane in range(len(chunk.trials))]
     if saved := _restored(chunk.save_file, driver.shapes, lengths[:, 0]):
         runs, seconds[:] = driver.placed(saved[0]), saved[1]["seconds"]
-        training[:] = saved[1].get("training", 0)  # 0.4.0 kept none
+        training[:] = saved[1].get("training", 0)  # Release 0.4.0 saved no training curves.
     runs = go_on(runs, length, stop)
     if stop.is_set() and steps_done[0] < length:
         _save(chunk.save_file, runs, seconds, training)
@@ -146,10 +148,11 @@ def _measured(
 
 
 def _save(file: Path | None, runs: Run, seconds: np.ndarray, training: np.ndarray) -> None:
-    if file is not None and file.parent.is_dir():  # a worker on another machine may not see it
+    # A worker on another machine may not see the folder.
+    if file is not None and file.parent.is_dir():
         on_host = from_host(to_host(runs), runs)
         arrays = to_host(as_training(with_last_record_repeated(on_host)))
-        # As bytes, since NumPy's format has no bfloat16.
+        # The leaves are saved as bytes, since NumPy's format has no bfloat16.
         leaves = {str(i): np.ascontiguousarray(x).view(np.uint8) for i, x in enumerate(arrays)}
         about = {
             "format_version": FORMAT_VERSION,

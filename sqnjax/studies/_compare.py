@@ -25,7 +25,7 @@ from sqnjax.runtime._identity import map_up_to_date
 from sqnjax.runtime._timing import timed
 from sqnjax.studies._optimizers import Optimizer, read_optimizers
 
-_NEARBY = 0.999  # times a float, it gives another that any factory should take
+_NEARBY = 0.999  # A float times this gives a different one that any factory should accept.
 
 
 def compare(
@@ -106,7 +106,7 @@ def _grid(optimizer: Optimizer) -> list[tuple[str, dict[str, Any], Any]]:
         for each in optimizer.space.variations(setting):
             yield optimizer.factory(**each)
         # This shows where the floats go, so that a later call with other values compiles nothing.
-        with contextlib.suppress(Exception):  # the factory may take only the values of its grid
+        with contextlib.suppress(Exception):  # The factory may accept only the values of its grid.
             nearby = jax.tree.map(lambda x: _NEARBY * x if type(x) is float else x, setting)
             yield optimizer.factory(**nearby)
 

@@ -8,17 +8,19 @@ import numpy as np
 
 COSTS = "steps", "sfo_calls", "seconds"
 
-_FINE_POINTS = 400  # along a curve, between which straight lines are exact enough
+# With this many points along a curve, straight lines between them are exact enough.
+_FINE_POINTS = 400
 
 
 class Curves(NamedTuple):
     """The runs of one optimizer. The axes are the seed and the record; a lower value is better."""
 
-    steps: np.ndarray  # of the records, the same for all seeds
-    values: np.ndarray  # infinite at the end of a run that failed
+    steps: np.ndarray  # The step of each record, which is the same for all seeds.
+    values: np.ndarray  # A run that failed ends at infinity.
     sfo_calls: np.ndarray
     seconds: np.ndarray
-    steps_done: np.ndarray | None = None  # where a run may end early, as at a random iterate
+    # The steps really taken, if a run may end early, as at a random iterate.
+    steps_done: np.ndarray | None = None
 
     @property
     def has_failed(self) -> bool:
@@ -63,12 +65,12 @@ def bounds_of_crossing(steps: np.ndarray, curve: np.ndarray, target: float) -> t
         return math.inf, math.inf
     if (index := int(reached.argmax())) == 0:
         return 0.0, float(steps[0])
-    if target > 0 and (curve > 0).all():  # a loss falls by factors
+    if target > 0 and (curve > 0).all():  # A loss falls by factors, so we work with its logarithm.
         curve, target = np.log(curve), math.log(target)
     first, last = float(steps[index - 1]), float(steps[index])
 
     def meeting(start: int, otherwise: float) -> float:
-        """Where the line through this record and the next meets the target, if it falls."""
+        """Returns where the line through this record and the next meets the target, if it falls."""
         slope = (curve[start + 1] - curve[start]) / (steps[start + 1] - steps[start])
         if not -math.inf < slope < 0:
             return otherwise
@@ -84,10 +86,10 @@ def bounds_of_crossing(steps: np.ndarray, curve: np.ndarray, target: float) -> t
     return (chord, min(sides)) if min(sides) > chord else (min(sides), max(sides))
 
 
-@functools.lru_cache(maxsize=256)  # a report asks for each curve many times
+@functools.lru_cache(maxsize=256)  # A report asks for each curve many times.
 def _refined(*records: tuple[float, ...]) -> tuple[np.ndarray, np.ndarray]:
-    """Returns the curve on a finer grid, by monotone cubics, in logarithms where there are any."""
-    from scipy.interpolate import PchipInterpolator  # slow to import
+    """Returns the curve on a finer grid, by monotone cubics, on log scales where it is positive."""
+    from scipy.interpolate import PchipInterpolator  # SciPy is slow to import.
 
     steps, curve = np.array(records, float)
     if (parts := _FINE_POINTS // len(steps)) < 2 or len(steps) < 2:

@@ -16,12 +16,13 @@ from sqnjax.studies._spaces import label_of
 from sqnjax.studies._statistics import LARGEST_RATIO
 from sqnjax.studies._views import ALL_TASKS, COST_NAMES, telling_costs
 
-_PANEL, _COLUMNS = (3.8, 2.9), 3  # inches, and panels side by side
-_MOST_DOTS = 500  # in a panel of trials; more would only swell the page
-_LARGEST = 1e30  # value that is drawn; the margins of an axis would overflow
-_LOG_FROM = 10  # a ratio of the largest value to the least
-_LETTERS_PER_INCH = 15  # of a note
-_RATES_SHOWN = 2e-3, 2e2  # times the one chosen; a search without bounds also tries absurd ones
+_PANEL, _COLUMNS = (3.8, 2.9), 3  # A panel's size in inches, and the number of panels side by side.
+_MOST_DOTS = 500  # More dots in a panel of trials would only swell the page.
+_LARGEST = 1e30  # With larger values, the margins of an axis would overflow.
+_LOG_FROM = 10  # An axis is logarithmic if its largest value is this many times its least.
+_LETTERS_PER_INCH = 15  # About this many letters of a note fit in an inch.
+# These are multiples of the chosen rate. A search without bounds also tries absurd ones.
+_RATES_SHOWN = 2e-3, 2e2
 _RATE_NAMES = r"(?i)(peak_|base_|max_)?(learning_rate|rate|lr|step_?size|alpha|eta)"
 _DOTS = "A dot is the mean of a setting's tuning runs, and a cross is a setting that failed."
 
@@ -61,7 +62,7 @@ def curves(
 
 
 def has_curve(search: Row, training: str) -> bool:
-    """A folder of 0.4.0 has no training curves, and a problem with only a gradient has no loss."""
+    """Returns whether a search has this training curve. A folder from 0.4.0 has none."""
     curves = [run["curve"].get(training, []) for run in search["runs"]]
     return all(curves) and any(value is not None for each in curves for value in each)
 
@@ -101,7 +102,8 @@ def sensitivity(outcomes: Outcomes) -> Figure | None:
 def settings(outcomes: Outcomes, task: str) -> Figure | None:
     """Draws the metric against each tuned setting other than the rate."""
     searches = [outcomes.full[task, name] for name in outcomes.on(task)]
-    searches = [each for each in searches if "is_baseline" not in each]  # a benchmark has too many
+    # A benchmark has too many baselines to draw.
+    searches = [each for each in searches if "is_baseline" not in each]
     axes = [
         (x, name)
         for x in searches
@@ -212,7 +214,7 @@ def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str) -> None:
     places = [each[name] for each in [*labels, search["labels"]]]
     if isinstance(axis, dict):
         ax.set_xscale("log" if axis["log"] else "linear")
-    else:  # a study that 0.4.0 pickled has objects in place of their labels
+    else:  # A study that was pickled by 0.4.0 has objects in place of their labels.
         places = [axis.index(each) if each in axis else 0 for each in map(label_of, places)]
         ticks = [f"{each:g}" if isinstance(each, float) else str(each) for each in axis]
         ax.set_xticks(range(len(axis)), [plain(each) for each in ticks])
@@ -226,7 +228,8 @@ def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str) -> None:
 
 
 def _frame_the_good(ax: Any, outcomes: Outcomes, task: str, values: np.ndarray) -> None:
-    """A setting that ends worse than the start would flatten the differences among the others."""
+    """Limits the axis to settings that end better than the start, so that their differences show.
+    """
     sign, search = outcomes.aim.sign, outcomes.full[task, outcomes.on(task)[0]]
     start, finite = (
         outcomes.along_the_runs(search).finite_values[:, 0].mean(),
@@ -241,7 +244,7 @@ def _is_free(axis: Any) -> bool:
 
 
 def _frame_the_ends(ax: Any, shown: list[Curve], sign: int, has_start: bool) -> None:
-    """The start is far worse than what follows, and would flatten the differences that matter."""
+    """Limits the axis to the later part of the curves, since the start would flatten them."""
     best = min(sign * value for each in shown for value in (*each.low, *each.high))
     start = max(sign * each.median[0] for each in shown) if has_start else math.inf
     early = [sign * value for each in shown for value in each.median[max(len(each.x) // 6, 1) :]]
@@ -258,7 +261,7 @@ def _frame(ax: Any, low: float, high: float) -> None:
 
 
 def _plain_ticks(axis: Any, low: float, high: float) -> None:
-    """Numbers such as 0.5 and 2 on a short logarithmic axis, in place of powers of ten."""
+    """Labels a short logarithmic axis with numbers such as 0.5 and 2, rather than powers of ten."""
     if high < 300 * low:
         between = (1, 1.2, 1.5, 2, 3, 5, 7) if high < 5 * low else (1, 2, 5)
         axis.set_major_locator(LogLocator(subs=between))
@@ -297,7 +300,7 @@ def _with_legend(figure: Figure, note: str) -> Figure:
 
 
 def _with_note(figure: Figure, note: str) -> Figure:
-    """A figure explains its own marks, since a paper shows it without our page."""
+    """Returns the figure with a note on its marks, since a paper shows it without our page."""
     lines = textwrap.wrap(note, int(_LETTERS_PER_INCH * figure.get_figwidth()))
     figure.supxlabel("\n".join(map(plain, lines)), fontsize="small", color="0.3")
     return figure

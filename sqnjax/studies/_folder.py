@@ -17,8 +17,9 @@ from sqnjax.studies._trials import COLUMNS, Record, TrialId
 
 FORMAT_VERSION = 1
 _INDEX, _OLD_VERSIONS, _TRIALS, _RUNNING = "study.json", "versions.json", "trials", "running"
-_DAMAGE = ValueError, KeyError, TypeError, AttributeError, IndexError  # from reading broken JSON
-_WRITING_SECONDS = 0.1  # in which another process finishes a line that it has begun
+# Reading broken JSON raises one of these.
+_DAMAGE = ValueError, KeyError, TypeError, AttributeError, IndexError
+_WRITING_SECONDS = 0.1  # In this time, another process finishes a line that it has begun.
 
 
 class InMemory:
@@ -36,7 +37,8 @@ class InMemory:
         """Takes in what other processes have finished."""
 
     def claim(self, name: str) -> Callable[[], None] | None:
-        """Keeps other processes off a chunk. Returns how to let go, or `None` if one has it."""
+        """Locks a chunk. Returns the function that unlocks it, or `None` if another process has it.
+        """
         return lambda: None
 
     def describe(self, call: _index.Call, machine: dict[str, Any]) -> None:
@@ -44,14 +46,15 @@ class InMemory:
 
 
 class Folder(InMemory):
-    """Making one only reads."""
+    """The trials of a study, in a folder. Opening one only reads it."""
 
     def __init__(self, path: Any, aim: dict[str, Any] | None = None) -> None:
-        """`aim` serves to rebuild the index of trials that do not name their own."""
+        """Reads the folder. If its index is lost, `aim` is used for trials that name none."""
         super().__init__()
         self.path, self._aim = _files.local_path("folder", path).absolute(), aim
         self.saves = self.path / _RUNNING
-        self.logs: dict[TrialId, Path] = {}  # each trial's file, which is that of one call
+        # The log file of each trial. Each call of `study` has one.
+        self.logs: dict[TrialId, Path] = {}
         self._bytes_read: dict[Path, int] = {}
         self._witnesses: dict[Any, dict[tuple[str, str], Record]] = {}
         name = (
@@ -61,7 +64,7 @@ class Folder(InMemory):
         if self.path.is_file():
             raise NotADirectoryError(f"{self.path} is a file. Pass a folder.")
         taken = [each for each in (_OLD_VERSIONS, _TRIALS, _RUNNING) if (self.path / each).exists()]
-        self.old_versions: dict[str, Any] = {}  # by which 0.4.0 recognized its trials
+        self.old_versions: dict[str, Any] = {}  # Release 0.4.0 recognized its trials by these.
         with contextlib.suppress(OSError, *_DAMAGE):
             stored = json.loads((self.path / _OLD_VERSIONS).read_text("utf-8"))
             self.old_versions = {each["id"]: each for each in stored["versions"]}
@@ -114,7 +117,8 @@ class Folder(InMemory):
                 _files.write_json(self.path / _INDEX, content)
 
     def add(self, records: list[Record]) -> None:
-        """Each call of `study` has a file of its own, so no line follows another's torn one."""
+        """Appends trials to this call's own log, where no line can follow another call's torn one.
+        """
         lines = "".join(json.dumps(each, allow_nan=False) + "\n" for each in records)
         with self._writing():
             self._log.parent.mkdir(exist_ok=True)
@@ -123,13 +127,14 @@ class Folder(InMemory):
                     file.write(lines.encode())
                     file.flush()
                     os.fsync(file.fileno())
-            except OSError:  # a full disk takes a part of a line
+            except OSError:  # A full disk accepts a part of a line, which must be removed.
                 os.truncate(self._log, self._bytes_read.get(self._log, 0))
                 raise
         self.refresh()
 
     def refresh(self) -> list[Path]:  # type: ignore[override]
-        """Also returns the files that end in the middle of a line."""
+        """Reads the new lines of all logs, and returns the logs that end in the middle of a line.
+        """
         torn = []
         for log in sorted((self.path / _TRIALS).glob("*.jsonl")):
             if log.stat().st_size > self._bytes_read.setdefault(log, 0):

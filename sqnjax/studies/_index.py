@@ -75,7 +75,7 @@ def shown(calls: list[Call], records: Records, metric: str | None) -> Call:
                 by_optimizer.setdefault(entry[0]["optimizer"], []).append(entry)
         for own in by_optimizer.values():
             chosen = latest(own)
-            for entry in filter(is_finished, own):  # a later call may have asked for less
+            for entry in filter(is_finished, own):  # A later call may have asked for fewer trials.
                 chosen = entry if trials_of(entry) > trials_of(chosen) else chosen
             searches += [_with_all_seeds(each, records) for each in chosen]
     return {"aim": aim, "searches": searches}
@@ -100,7 +100,8 @@ def rebuilt(records: list[Record], aims: list[dict[str, Any]], task_id_of: Any) 
     groups: dict[tuple[str, str, str], dict[int, list[Record]]] = {}
     for each in records:
         names = each["task"], each["optimizer"], task_id_of(each)
-        groups[names] = by_length = groups.pop(names, {})  # so that the latest comes last
+        # Inserting the group again makes the latest one come last.
+        groups[names] = by_length = groups.pop(names, {})
         by_length.setdefault(each["length"], []).append(each)
     return [
         {
@@ -129,7 +130,7 @@ def _search(records: list[Record], aim: Aim, task_id: str, longest: int) -> Sear
         "full_length": last.get("full_length", longest),
         "space": {x: list(dict.fromkeys(each.get(x) for each in labels)) for x in last["setting"]},
         "tuning_seeds": max(map(len, tuned.values()), default=0),
-        "seeds": 1,  # `shown` finds the others
+        "seeds": 1,  # The function `shown` finds the other seeds.
         "best": None if best is None else list(latest.values()).index(best),
         "settings": [
             {"setting": json.loads(setting), "version": version, "numbers": numbers}

@@ -46,7 +46,8 @@ def mean_ranks(outcomes: Outcomes, tasks: list[str]) -> dict[str, float]:
         badness = {x["optimizer"]: (x["failed"], outcomes.aim.sign * x["mean"]) for x in rows}
         for name, own in badness.items():
             ahead = sum(1 if x < own else 0.5 * (x == own) for x in badness.values())
-            ranks.setdefault(name, []).append(ahead + 0.5)  # it has counted a tie with itself
+            # The optimizer has counted half a place for its tie with itself.
+            ranks.setdefault(name, []).append(ahead + 0.5)
     means = {name: float(np.mean(own)) for name, own in ranks.items()}
     return dict(sorted(means.items(), key=lambda item: item[1]))
 

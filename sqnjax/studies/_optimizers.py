@@ -67,7 +67,7 @@ def _read(name: str, entry: Any) -> Optimizer:
 def _parameters(factory: Callable[..., Any]) -> Mapping[str, inspect.Parameter]:
     try:
         return inspect.signature(factory).parameters
-    except ValueError:  # some built-in functions show none
+    except ValueError:  # Some built-in functions have no signature.
         return {}
 
 

@@ -15,7 +15,7 @@ Row = dict[str, Any]
 
 SPEEDUPS = {"steps": "speedup", "sfo_calls": "speedup_sfo_calls", "seconds": "speedup_seconds"}
 UNLIKE_CHUNKS = "The runs were timed in chunks of other widths, on other devices, or not at all."
-BY_LENGTHS = "shorter and longer runs"  # a method of measuring a speed-up
+BY_LENGTHS = "shorter and longer runs"  # This names one method of measuring a speed-up.
 _NO_FIGURE = Interval(math.nan, math.nan, math.nan)
 
 
@@ -30,7 +30,8 @@ class Outcomes:
         self.optimizers = list(dict.fromkeys(each["optimizer"] for each in full))
         full.sort(key=lambda each: self.tasks.index(each["task"]))
         self.full = {(each["task"], each["optimizer"]): each for each in full}
-        self._searches: dict[tuple[str, str], list[Row]] = {}  # the shortest first
+        # Each list has the shortest search first.
+        self._searches: dict[tuple[str, str], list[Row]] = {}
         for each in sorted(self.searches, key=lambda each: each["length"]):
             self._searches.setdefault((each["task"], each["optimizer"]), []).append(each)
         self._races: dict[tuple[str, ...], tuple[Race, str]] = {}
@@ -115,11 +116,12 @@ class Outcomes:
         runs = [run for name in names for each in self._lengths(task, name) for run in each["runs"]]
         if any(run["seconds"] is None for run in runs):
             return False
-        devices = {run["device"] for run in runs if "device" in run}  # 0.4.0 noted none
+        # Release 0.4.0 recorded no device.
+        devices = {run["device"] for run in runs if "device" in run}
         return len(devices) <= 1 and len({(run["lanes"], run["alone"]) for run in runs}) == 1
 
     def profile(self, cost: str) -> list[Row]:
-        """An optimizer's score is over the tasks that it ran and that can be compared."""
+        """Returns each optimizer's performance profile, over its tasks that can be compared."""
         ratios: dict[str, dict[str, float]] = {name: {} for name in self.finished().optimizers}
         for task in self.tasks:
             if cost == "seconds" and not self.are_timed_alike(task, self.on(task)):
@@ -133,7 +135,8 @@ class Outcomes:
             for name, ratio in zip(
                 self.on(task), _statistics.performance_ratios(costs), strict=True
             ):
-                if len(sides) > 1 or len(self.optimizers) == 1:  # alone, it would win for nothing
+                # An optimizer that is alone on a task would win it for nothing.
+                if len(sides) > 1 or len(self.optimizers) == 1:
                     ratios[name][task] = float(ratio)
 
         def score(own: dict[str, float]) -> float:
@@ -198,7 +201,8 @@ class Outcomes:
         return Race(*(self.along_the_runs(each[-1]) for each in sides)), "first crossing"
 
     def _gains_from_longer_runs(self, searches: list[Row]) -> bool:
-        """Whether the longest runs end clearly better than full ones. If not, they may overfit."""
+        """Returns whether the longest runs end clearly better than full ones, rather than overfit.
+        """
         full = next(each for each in searches if each["length"] == each["full_length"])
         ends = self._by_length([full, searches[-1]]).values
         return np.isfinite(ends).all() and _statistics.difference_interval(*ends.T).lower > 0
@@ -211,7 +215,10 @@ class Outcomes:
         return [x for x in self._searches[task, name] if x["length"] <= x["full_length"]]
 
     def _by_length(self, searches: list[Row]) -> Curves:
-        """A failure among shorter runs only means that their length is not enough."""
+        """Returns the final values as a curve over the lengths.
+
+        A failed short run is just too short.
+        """
         seeds = min(each["seeds"] for each in searches)
         values = self.aim.sign * np.array([self.values(each)[:seeds] for each in searches]).T
         calls, seconds = (

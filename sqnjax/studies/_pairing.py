@@ -25,7 +25,8 @@ from sqnjax.studies._slips import numbers_as_strings
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._surrogate import spread_points
 
-_TRIES_TO_BUILD = 32  # settings all over the space, before a factory counts as broken
+# A factory counts as broken once it has failed at this many settings all over its space.
+_TRIES_TO_BUILD = 32
 
 
 class NamedTask:
@@ -37,7 +38,7 @@ class NamedTask:
         self.traced = TracedTask.of(self.plan)
         assert self.traced.measure is not None
         self.metrics = set(self.traced.measure.result)
-        self.usual = self  # the task at its own length, by which a folder knows it
+        self.usual = self  # This is the task at its own length, by which a folder knows it.
 
     def lengthened(self, steps: int) -> "NamedTask":
         """Returns the task with room for longer runs, which are evaluated only at their ends."""
@@ -51,19 +52,19 @@ class NamedTask:
 
     @functools.cached_property
     def digest(self) -> str:
-        """Of all that the task computes. It reads the data."""
+        """A digest of all that the task computes. Making it reads the data."""
         return digest_of(self.traced)
 
 
 @dataclasses.dataclass(eq=False)
 class Program:
-    """The trials that can be lanes of one chunk. Its family grew around `setting` and `length`."""
+    """A program whose trials can share a chunk. It was first traced at `setting` and `length`."""
 
     family: Family
     trainer: Trainer
     setting: Setting
     length: int
-    digest: str  # of the optimizer there
+    digest: str  # The digest of the optimizer at that setting.
     _drivers: dict[tuple[int, Placement], Driver] = dataclasses.field(default_factory=dict)
 
     @property
@@ -82,22 +83,22 @@ class Program:
 
 
 class Placed(NamedTuple):
-    """A setting, ready to run."""
+    """A setting with the program that runs it."""
 
     program: Program
-    numbers: list[list[np.ndarray]]  # of its lane
-    digest: str  # of the optimizer's traces, with all their numbers
-    floats: list[float]  # those among its numbers, each once
-    steps: int | None  # that the budget pays for, if there is one
+    numbers: list[list[np.ndarray]]  # The values of the program's varying numbers.
+    digest: str  # The digest of the optimizer's traces, with all their numbers.
+    floats: list[float]  # The distinct floats among those numbers.
+    steps: int | None  # The steps that the budget pays for, if there is a budget.
 
 
 class Pairing:
-    """Making one builds and traces the optimizer, so a fault in it shows before anything runs."""
+    """One optimizer on one task. It is traced at once, so that a fault shows before any run."""
 
     def __init__(
         self, task: NamedTask, optimizer: Optimizer, lengths: list[int], warned: set[str]
     ) -> None:
-        """`warned` holds the optimizers that the user knows to compile more than once."""
+        """Traces the optimizer. `warned` names those already known to compile more than once."""
         self.task, self.optimizer, self.lengths, self._warned = task, optimizer, lengths, warned
         self.programs: list[Program] = []
         self._placed: dict[tuple[str, int], Placed | FactoryError] = {}
@@ -109,7 +110,7 @@ class Pairing:
             self.place(middle, lengths[-1])
 
     def place(self, setting: Setting, length: int) -> Placed:
-        """Raises a `FactoryError` if the factory does at this setting."""
+        """Returns the setting with its program, or raises the factory's `FactoryError`."""
         name = self.optimizer.space.text(setting), length * self.optimizer.takes_steps
         if name not in self._placed:
             try:
@@ -126,7 +127,9 @@ class Pairing:
         return None
 
     def report_failures(self, settings: list[Setting], length: int) -> None:
-        """Warns once of settings at which the factory raises, and raises if it does at all."""
+        """Warns once of the settings at which the factory fails, and raises if it fails at all of
+        them.
+        """
         failed = [each for each in settings if not self.place_if_built(each, length)]
         try:
             for each in failed[:1]:
@@ -144,7 +147,8 @@ class Pairing:
         if self.task.protocol.budget is not None:
             trainer = self.task.trainer(member)
             steps = int(_programs.call(affordable_steps, trainer, np.zeros(2, np.uint32)))
-            if self.optimizer.takes_steps and 0 < steps < length:  # its schedule must end with it
+            # Its schedule must end when the budget does.
+            if self.optimizer.takes_steps and 0 < steps < length:
                 traced = trace(self.task, self.optimizer, setting, steps)
                 program, member = self._program_for(traced, setting, steps)
         numbers = [list(map(np.asarray, each.varying)) for each in traces_in(member)]
@@ -188,7 +192,7 @@ class Pairing:
         first, space = self.programs[0], self.optimizer.space
         ours, theirs = ([x.code for x in traces_in(each.family.template)] for each in (new, first))
         if ours == theirs:
-            return  # the two cannot share a chunk, but they do share what is compiled
+            return  # The two cannot share a chunk, but they do share what is compiled.
         changed = {
             name: (first.setting | {name: x}, first.length) for name, x in new.setting.items()
         }
@@ -221,5 +225,5 @@ def trace(task: NamedTask, optimizer: Optimizer, setting: Setting, length: int) 
 
 
 def asks_the_host(tree: Any) -> bool:
-    """Whether any trace in the tree uses the result of a callback, which cannot be seen into."""
+    """Returns whether any trace in the tree uses a callback's result, which we cannot inspect."""
     return any(_unstable.calls_the_host(x.code.trace, for_a_value=True) for x in traces_in(tree))

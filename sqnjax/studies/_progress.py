@@ -6,9 +6,10 @@ import sys
 import time
 from collections.abc import Callable, Iterator
 
-_SECONDS_BETWEEN_LINES = 10.0  # in a log, where no bar can be redrawn
+_SECONDS_BETWEEN_LINES = 10.0  # A log has no bar to redraw, so it gets a line this often.
 
-Show = Callable[[float, str, bool], None]  # of the share done, a text, and whether that is news
+# It takes the share done, a text, and whether that text is news.
+Show = Callable[[float, str, bool], None]
 
 
 class Progress:
@@ -35,7 +36,7 @@ class Progress:
             self._show(self._share, news, True)
 
     def skip(self, lengths: list[int]) -> None:
-        """Of runs that were done before, and say nothing of the speed."""
+        """Counts runs that were done before, which say nothing of the speed."""
         self._runs_done += len(lengths)
         self._steps_skipped += sum(lengths)
 
@@ -44,7 +45,7 @@ class Progress:
 
     def update(self, steps_under_way: float) -> None:
         if not (done := self._steps_done + steps_under_way):
-            self._began = time.monotonic()  # so that compiling does not count as slow steps
+            self._began = time.monotonic()  # Time spent compiling must not count as slow steps.
         left = max(self._steps - self._steps_skipped - done, 0)
         text = f"{self._runs_done} of {self._runs} runs"
         if done:

@@ -34,7 +34,8 @@ def write_report(outcomes: Outcomes, verdict: str, folder: Any, baseline: str | 
         if any(_figures.has_curve(each, name) for each in outcomes.full.values()):
             figures[name] = _figures.curves(outcomes, outcomes.main_cost, training=name)
     figures["sensitivity"] = _figures.sensitivity(outcomes)
-    for number, task in enumerate(outcomes.tasks, start=1):  # a user's name is no safe file name
+    # A user's name for a task is not safe as a file's name.
+    for number, task in enumerate(outcomes.tasks, start=1):
         figures[f"settings-{number}"] = _figures.settings(outcomes, task)
     labelled = [
         x | {"setting": y["labels"]}
@@ -91,17 +92,17 @@ def _of_interest(outcomes: Outcomes, rivals: list[Row]) -> list[Row]:
 
 
 def _save(figure: Figure, stem: Path) -> str:
-    """Returns it as SVG."""
-    with matplotlib.rc_context({"pdf.fonttype": 42}):  # publishers refuse Type 3 fonts
+    """Saves a figure as PDF and PNG, and returns it as SVG."""
+    with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse Type 3 fonts.
         for kind in "pdf", "png":
             with _files.replacing(stem.with_suffix(f".{kind}")) as file:
                 figure.savefig(file, format=kind, dpi=_DOTS_PER_INCH)
-            figure.set_layout_engine("none")  # once is enough
+            figure.set_layout_engine("none")  # Laying the figure out once is enough.
     return _page.as_svg(figure, stem.name)
 
 
 def _as_csv(rows: list[Row]) -> str:
-    """Each setting gets a column."""
+    """Returns the rows as CSV, with a column for each setting."""
 
     def flat(row: Row) -> Row:
         cells = {name: getattr(x, "name", x) for name, x in row.items() if name != "setting"}

@@ -1,4 +1,4 @@
-"""What `study` returns. Every figure in it is a function of its trials."""
+"""The result of `study`. Every figure in it is a function of its trials."""
 
 import dataclasses
 import itertools
@@ -19,7 +19,8 @@ from sqnjax.studies._outcomes import UNLIKE_CHUNKS, Outcomes
 from sqnjax.studies._spaces import value_of
 from sqnjax.studies._trials import TRAINING, Aim, Record, TrialId
 
-_RETRAININGS = "_retrainings"  # an attribute that holds the user's functions, and no pickle has
+# This attribute holds the user's functions, so it is left out of pickles.
+_RETRAININGS = "_retrainings"
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -33,7 +34,7 @@ class Study:
     """
 
     trials: list[dict[str, Any]]
-    _about: dict[str, Any]  # plain values, so that a pickle outlasts our classes
+    _about: dict[str, Any]  # It holds only plain values, so that a pickle outlasts our classes.
 
     @classmethod
     def load(cls, folder: Any, metric: str | None = None) -> "Study":
@@ -135,7 +136,7 @@ class Study:
         return retrainings[task, optimizer]()
 
     def against(self, baseline: str) -> list[dict[str, Any]]:
-        """Every other optimizer against this one, on the same seeds.
+        """Returns every other optimizer's results against this one's, on the same seeds.
 
         Returns:
             One dict per task and rival. `difference` is the rival's metric less the baseline's,
@@ -151,7 +152,7 @@ class Study:
         return self._outcomes.against(baseline)
 
     def profile(self, baseline: str, cost: str = "seconds") -> list[dict[str, Any]]:
-        """The performance profile of reaching each task's best final metric, as in AlgoPerf.
+        """Returns AlgoPerf's performance profile, for reaching each task's best final metric.
 
         Args:
             baseline: Any optimizer's name. The result is the same for all.
@@ -169,7 +170,7 @@ class Study:
         return outcomes.profile(_checked(cost))
 
     def plot(self, cost: str = "steps", *, training: str | None = None) -> Any:
-        """The metric against "steps", "sfo_calls" or "seconds", as a Matplotlib figure.
+        """Returns a Matplotlib figure of the metric against "steps", "sfo_calls" or "seconds".
 
         Each task has a panel. A line is the median over the seeds that confirm, and its band
         spans the 10th to the 90th percentile. `training` may be "training_loss" or

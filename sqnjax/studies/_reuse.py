@@ -1,4 +1,4 @@
-"""Which of a folder's trials are the very trials that today's task and optimizer would run.
+"""Finds the trials in a folder that today's task and optimizer would only repeat.
 
 A trial is the same if the digest of its program is. Other libraries trace differently, so then its
 plan and data must agree, and a few steps must end where they did. No digest covers what a callback
@@ -25,11 +25,13 @@ from sqnjax.studies._pairing import Pairing, asks_the_host
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import RAISED, Aim, Record, TrialId, short_digest
 
-Replay = Callable[[Setting, int, int, int], Record]  # of a setting, length and seed, for some steps
+# It runs a setting, at a length and a seed, for some steps.
+Replay = Callable[[Setting, int, int, int], Record]
 
 _LIBRARIES = "jax", "jaxlib", "optax", "sqnjax", "flax", "equinox"
-SAME_METRIC = 1e-3  # relative; other kernels round float32 differently
-_SAME_MOVE = 2e-2  # looser, since Adam makes a full step of a gradient that is only round-off
+SAME_METRIC = 1e-3  # This tolerance is relative. Other kernels round float32 differently.
+# This is looser, since Adam makes a full step of a gradient that is only round-off.
+_SAME_MOVE = 2e-2
 
 
 class Reuse:
@@ -51,10 +53,11 @@ class Reuse:
             "x64": jax.enable_x64.value,
         } | task.protocol.described()
         self.task_id = short_digest([self._plan, jax.threefry_partitionable.value, task.digest])
-        self.task_ids = {self.task_id}  # under which the folder knows today's task
+        self.task_ids = {self.task_id}  # The ids under which the folder knows today's task.
         self.version = short_digest([task.name, pairing.optimizer.name, self.task_id])
         self._may_warn = True
-        self._replayed_logs: set[Path] = set()  # of the calls whose callbacks were as today's are
+        # The logs of earlier calls whose callbacks behaved as today's do.
+        self._replayed_logs: set[Path] = set()
         self._old_versions: dict[str, bool] = {}
 
     def identify(self, setting: Setting, length: int) -> tuple[str, str]:
@@ -76,7 +79,7 @@ class Reuse:
                 f"The task {task.name!r}, {optimizer} or the key has changed since the trials in "
                 f"{self._folder.path}. Those are kept apart, and new ones are run."
             )
-        while own in stored:  # a callback has changed
+        while own in stored:  # The digest is taken by a trial whose callback has since changed.
             own = own[0], own[1] + "+"
         return own
 
@@ -132,13 +135,16 @@ class Reuse:
         return have_same_first_steps(then, self._replay(setting, length, seed, CHECKED_STEPS))
 
     def _is_as_in_0_4(self, version: Any, record: Record, setting: Setting) -> bool:
-        """That release checked one setting, and told others by the numbers in their closures."""
+        """Returns whether a trial of 0.4.0 is today's, by that release's own evidence.
+
+        It checked one setting, and told the others apart by the numbers in their closures.
+        """
         pairing, build = self._pairing, self._pairing.optimizer.build
         ours = setting, record["length"]
         checked = pairing.optimizer.space.from_labels(version["setting"]), version["length"]
         try:
             numbers = differences(build(*checked), build(*ours))
-        except ValueError:  # the factory no longer takes that setting
+        except ValueError:  # The factory no longer accepts that setting.
             return False
         if version["id"] not in self._old_versions:
             data = fingerprint(pairing.task.given.data)
@@ -146,7 +152,7 @@ class Reuse:
         if not self._old_versions[version["id"]] or numbers is None:
             return False
         if not numbers and pairing.place(*checked).digest != pairing.place(*ours).digest:
-            return False  # it overlooked a global, and so ran another setting
+            return False  # That release overlooked a global, and so ran another setting.
         values = sorted({json.dumps(np.asarray(x).tolist()) for x in numbers.values()})
         return record["numbers"] in ("", short_digest(values))
 

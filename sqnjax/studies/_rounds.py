@@ -14,23 +14,28 @@ from sqnjax.studies._tuning import Search
 
 
 class Rounds:
-    """Together, so that a cluster has many chunks to share and a deadline cuts all alike."""
+    """All searches in step, so that a cluster has many chunks and a deadline cuts all alike."""
 
     def __init__(self, searches: list[Search], scheduler: Scheduler, shown: Progress) -> None:
         self._searches, self._scheduler, self._shown = searches, scheduler, shown
         self.machine = describe_machine() | {"code": {"revision": revision(Path.cwd())}}
-        self._seconds_per_step = 0.0  # of one trial, in the last round that ran any
+        # The seconds of one trial's step, in the last round that ran any.
+        self._seconds_per_step = 0.0
 
     def described(self) -> dict[str, Any]:
         searches = [each.described() for each in self._searches]
         return {"aim": self._scheduler.aim._asdict(), "searches": searches}
 
     def tune(self, deadline: float) -> None:
-        """Ends early if another round, and then confirming, would pass the `deadline`."""
+        """Runs the rounds.
+
+        It ends early if one more, and then confirming, would pass the `deadline`.
+        """
         searches = self._searches
         while waiting := {each: count for each in searches if (count := each.count_waiting())}:
             count = max(waiting.values())
-            if math.isfinite(deadline):  # then all take the same small number of settings at a time
+            # With a deadline, all searches take the same few settings at a time.
+            if math.isfinite(deadline):
                 budget = searches[0].budget
                 filling = max(self._scheduler.count_side_by_side() // budget.tuning_seeds, 1)
                 count = min(filling, *waiting.values())

@@ -28,16 +28,16 @@ from sqnjax.studies._reuse import have_same_first_steps
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
 
-_MOST_LANES = 1024  # more gain little, and would make the memory grow with the trials
-_MOST_SUBMITTED = 256  # chunks that an executor holds at once, each with an open lock
-_POLL_SECONDS = 0.05  # between looks at the progress and at other processes' chunks
+_MOST_LANES = 1024  # More lanes gain little, and would make the memory grow with the trials.
+_MOST_SUBMITTED = 256  # An executor holds at most this many chunks at once, each with an open lock.
+_POLL_SECONDS = 0.05  # We look this often at the progress, and at other processes' chunks.
 
 
 class Wanted(NamedTuple):
     id: TrialId
     pairing: Pairing
-    placed: Any  # a `Placed`, or `None` if the factory raised an error
-    notes: dict[str, Any]  # for a folder
+    placed: Any  # A `Placed`, or `None` if the factory raised an error.
+    notes: dict[str, Any]  # Further fields for the trial's line in a folder.
 
 
 class _Job(NamedTuple):
@@ -47,9 +47,9 @@ class _Job(NamedTuple):
 
 
 def best_width(rounds: list[int], most_lanes: int, workers: int) -> int:
-    """The lanes of every chunk, for rounds of so many trials. One width needs one compilation."""
+    """Returns the lanes of a chunk for rounds of these sizes. One width needs one compilation."""
     most = min(most_lanes, _MOST_LANES)
-    overhead = most_lanes / 4  # of a chunk's step, in lanes: the more fit, the smaller each is
+    overhead = most_lanes / 4  # A chunk's step has a fixed cost of about this many lanes.
 
     def cost(width: int) -> float:
         return sum(math.ceil(each / width / workers) for each in rounds) * (width + overhead)
@@ -62,13 +62,17 @@ class Scheduler:
     store: InMemory
     aim: Aim
     key_data: np.ndarray
-    lanes: dict[str, int]  # on each device, by task, since seconds compare only at one width
+    # Each task's lanes on a device. Seconds can be compared only between chunks of one width.
+    lanes: dict[str, int]
     placement: Placement
     executor: Executor | None
     save_seconds: float
-    finished: Callable[[Record], None] = lambda _: None  # hears of each trial that this call ran
-    report: Callable[[float], None] = lambda _: None  # hears of the steps that are under way
-    announce: Callable[[str], None] = lambda _: None  # hears of what takes long without any steps
+    # This is called with each trial that this call ran.
+    finished: Callable[[Record], None] = lambda _: None
+    # This is called with the steps that are under way.
+    report: Callable[[float], None] = lambda _: None
+    # This is called before anything that takes long without any steps.
+    announce: Callable[[str], None] = lambda _: None
     _packages: dict[Program, bytes] = dataclasses.field(default_factory=dict)
 
     @property
@@ -80,7 +84,7 @@ class Scheduler:
         missing = [x for x in wanted if x.placed and x.id not in self.store.records]
         missing = [] if self._is_remote else missing
         needed = {(x.pairing.task.name, x.placed.program, x.id.alone): None for x in missing}
-        for task, program, alone in needed:  # all start to compile before any is waited for
+        for task, program, alone in needed:  # All programs start to compile before we wait for any.
             require_room(program.trainer)
             if not program.has_compiled:
                 self.announce(f"compiling for {task}")
@@ -128,7 +132,8 @@ class Scheduler:
         return (_chunk.run_chunk(driver, chunk, threading.Event(), [0]) or [])[0]
 
     def _packed(self, wanted: list[Wanted]) -> Iterator[_Job]:
-        """Rivals take turns, so that a machine whose speed drifts favours none."""
+        """Returns the trials as chunks. Rivals take turns, so that a drift in speed favours none.
+        """
         groups: dict[Any, list[Wanted]] = {}
         for each in wanted:
             groups.setdefault((each.placed.program, each.id.length), []).append(each)
@@ -159,7 +164,8 @@ class Scheduler:
         if drivers and any(x.wanted[0].placed.program.optimizer_asks_the_host for x in jobs):
             return 1
         if self.executor:
-            return int(min(_MOST_SUBMITTED, open_files_limit() // 4))  # others need files too
+            # The rest of the program needs open files too.
+            return int(min(_MOST_SUBMITTED, open_files_limit() // 4))
         needed = max(each.needed_bytes for each in drivers)
         return _threads.count_fitting(needed) if self.placement.takes_threads else 1
 
@@ -186,7 +192,7 @@ class Scheduler:
     def _claimed(
         self, waiting: collections.deque[_Job], room: int
     ) -> Iterator[tuple[_Job, Callable[[], None]]]:
-        """A chunk that another process is running goes to the back."""
+        """Yields the chunks that we could lock. One that another process has goes to the back."""
         for _ in range(len(waiting)):
             if room <= 0:
                 return
@@ -212,13 +218,14 @@ class Scheduler:
             pairing.optimizer.build(program.setting, program.length)
 
         def run_here() -> list[Record] | None:
-            with jax.enable_x64(x64):  # each thread has its own settings
+            with jax.enable_x64(x64):  # Each thread has its own JAX settings.
                 return _chunk.run_chunk(driver, job.chunk, stop, job.steps_done)
 
         return (self.executor or pool).submit(run_here)
 
     def _check_callbacks(self, wanted: Wanted, measured: Record) -> None:
-        """A worker has checked its traces, but cannot know what a callback returns here."""
+        """Checks a worker's first steps against ours, since no trace shows what a callback returns.
+        """
         pairing, trial = wanted.pairing, wanted.id
         if self._is_remote and asks_the_host(wanted.placed.program.trainer):
             setting = pairing.optimizer.space.from_labels(json.loads(trial.setting))
@@ -243,7 +250,7 @@ class Scheduler:
             self.finished(record)
 
     def _wind_down(self, running: dict[Future, tuple[_Job, Callable[[], None]]]) -> None:
-        """After an error or Ctrl-C. Our own threads save their runs; other workers are left."""
+        """Ends the running chunks after an error or Ctrl-C. Those in our own threads are saved."""
         quiet = dataclasses.replace(self, finished=lambda _: None)
         for future in running:
             future.cancel()
@@ -252,12 +259,12 @@ class Scheduler:
                 time.sleep(_POLL_SECONDS)
             try:
                 quiet._keep(future, job, let_go) if future.done() else let_go()
-            except Exception:  # the first error is the one to show
+            except Exception:  # The first error is the one to show.
                 continue
 
 
 def _is_witness(trial: TrialId) -> bool:
-    """Whether it keeps the evidence for all seeds of its setting."""
+    """Returns whether this trial keeps the evidence for all seeds of its setting."""
     return trial.seed in (0, FIRST_TUNING_SEED)
 
 

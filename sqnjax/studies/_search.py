@@ -1,4 +1,4 @@
-"""Which settings to try next, as a function of how those so far have done.
+"""Chooses the settings to try next, from how those so far have done.
 
 The first round covers the space. Each later one takes the points of greatest expected improvement
 under a Gaussian process. No round depends on the number of trials, so a longer search starts as a
@@ -13,22 +13,29 @@ import numpy as np
 from sqnjax.studies._spaces import Setting, Space
 from sqnjax.studies._surrogate import Surrogate, spread_points
 
-Badness = tuple[Any, ...]  # of a setting: its failed runs, the mean of its others, and tie-breaks
+# A setting's failed runs, the mean of its other runs, and then tie-breaks.
+Badness = tuple[Any, ...]
 
 _FIRST_ROUND, _LEAST_ROUND = 6, 2
-_MODELLED = 48  # settings: the best and the latest. More would cost more than short runs do.
-_MOST_BY_MODEL = 8  # in a round; the rest of a large round lies around those
-_CANDIDATES = 256  # all over the space, and as many again near the best settings
-_NEAR = 0.03, 0.1, 0.25  # of an axis, to either side
-_NEAREST_CLIFF = 0.005  # of an axis; a setting any closer to failing would fail on other seeds
-_DESIGNS = 32  # random Latin hypercubes, of which the first round takes the most spread out
-_POOR_SHARE, _FAILURE = 0.85, 1.5  # no gap counts as more than this multiple of that quantile
-_EDGE, _OUTER_PART, _INWARD = 0.05, 0.15, 0.25  # shares of a range
-_NOTABLE_GAIN = 0.15  # in deviations of the scores
+# The model sees this many settings: the best and the latest. More would cost more than short runs.
+_MODELLED = 48
+# The model chooses this many in a round. The rest of a large round lies around them.
+_MOST_BY_MODEL = 8
+# This many candidates lie all over the space, and as many again near the best settings.
+_CANDIDATES = 256
+_NEAR = 0.03, 0.1, 0.25  # A candidate near a setting lies within these shares of each axis.
+# A setting within this share of an axis from one that fails would fail on other seeds.
+_NEAREST_CLIFF = 0.005
+_DESIGNS = 32  # The first round is the most spread out of this many random Latin hypercubes.
+# No gap to the best counts as more than `_FAILURE` times the `_POOR_SHARE` quantile.
+_POOR_SHARE, _FAILURE = 0.85, 1.5
+# These shares of a range say what is at its edge, near it, and well inside.
+_EDGE, _OUTER_PART, _INWARD = 0.05, 0.15, 0.25
+_NOTABLE_GAIN = 0.15  # This is in standard deviations of the scores.
 
 
 def round_sizes(trials: int) -> list[int]:
-    """Returns 6, then 2 up to 16 trials, and then ever more, so that lanes stay full."""
+    """Returns the settings in each round: 6, then 2 up to 16, and then ever more to fill lanes."""
     sizes = [min(_FIRST_ROUND, trials)]
     while (done := sum(sizes)) < trials:
         size = 2 ** (done.bit_length() - 3) if done < 64 else done // 2
@@ -165,7 +172,7 @@ def _around(centres: np.ndarray, start: int, count: int) -> np.ndarray:
 
 def _first_round(dimension: int, given: np.ndarray | None) -> np.ndarray:
     """Returns a Latin hypercube. The point nearest to a `given` one makes way for it."""
-    stream = random.Random(0)  # whose floats are the same in every release of Python
+    stream = random.Random(0)  # Its floats are the same in every release of Python.
     draws = [
         [[stream.random() for _ in range(dimension)] for _ in range(_FIRST_ROUND)]
         for _ in range(_DESIGNS)

@@ -17,8 +17,10 @@ from sqnjax.core import _checks
 
 Setting = dict[str, Any]
 
-_DIGITS = 6  # of a value, so that every processor computes the same one
-_LISTED_SHARES = 0, 1 / 3, 2 / 3, 1  # all values of a short list, and a few of a long one
+# Values are rounded to this many digits, so that every processor computes the same ones.
+_DIGITS = 6
+# These places give all values of a short list, and a few of a long one.
+_LISTED_SHARES = 0, 1 / 3, 2 / 3, 1
 
 
 @dataclasses.dataclass(frozen=True)
@@ -110,12 +112,12 @@ class Space(NamedTuple):
         return self.at([0.5] * len(self.free)) | found if found else None
 
     def grid(self) -> list[Setting]:
-        """Every setting of a space that has only lists."""
+        """Returns every setting of a space that has only lists."""
         lists: Any = self.axes.values()
         return [dict(zip(self.axes, each, strict=True)) for each in itertools.product(*lists)]
 
     def at(self, point: Any) -> Setting:
-        """`point` has a share from 0 to 1 for each free name."""
+        """Returns the setting at a point, which has a share from 0 to 1 for each free name."""
         shares = dict(zip(self.free, map(float, point), strict=True))
         return {name: _value(axis, shares.get(name, 0)) for name, axis in self.axes.items()}
 
@@ -133,18 +135,21 @@ class Space(NamedTuple):
         return list(found.values())
 
     def can_widen(self, name: str, at_the_top: bool) -> bool:
-        """Whether there are values beyond this end. Zero is a natural end, as is one of two."""
+        """Returns whether values lie beyond this end. None lie beyond zero, or a list of two."""
         axis = self.axes[name]
         if isinstance(axis, Range):
             return bool(axis.high if at_the_top else axis.low)
         return len(axis) > 2 and _is_ordered(axis) and bool(axis[-1 if at_the_top else 0])
 
     def labels(self, setting: Setting) -> Setting:
-        """The setting as JSON can hold it."""
+        """Returns the setting as JSON can hold it."""
         return {name: _label_in(self.axes[name], value) for name, value in setting.items()}
 
     def from_labels(self, labels: Setting) -> Setting:
-        """A label that is not in this space stands for itself."""
+        """Returns the setting that has these labels.
+
+        One that is not in the space stands for itself.
+        """
 
         def value(name: str, label: Any) -> Any:
             axis = self.axes.get(name)
@@ -154,7 +159,7 @@ class Space(NamedTuple):
         return {name: value(name, label) for name, label in labels.items()}
 
     def text(self, setting: Setting) -> str:
-        """Equal only for equal settings."""
+        """Returns a text that is equal only for equal settings."""
         return json.dumps(self.labels(setting), sort_keys=True)
 
     def described(self) -> dict[str, Any]:
@@ -206,14 +211,15 @@ def _share(axis: Range | list[Any], value: Any) -> float:
 
 
 def _index(values: list[Any], value: Any) -> int:
-    """Only numbers and text are found by `==`, which arrays would answer with an array."""
+    """Returns a value's place in a list. It compares only numbers and text by `==`, not arrays."""
     if _is_real(value) or isinstance(value, str):
         return values.index(value)
     return next(index for index, each in enumerate(values) if each is value)
 
 
 def _label_in(axis: Any, value: Any) -> Any:
-    """Two values of a list that would read the same, such as lambdas, are numbered."""
+    """Returns a value's label. Two values that would read the same, such as lambdas, are numbered.
+    """
     if value is None or isinstance(value, bool | str) or _is_real(value):
         return value
     names = list(map(name_of, axis))

@@ -1,4 +1,4 @@
-"""How many times less a rival spends than a baseline, to reach the baseline's final metric.
+"""Speed-ups: how many times less a rival spends to reach a baseline's final metric.
 
 Both are read off mean curves. The interval holds every speed-up that a paired t-test of the metric
 would not reject, as Fieller's does for a ratio, wherever between two records a curve crosses. If
@@ -15,7 +15,8 @@ from sqnjax.studies._curves import Curves, bounds_of_crossing
 from sqnjax.studies._statistics import Interval, difference_interval, margins
 
 _UNKNOWN = Interval(1.0, 0.0, math.inf)
-_LEAST_TIMING_DOUBT = 0.1  # of the log of a ratio; the lanes of a chunk share one measurement
+# A log ratio of seconds is at least this uncertain, since a chunk's lanes share one timing.
+_LEAST_TIMING_DOUBT = 0.1
 
 
 class Race:
@@ -27,7 +28,7 @@ class Race:
         self.difference = difference_interval(
             self._rival.values[:, -1], self._baseline.values[:, -1]
         )
-        # For each seed, the rival's final value less the baseline's.
+        # For each seed, this is the rival's final value minus the baseline's.
         self.paired_gaps = self._rival.finite_values[:, -1] - self._baseline.finite_values[:, -1]
 
     @functools.cached_property
@@ -38,7 +39,8 @@ class Race:
         return math.isfinite(self._rival.crossing(_final(self._baseline)))
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
-        """Without noise, the interval covers only what lies between the records."""
+        """Returns the speed-up. Without noise, its interval covers only what lies between records.
+        """
         if self._steps is None:
             return self._without_a_crossing()
         estimate = self._ratio(cost, *self._steps)
@@ -59,7 +61,8 @@ class Race:
         return steps if min(steps) > 0 else None
 
     def _without_a_crossing(self) -> Interval:
-        """One that fails, or gains nothing, is infinitely slower than one that gains."""
+        """Returns the speed-up if a side fails or gains nothing, which makes it infinitely slower.
+        """
         rival, baseline = (
             not each.has_failed and (each.steps[0] > 0 or _final(each) < each.values[:, 0].mean())
             for each in (self._rival, self._baseline)
@@ -99,7 +102,9 @@ class Race:
         return [pair for ours, theirs in spans for pair in zip(ours, theirs[::-1], strict=True)]
 
     def _ratio(self, cost: str, ours: float, theirs: float) -> float:
-        """No curve crosses before its first step."""
+        """Returns the baseline's cost over the rival's, at these steps, each of which is at least
+        1.
+        """
         spent = [
             each.cost(cost, np.clip(steps, 1, max(each.steps[-1], 1)))
             for each, steps in ((self._rival, ours), (self._baseline, theirs))
@@ -154,8 +159,9 @@ class RaceByLengths(Race):
             curve, logs = many.mean(axis=0) + sign * doubt, np.log(self._many.steps)
             return bounds_of_crossing(logs, curve, float(one.mean(axis=0)[0]))
 
-        # One run that explodes widens Student's interval on both sides, though it is no reason to
-        # hope. Capping the values can only lower their mean, so the hopeful end stays true.
+        # One run that explodes widens Student's interval on both sides, although it only makes the
+        # mean worse. Capping the values can only lower their mean, so the optimistic end stays
+        # valid.
         capped = np.minimum(self._one.values, many.max()) if with_noise else self._one.values
         ends = bounds(self._one.values, -1)[0], bounds(capped, 1)[1]
         return [self._paired_with(math.exp(each)) for each in ends]
@@ -166,12 +172,13 @@ class RaceByLengths(Race):
         return self._in_order(self._one.steps[0], np.clip(steps_of_many, lengths[0], lengths[-1]))
 
     def _in_order(self, first: Any, second: Any) -> tuple[Any, Any]:
-        """Swaps the two if it is the baseline that has one length."""
+        """Returns (rival's, baseline's), from the values of the side with one length and the other.
+        """
         return (first, second) if self._is_rival_at_one else (second, first)
 
 
 def geometric_mean(races: list[Race], cost: str) -> Interval:
-    """Returns the mean over these tasks, with an interval that is made of their own.
+    """Returns the geometric mean of the speed-ups, with an interval that combines their own.
 
     What lies between records may err the same way on all, so those parts add up. The seeds' noise
     adds as far as it is correlated, since the tasks share their seeds.
@@ -191,7 +198,7 @@ def geometric_mean(races: list[Race], cost: str) -> Interval:
 
 
 def _mean_of_unbounded(logs: np.ndarray) -> Interval:
-    """An infinite gain on one task makes up for an infinite loss on another."""
+    """Returns the mean of speed-ups of which some are infinite. An infinite gain cancels a loss."""
     estimates, lower, upper = logs.T
     finite, balance = (
         estimates[np.isfinite(estimates)],
@@ -214,7 +221,7 @@ def costs_to_a_common_target(curves: list[Curves], cost: str) -> list[float]:
     if best.has_failed:
         return [math.inf] * len(curves)
     races = [Race(each, best) for each in curves]
-    # One with wild runs cannot be told from the best either, but it must not move the target far.
+    # A rival with wild runs cannot be told from the best either, but must not move the target far.
     reach = min(finals) + 2 * float(margins(best.values[:, -1]))
     level = [
         x
@@ -224,7 +231,8 @@ def costs_to_a_common_target(curves: list[Curves], cost: str) -> list[float]:
     target = max([min(finals), *(each for each in level if each <= reach)])
 
     def spent(own: Curves, final: float) -> float:
-        if math.isinf(final) or best.crossing(target) == 0:  # nothing gains on its start
+        # The rival has failed, or no optimizer gains on its start.
+        if math.isinf(final) or best.crossing(target) == 0:
             return 1.0 if final <= target else math.inf
         if math.isfinite(steps := own.crossing(target)):
             return float(own.cost(cost, max(steps, 1)))

@@ -8,8 +8,8 @@ import numpy as np
 from sqnjax.core._statistics import margin
 
 CONFIDENCE = 0.95
-_SEEDS_THAT_AGREE = 8  # by chance, so many gaps share a sign less than once in 100 times
-LARGEST_RATIO = 4.0  # of a performance profile, as in AlgoPerf
+_SEEDS_THAT_AGREE = 8  # By chance, this many gaps share a sign less than once in 100 times.
+LARGEST_RATIO = 4.0  # As in AlgoPerf, a performance profile ends at this ratio.
 
 
 class Interval(NamedTuple):
@@ -22,7 +22,8 @@ class Interval(NamedTuple):
 
 
 def mean_interval(values: np.ndarray) -> Interval:
-    """Student's. A failed run's value is infinite, and so then is the mean."""
+    """Returns the mean with Student's interval. A failed run is infinite, and so then is the mean.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
         mean = float(values.mean())
         if math.isinf(mean):
@@ -49,7 +50,7 @@ def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
         failed, np.max([rival, baseline], where=~failed, initial=-math.inf), [rival, baseline]
     )
     capped = mean_interval(np.sign(excess) * (values[0] - values[1]))
-    # McNemar's exact test, on the seeds where only one of the two fails.
+    # This is McNemar's exact test, on the seeds where only one of the two fails.
     unlike = int((failed[0] != failed[1]).sum())
     chance = sum(math.comb(unlike, k) for k in range((unlike - abs(excess)) // 2 + 1)) / 2**unlike
     is_certain = abs(excess) == len(rival) or capped.lower > 0 or 2 * chance < 1 - CONFIDENCE
@@ -76,12 +77,12 @@ def margins(values: np.ndarray) -> np.ndarray:
     """Returns half the width of the interval for the mean along the first axis."""
     if len(values) < 2:
         return np.full(values.shape[1:], np.inf)
-    with np.errstate(over="ignore", invalid="ignore"):  # a run may have exploded
+    with np.errstate(over="ignore", invalid="ignore"):  # A run may have exploded.
         return margin(values.var(axis=0, ddof=1), len(values), CONFIDENCE)
 
 
 def performance_ratios(costs: np.ndarray) -> np.ndarray:
-    """Each optimizer's (row's) cost over the task's (column's) least. Infinite stays infinite."""
+    """Returns each cost over its task's least, with a row per optimizer and a column per task."""
     costs = np.where(np.isnan(costs), np.inf, costs)
     least = costs.min(axis=0)
     with np.errstate(invalid="ignore", divide="ignore"):
@@ -89,5 +90,5 @@ def performance_ratios(costs: np.ndarray) -> np.ndarray:
 
 
 def profile_scores(ratios: np.ndarray) -> np.ndarray:
-    """The area under each profile of Dolan and Moré, from a ratio of 1 on. The best is 1."""
+    """Returns the area under each performance profile (Dolan and Moré). The best possible is 1."""
     return np.maximum((LARGEST_RATIO - ratios) / (LARGEST_RATIO - 1), 0).mean(axis=1)

@@ -10,20 +10,23 @@ from typing import NamedTuple
 import numpy as np
 
 _DRAWS, _KEPT_DRAWS = 128, 8
-_LENGTH, _LENGTH_SPREAD = 0.35, 0.9  # the prior's median for two settings, and its log's deviation
-_NOISES = 1e-3, 0.3  # the least and the greatest variance, as a share of the signal's
-_DISAPPOINTMENT = 0.3  # assumed of a point that is under way, so that the next lies elsewhere
+# The prior's median length scale for two settings, and the deviation of its logarithm.
+_LENGTH, _LENGTH_SPREAD = 0.35, 0.9
+_NOISES = 1e-3, 0.3  # The least and the greatest variance of the noise, as a share of the signal's.
+# A point under way is assumed to do this much worse than predicted, so the next lies elsewhere.
+_DISAPPOINTMENT = 0.3
 
 
 class Surrogate(NamedTuple):
-    """Each array's first axis is the draw. Points lie in the unit cube."""
+    """A Gaussian process on the unit cube. Its hyperparameters' first axis is the prior's draw."""
 
     points: np.ndarray
-    is_unordered: np.ndarray  # for each axis, whether two values are just equal or not
+    # For each axis, whether its values have no order, and are only equal or not.
+    is_unordered: np.ndarray
     weights: np.ndarray
     lengths: np.ndarray
     noises: np.ndarray
-    inverses: np.ndarray  # of the kernel matrices
+    inverses: np.ndarray  # The inverses of the kernel matrices.
     values: np.ndarray
     scales: np.ndarray  # the signal's variance
 
@@ -31,7 +34,7 @@ class Surrogate(NamedTuple):
     def fitted(
         cls, points: np.ndarray, values: np.ndarray, is_unordered: np.ndarray
     ) -> "Surrogate":
-        """`values` should be about standard normal."""
+        """Returns the process fitted to these values, which should be about standard normal."""
         lengths, noises = _prior_draws(points.shape[1])
         kernels = _kernels(points, points, lengths, is_unordered)
         kernels += noises[:, None, None] * np.eye(len(points))
@@ -47,7 +50,7 @@ class Surrogate(NamedTuple):
         return self.weights @ self._predicted(points)[0]
 
     def expected_improvement(self, points: np.ndarray) -> np.ndarray:
-        from scipy.special import ndtr  # slow to import
+        from scipy.special import ndtr  # SciPy is slow to import.
 
         means, deviations = self._predicted(points)
         z = (self._predicted(self.points)[0].min(axis=1, keepdims=True) - means) / deviations
@@ -81,7 +84,7 @@ def _kernels(
 
 @functools.cache
 def _prior_draws(dimension: int) -> tuple[np.ndarray, np.ndarray]:
-    from scipy.special import ndtri  # slow to import
+    from scipy.special import ndtri  # SciPy is slow to import.
 
     shares = spread_points(dimension + 1, 0, _DRAWS)
     # With more settings, each matters less (Hvarfner, Hellsten and Nardi, 2024).
@@ -93,7 +96,7 @@ def _prior_draws(dimension: int) -> tuple[np.ndarray, np.ndarray]:
 def spread_points(dimension: int, first: int, count: int) -> np.ndarray:
     """Returns points that fill the unit cube evenly: the multiples of Roberts's (2018) vector."""
     root = 2.0
-    for _ in range(60):  # the positive root of x^(d + 1) = x + 1
+    for _ in range(60):  # This converges to the positive root of x^(d + 1) = x + 1.
         root = (1 + root) ** (1 / (dimension + 1))
     steps = root ** -np.arange(1.0, dimension + 1)
     return (0.5 + np.arange(first, first + count)[:, None] * steps) % 1

@@ -12,9 +12,11 @@ from sqnjax.core._statistics import exploded
 
 Record = dict[str, Any]  # a finished trial, as a line of a folder holds it
 
-FIRST_TUNING_SEED = 1_000_000  # those from 0 confirm, so the two never meet however many are added
-RAISED = "raised"  # the `numbers` of a setting at which the factory raised an error
-TRAINING = "training_loss", "gradient_norm"  # curves that come with the steps themselves
+# Seeds from 0 confirm, so they never meet the tuning seeds however many are added.
+FIRST_TUNING_SEED = 1_000_000
+RAISED = "raised"  # This is the `numbers` of a setting at which the factory raised an error.
+# These curves come with the steps themselves, at no further cost.
+TRAINING = "training_loss", "gradient_norm"
 COLUMNS = (
     *("task", "optimizer", "setting", "seed", "phase", "length"),
     *("status", "steps", "sfo_calls", "seconds"),
@@ -23,11 +25,11 @@ COLUMNS = (
 
 class TrialId(NamedTuple):
     version: str  # a digest of the task, the key and the two names
-    setting: str  # as JSON
+    setting: str  # The setting as JSON.
     numbers: str  # a digest of the optimizer that the factory made of the setting
     length: int
     seed: int
-    alone: bool  # it had the machine to itself
+    alone: bool  # Whether the trial had the machine to itself.
 
     @classmethod
     def of(cls, record: Record) -> "TrialId":
@@ -41,7 +43,7 @@ class Aim(NamedTuple):
 
     @property
     def sign(self) -> int:
-        """Times the metric, it gives a number that is better when it is lower."""
+        """The factor that turns the metric into a number that is better when it is lower."""
         return -1 if self.maximize else 1
 
     def has_failed(self, record: Record) -> bool:
@@ -70,12 +72,14 @@ class Aim(NamedTuple):
         return failures, mean(ends), mean(signed("mean_metrics"))
 
     def row(self, record: Record, setting: dict[str, Any]) -> dict[str, Any]:
-        """The trial as a user sees it."""
+        """Returns the trial as a user sees it."""
         status = Status.DIVERGED if self.has_failed(record) else Status[record["status"]]
         metrics = {name: math.nan if x is None else x for name, x in record["metrics"].items()}
         shown = {name: record[name] for name in COLUMNS} | {"setting": setting, "status": status}
-        shown |= {"seconds": math.nan} if record["seconds"] is None else {}  # not timed here
-        shown |= {"device": record["device"]} if "device" in record else {}  # 0.4.0 noted none
+        # A stored trial was not timed here.
+        shown |= {"seconds": math.nan} if record["seconds"] is None else {}
+        # Release 0.4.0 recorded no device.
+        shown |= {"device": record["device"]} if "device" in record else {}
         return shown | metrics | {self.metric: self.value(record)}
 
 
@@ -84,6 +88,6 @@ def short_digest(content: Any, digits: int = 16) -> str:
 
 
 def for_json(values: Any) -> Any:
-    """A number or a list of them, with `None` for each that is not finite."""
+    """Returns a number or a list of them, with `None` for each that is not finite."""
     floats = np.asarray(values, float)
     return np.where(np.isfinite(floats), floats, np.array(None)).tolist()

@@ -11,7 +11,8 @@ import optax
 from sqnjax.studies._spaces import LogRange, Range
 from sqnjax.transforms._schedules import WARM_UP_SHARE, warm_up_and_decay
 
-_RATES = LogRange(5e-8, 2e5)  # so that a best rate from 1e-6 to 1e4 lies clear of the edges
+# With these bounds, any best rate from 1e-6 to 1e4 lies clear of the edges.
+_RATES = LogRange(5e-8, 2e5)
 
 
 def tunable(
@@ -69,7 +70,7 @@ class _Scheduled:
 
     @property
     def __signature__(self) -> inspect.Signature:
-        """Shows the optimizer's own defaults, which a search tries first."""
+        """A signature with the optimizer's own defaults, which a search tries first."""
         own = inspect.signature(self.optimizer).parameters.values()
         named = {x.name: x.default for x in own if x.default is not x.empty}
         kind, steps = inspect.Parameter.KEYWORD_ONLY, {"steps": inspect.Parameter.empty}
@@ -79,7 +80,7 @@ class _Scheduled:
 
 
 def _takes_a_schedule(rate: inspect.Parameter | None) -> bool:
-    """A few of optax's optimizers, such as `rprop`, declare that their rate must be a number."""
+    """Returns whether a rate may be a schedule. A few, such as `rprop`'s, must be numbers."""
     if rate is None or rate.annotation is rate.empty:
         return True
     return any(word in str(rate.annotation) for word in ("Schedule", "Callable", "Any"))

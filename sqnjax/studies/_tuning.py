@@ -11,17 +11,17 @@ from sqnjax.studies._search import Badness, next_settings, round_sizes, still_im
 from sqnjax.studies._spaces import Setting, Space, in_any_order
 from sqnjax.studies._trials import FIRST_TUNING_SEED, RAISED, Aim, Record, TrialId
 
-METHOD = "Gaussian process"  # a folder's searches that name none were made by 0.4.0
+METHOD = "Gaussian process"  # A folder's searches that name no method were made by 0.4.0.
 
 
 class Budget(NamedTuple):
     trials: int
     tuning_seeds: int
     seeds: int
-    alone: bool  # for the runs that confirm
+    alone: bool  # Whether the runs that confirm have the machine to themselves.
 
     def rounds(self, space: Space) -> list[int]:
-        """Returns the runs in each, the one that confirms included."""
+        """Returns the runs in each round, including the round that confirms."""
         sizes = [int(space.size)] if space.size <= self.trials else round_sizes(self.trials)
         return [self.tuning_seeds * each for each in sizes if space.free] + [self.seeds]
 
@@ -36,7 +36,7 @@ class Search:
         self._reuse, self._space = reuse, pairing.optimizer.space
         self.settings: list[Setting] = []
         self.best: int | None = None
-        self.labels: dict[str, Any] = {}  # further entries of its description
+        self.labels: dict[str, Any] = {}  # Further entries for the search's description.
         self._ids: list[tuple[str, str, str]] = []
         self._badness: list[Badness] = []
         self._waiting: list[Setting] = []

@@ -84,7 +84,8 @@ def ends_better(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) ->
     seeds, scaled = min(each.seeds for each in races), []
     for race in races:
         gaps, difference = race.paired_gaps[:seeds], race.difference
-        if math.isinf(difference.estimate):  # a failure counts in full, if it is no mere chance
+        # A failure counts in full, unless it may be mere chance.
+        if math.isinf(difference.estimate):
             gaps = np.full(seeds, 0 if difference.holds(0) else np.sign(difference.estimate))
         scaled.append(gaps / (abs(gaps).mean() or 1))
     return mean_interval(np.mean(scaled, axis=0)).upper < 0

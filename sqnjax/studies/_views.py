@@ -8,8 +8,8 @@ from sqnjax.studies._outcomes import BY_LENGTHS, SPEEDUPS, UNLIKE_CHUNKS, Outcom
 
 ALL_TASKS = "geometric mean"
 COST_NAMES = {"steps": "steps", "sfo_calls": "oracle calls", "seconds": "seconds"}
-_MOST_DIGITS = 7  # as many as float32 has
-_LIKE_CALLS = 1.02  # the ratio within which two optimizers have spent the same
+_MOST_DIGITS = 7  # float32 has no more digits.
+_LIKE_CALLS = 1.02  # Two optimizers whose calls are within this ratio have spent the same.
 
 
 class View(NamedTuple):

@@ -18,8 +18,9 @@ from sqnjax.studies._chunk import Chunk, run_chunk
 from sqnjax.studies._pairing import NamedTask, Pairing, Program, trace
 from sqnjax.studies._trials import Record
 
-_KEPT_BY_A_WORKER = 8  # programs, each with its data
-_forked_from_jax: list[bool] = []  # JAX's threads do not survive a fork, so it would wait for ever
+_KEPT_BY_A_WORKER = 8  # A worker keeps this many programs, each with its data.
+# JAX's threads do not survive a fork, so a forked worker would wait for ever.
+_forked_from_jax: list[bool] = []
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=lambda: _forked_from_jax.append(_unstable.has_started_jax()))
@@ -51,7 +52,8 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
         driver, rebuild = _unpacked(package, chunk.width)
         rebuild()
         found: list[Record] = []
-        for first in range(0, len(chunk.trials), driver.width):  # its memory may allow fewer lanes
+        # The worker's memory may allow fewer lanes than the chunk has.
+        for first in range(0, len(chunk.trials), driver.width):
             own = slice(first, first + driver.width)
             part = chunk._replace(
                 trials=chunk.trials[own],
@@ -65,7 +67,7 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
 
 @functools.lru_cache(maxsize=_KEPT_BY_A_WORKER)
 def _unpacked(package: bytes, lanes: int) -> tuple[Driver, Any]:
-    """Also returns how to call the factory again, which may set what a callback reads."""
+    """Returns the driver, and a call of the factory, which may set what a callback reads."""
     about, optimizer, where, groups, digests = cloudpickle.loads(cloudpickle.loads(package)[1])
     task = NamedTask(*about)
     traced = trace(task, optimizer, *where)

@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-_MOST_HELD_OUT = 1000  # rows for each metric; more would make evaluating cost as much as training
+_MOST_HELD_OUT = 1000  # With more rows for each metric, evaluating would cost as much as training.
 
 
 class Splits(NamedTuple):

@@ -30,7 +30,8 @@ def flow_matching(*, steps: int = 500, batch_size: int = 64) -> Task:
         "image": layer(pixels, width),
         "time": layer(waves, width),
         "blocks": [layers(width, width, width)] * 2,
-        "output": layer(width, 1 + pixels),  # the first is the share of the input to pass on
+        # The first output is the share of the input to pass on.
+        "output": layer(width, 1 + pixels),
     }
 
     def loss(params: Any, batch: Any) -> jax.Array:

@@ -33,7 +33,7 @@ def convolutional(*, steps: int = 400, batch_size: int = 32) -> Task:
     }
 
     def features(params: Any, images: jax.Array, moments: Any = None) -> tuple[jax.Array, Any]:
-        """Normalizes by each layer's mean and variance in `moments`, or by the batch's own."""
+        """Returns the features and each layer's moments, which are the batch's own unless given."""
         x, used = images[..., None], []
         for index, weights in enumerate(params["layers"]):
             x = _convolved(weights["kernel"], x)
@@ -100,7 +100,7 @@ def adapters(*, steps: int = 200, batch_size: int = 64) -> Task:
     hidden, labels = (column[:3000] for column in splits.train)
     for kernel in frozen:
         hidden = np.maximum(hidden @ kernel, 0)
-    targets = 8 * np.eye(10)[labels]  # so that the outputs have the size of logits
+    targets = 8 * np.eye(10)[labels]  # This gives the outputs the size of logits.
     frozen.append(np.linalg.solve(hidden.T @ hidden + np.eye(256), hidden.T @ targets))
     kernels = [each.astype(np.float32) for each in frozen]
     deviations = [
@@ -111,7 +111,7 @@ def adapters(*, steps: int = 200, batch_size: int = 64) -> Task:
     def loss(params: Any, batch: Any) -> jax.Array:
         x = jnp.rot90(batch[0].reshape(-1, 14, 14), axes=(1, 2)).reshape(-1, 196)
         for kernel, adapter in zip(kernels, params, strict=True):
-            x = jax.nn.relu(x)  # which leaves the pixels as they are
+            x = jax.nn.relu(x)  # The pixels are not negative, so this leaves them as they are.
             x = x @ kernel + x @ adapter["first"] @ adapter["second"]
         return cross_entropy(x, batch[1])
 

@@ -16,10 +16,10 @@ from sqnjax.core._types import PyTree
 from sqnjax.runs._task import Task
 from sqnjax.tasks._data import Splits
 
-_RECORDS = 5  # after the start. Runs are so short that more evaluations would slow a study down.
+_RECORDS = 5  # Runs are so short that more evaluations than this would slow a study down.
 
 Layer = dict[str, Any]
-Loss = Callable[[PyTree, Any], jax.Array]  # of the parameters and a batch
+Loss = Callable[[PyTree, Any], jax.Array]  # It takes the parameters and a batch.
 
 
 def task_of(deviations: PyTree, loss: Loss, splits: Splits, steps: int, batch_size: int) -> Task:
@@ -80,5 +80,5 @@ def rms_normalized(x: jax.Array) -> jax.Array:
 
 
 def cross_entropy(logits: jax.Array, labels: jax.Array) -> jax.Array:
-    """Returns the mean, in nats."""
+    """Returns the mean cross-entropy, in nats."""
     return optax.softmax_cross_entropy_with_integer_labels(logits, labels).mean()

@@ -20,7 +20,7 @@ from sqnjax.tasks._parts import (
     task_of,
 )
 
-_INK = 0.3  # a pixel that is darker than this counts as drawn on
+_INK = 0.3  # A pixel that is darker than this counts as ink.
 
 
 def transformer(*, steps: int = 300, batch_size: int = 8) -> Task:
@@ -99,7 +99,8 @@ def embeddings(*, steps: int = 1200, batch_size: int = 16) -> Task:
     splits = _data.mnist().map(examples)
     held_out = (jax.tree.map(lambda column: column[::7], part) for part in splits[1:])
     deviations = {
-        "embedding": np.full((4 * symbols, width), 0.1),  # a table for each of the four sides
+        # Each of the four sides has its own table.
+        "embedding": np.full((4 * symbols, width), 0.1),
         "head": layer(width, symbols),
     }
 
