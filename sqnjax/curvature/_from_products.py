@@ -82,7 +82,6 @@ def conjugate_gradients(
 
 
 def random_vectors(count: int, size: int) -> np.ndarray:
-    """Returns random vectors with entries near ±1, but unequal, so that no symmetry cancels them.
-    """
+    """Returns random vectors with entries near ±1, but unequal, so that no symmetry cancels them."""
     entries = np.random.default_rng(count).uniform(-1, 1, (count, size)).astype(np.float32)
     return entries + np.sign(entries) / 2

@@ -132,8 +132,7 @@ def measure(
 
 
 def guessed(point: Point, slopes: Array, findings: Findings) -> Measurement:
-    """Returns a diagonal stand-in for H, under which each slope's step would remove the whole loss.
-    """
+    """Returns a diagonal stand-in for H, under which each slope's step would remove the whole loss."""
     xp, height = namespace(point.x), _height(point)
     lengths = xp.where(slopes > 0, divide(height, slopes), 1)
     basis = xp.diag(lengths / height**0.5)

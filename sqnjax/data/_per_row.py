@@ -31,8 +31,7 @@ class Labelled:
         return cls(data, counts, None if counts is None else counts / counts.mean(), *clusters)
 
     def indices(self) -> jax.Array:
-        """Returns the rows' indices. A row of weight 0 may be invalid, so another stands in for it.
-        """
+        """Returns the rows' indices. A row of weight 0 may be invalid, so another stands in for it."""
         every = jnp.arange(_slicing.count_rows(self.data))
         return (
             every

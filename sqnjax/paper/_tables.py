@@ -49,8 +49,7 @@ class Table(NamedTuple):
         ]
 
     def published(self, cell: Cell) -> dict[str, float | None] | None:
-        """Returns the paper's figures, with `None` for its dashes, or `None` if it lacks the cell.
-        """
+        """Returns the paper's figures, with `None` for its dashes, or `None` if it lacks the cell."""
         text = (resources.files("sqnjax.paper") / "published" / f"{self.name}.csv").read_text()
         for row in csv.DictReader(io.StringIO(text)):
             if all(row[label] == str(getattr(cell, label)) for label in self.labels):

@@ -128,8 +128,7 @@ class Plan(NamedTuple):
     def gradient(
         self, params: PyTree, model_state: PyTree, drawn: Randomness, batch: PyTree
     ) -> tuple[dict[str, Any], PyTree, jax.Array]:
-        """Returns the extras `grad` and `value`, the model's state, and whether the loss is finite.
-        """
+        """Returns the extras `grad` and `value`, the model's state, and whether the loss is finite."""
         problem = self.problem
         if isinstance(problem, StatefulProblem):
             with_state = functools.partial(problem.value_and_state, model_state, drawn.model)

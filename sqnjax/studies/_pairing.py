@@ -127,9 +127,7 @@ class Pairing:
         return None
 
     def report_failures(self, settings: list[Setting], length: int) -> None:
-        """Warns once of the settings at which the factory fails, and raises if it fails at all of
-        them.
-        """
+        """Warns once of the settings at which the factory fails, or raises if it fails at all."""
         failed = [each for each in settings if not self.place_if_built(each, length)]
         try:
             for each in failed[:1]:

@@ -39,8 +39,7 @@ class Race:
         return math.isfinite(self._rival.crossing(_final(self._baseline)))
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
-        """Returns the speed-up. Without noise, its interval covers only what lies between records.
-        """
+        """Returns the speed-up. Without noise, its interval covers only what lies between records."""
         if self._steps is None:
             return self._without_a_crossing()
         estimate = self._ratio(cost, *self._steps)
@@ -61,8 +60,7 @@ class Race:
         return steps if min(steps) > 0 else None
 
     def _without_a_crossing(self) -> Interval:
-        """Returns the speed-up if a side fails or gains nothing, which makes it infinitely slower.
-        """
+        """Returns the speed-up if a side fails or gains nothing, which makes it infinitely slower."""
         rival, baseline = (
             not each.has_failed and (each.steps[0] > 0 or _final(each) < each.values[:, 0].mean())
             for each in (self._rival, self._baseline)
@@ -102,9 +100,7 @@ class Race:
         return [pair for ours, theirs in spans for pair in zip(ours, theirs[::-1], strict=True)]
 
     def _ratio(self, cost: str, ours: float, theirs: float) -> float:
-        """Returns the baseline's cost over the rival's, at these steps, each of which is at least
-        1.
-        """
+        """Returns the baseline's cost over the rival's at these steps, counted as at least 1."""
         spent = [
             each.cost(cost, np.clip(steps, 1, max(each.steps[-1], 1)))
             for each, steps in ((self._rival, ours), (self._baseline, theirs))
@@ -172,8 +168,7 @@ class RaceByLengths(Race):
         return self._in_order(self._one.steps[0], np.clip(steps_of_many, lengths[0], lengths[-1]))
 
     def _in_order(self, first: Any, second: Any) -> tuple[Any, Any]:
-        """Returns (rival's, baseline's), from the values of the side with one length and the other.
-        """
+        """Returns (rival's, baseline's), from the values of the side with one length and the other."""
         return (first, second) if self._is_rival_at_one else (second, first)
 
 

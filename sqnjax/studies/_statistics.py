@@ -22,8 +22,7 @@ class Interval(NamedTuple):
 
 
 def mean_interval(values: np.ndarray) -> Interval:
-    """Returns the mean with Student's interval. A failed run is infinite, and so then is the mean.
-    """
+    """Returns the mean with Student's interval. A failed run is infinite, and so then is the mean."""
     with np.errstate(over="ignore", invalid="ignore"):
         mean = float(values.mean())
         if math.isinf(mean):
