@@ -11,7 +11,7 @@ from jax.tree_util import Partial
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import max_over_lanes, overwrite_when, when
 from sqnjax.core._sealing import transformation
-from sqnjax.core._types import PyTree, ScalarOrSchedule
+from sqnjax.core._types import PyTree, Scalar, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature import CurvatureModel, PairInfo
 from sqnjax.curvature._model import absorb_pair, precondition, require_model, start_model
@@ -136,6 +136,14 @@ def _init(settings: _Settings, params: PyTree) -> QuasiNewtonState:
     return varying_like(state, params)
 
 
+def quasi_newton_step(
+    model: CurvatureModel, curvature: PyTree, gradient: PyTree, alpha: Scalar, zeta: Scalar
+) -> PyTree:
+    """Returns the step of Algorithm 2.1, −α (B⁻¹G + ζG), where `curvature` holds B."""
+    newton_direction = precondition(model, curvature, gradient)
+    return _trees.scale(-alpha, _trees.add_scaled(newton_direction, zeta, gradient))
+
+
 def _update(
     settings: _Settings,
     updates: PyTree,
@@ -143,59 +151,72 @@ def _update(
     params: PyTree = None,
     **extras: Any,
 ) -> tuple[PyTree, QuasiNewtonState]:
-    model, learning_rate, zeta, period, pairs, knows_bs = settings
+    """Takes the step, leaves frozen entries out of it, and then learns from a pair."""
     oracle, incoming = Oracle.of(updates, params, extras)
     params, raw = oracle.params, oracle.known_gradient()
     state = varying_like(state, (params, updates))
-    count = state.count
+    count, is_last_link = state.count, settings.learning_rate is not None
     if not _trees.size(params):
         return updates, state._replace(count=optax.safe_increment(count))
-    gradient = _trees.to_real(incoming, _trees.real_dtype(params))
-    direction = precondition(model, state.curvature, gradient)
-    direction = _trees.add_scaled(direction, _at(zeta, count), gradient)
-    evaluate = functools.partial(oracle.gradient, params)
-    direction, spent = _earlier_links.unfrozen_part(direction, incoming, raw, evaluate)
-    if _pairs.spans_several_steps(pairs):
-        first = _trees.where(count == 0, _trees.to_real(params), state.anchor)
-        state = state._replace(anchor=first)
 
-    if learning_rate is None:
-        updates = _trees.from_real(direction, updates)
-        segment, steps = Segment(None, params, end_gradient=raw), count
-        outcome, solved, bs = direction, _trees.is_finite(direction), None
-    else:
-        updates = _trees.from_real(_trees.scale(-_at(learning_rate, count), direction), updates)
+    gradient = _trees.to_real(incoming, _trees.real_dtype(params))
+    # With α = −1, the result is the direction that a later link of the chain expects.
+    alpha = _at(settings.learning_rate, count) if is_last_link else -1.0
+    zeta = _at(settings.zeta, count)
+    step = quasi_newton_step(settings.model, state.curvature, gradient, alpha, zeta)
+
+    evaluate = functools.partial(oracle.gradient, params)
+    step, spent = _earlier_links.unfrozen_part(step, incoming, raw, evaluate)
+    updates = _trees.from_real(step, updates)
+    if is_last_link:
         end = optax.apply_updates(params, updates)
-        segment, steps = Segment(params, end, raw), count + 1
+        bs = _trees.scale(-alpha, gradient) if settings.knows_bs else None
+        latest = _LatestStep(Segment(params, end, raw), count + 1, bs)
         outcome, solved = end, jnp.isfinite(_trees.squared_norm(updates))
-        bs = _trees.scale(-_at(learning_rate, count), gradient) if knows_bs else None
-    suspect = max_over_lanes(~solved)
-    failed = when(
-        suspect, lambda _: _trees.is_finite(gradient) & ~_trees.is_finite(outcome), ~solved
-    )
+    else:
+        latest = _LatestStep(Segment(None, params, end_gradient=raw), count, None)
+        outcome, solved = step, _trees.is_finite(step)
+
+    failed = _has_solve_failed(solved, gradient, outcome)
     counts = _diagnostics.add(
         state.diagnostics, failed_solves=failed, extra_gradients=oracle.spent + spent
     )
-    state = state._replace(diagnostics=counts)
-    state = _learn(model, pairs, period, steps, segment, bs, oracle, incoming, state, solved)
+    state, segment, is_due = _next_pair(
+        settings, state._replace(diagnostics=counts), params, latest
+    )
+    latest = latest._replace(segment=segment)
+    state = _with_pair(settings, state, latest, oracle, incoming, is_due=is_due, solved=solved)
     return updates, state._replace(count=optax.safe_increment(count))
 
 
-def _learn(
-    model: CurvatureModel,
-    pairs: Pairs,
-    period: jax.Array,
-    steps: jax.Array,
-    segment: Segment,
-    bs: PyTree | None,
-    oracle: Oracle,
-    incoming: PyTree,
-    state: QuasiNewtonState,
-    solved: jax.Array,
-) -> QuasiNewtonState:
-    """Absorbs a pair if one is due. `segment.end` is the iterate after `steps` steps."""
+class _LatestStep(NamedTuple):
+    segment: Segment  # Its start is `None` where only the state's anchor knows it.
+    steps: jax.Array  # The number of steps that led to the segment's end.
+    bs: PyTree | None  # The product Bs, if it is known without multiplying by B.
+
+
+def _has_solve_failed(solved: jax.Array, gradient: PyTree, outcome: PyTree) -> jax.Array:
+    """Returns whether a finite gradient led to a step that is not finite.
+
+    Reading every entry is costly, so it is done only if `solved`, a cheap test, fails in some lane.
+    """
+
+    def check(_: jax.Array) -> jax.Array:
+        return _trees.is_finite(gradient) & ~_trees.is_finite(outcome)
+
+    return when(max_over_lanes(~solved), check, ~solved)
+
+
+def _next_pair(
+    settings: _Settings, state: QuasiNewtonState, params: PyTree, latest: _LatestStep
+) -> tuple[QuasiNewtonState, Segment, jax.Array]:
+    """Returns the state with its anchor moved, the next pair's segment, and whether it is due."""
+    pairs, period, (segment, steps, _) = settings.pairs, settings.period, latest
     closes_cycle = (steps > 0) & (steps % period == 0)
-    due, like, end = closes_cycle, segment.end, _trees.to_real(segment.end)
+    is_due, like, end = closes_cycle, segment.end, _trees.to_real(segment.end)
+    if _pairs.spans_several_steps(pairs):
+        first = _trees.where(state.count == 0, _trees.to_real(params), state.anchor)
+        state = state._replace(anchor=first)
     if pairs.average:
         total = _trees.add_scaled(state.iterate_sum, steps > 0, end)
         end = _trees.scale(1 / jnp.asarray(period, _trees.real_dtype(end)), total)
@@ -203,12 +224,26 @@ def _learn(
         state = state._replace(
             iterate_sum=_trees.where(closes_cycle, _trees.zeros_like(end), total)
         )
-        due &= steps > period
+        is_due &= steps > period
     if state.anchor is not None:
         segment = segment._replace(start=_trees.from_real(state.anchor, like), start_gradient=None)
         moves = closes_cycle | (not _pairs.spans_several_steps(pairs))
         state = state._replace(anchor=_trees.where(moves, end, state.anchor))
+    return state, segment, is_due
 
+
+def _with_pair(
+    settings: _Settings,
+    state: QuasiNewtonState,
+    latest: _LatestStep,
+    oracle: Oracle,
+    incoming: PyTree,
+    *,
+    is_due: jax.Array,
+    solved: jax.Array,
+) -> QuasiNewtonState:
+    """Returns the state after its model has absorbed the pair, if one is due."""
+    model, pairs, segment = settings.model, settings.pairs, latest.segment
     Learned = tuple[PyTree, PairInfo]
 
     def measure_and_absorb(learned: Learned) -> Learned:
@@ -216,26 +251,27 @@ def _learn(
 
         def absorb(learned: Learned) -> Learned:
             with jax.default_matmul_precision("highest"):
-                curvature, info = absorb_pair(model, learned[0], s, y, bs)
+                curvature, info = absorb_pair(model, learned[0], s, y, latest.bs)
             return curvature, PairInfo(*map(jnp.asarray, info))
 
         return when(informative, absorb, learned)
 
-    unused = PairInfo(due, jnp.bool_(False), jnp.bool_(False))
+    unused = PairInfo(is_due, jnp.bool_(False), jnp.bool_(False))
     curvature, info = overwrite_when(
-        due, measure_and_absorb, (state.curvature, unused), reads_ok=max_over_lanes(solved)
+        is_due, measure_and_absorb, (state.curvature, unused), reads_ok=max_over_lanes(solved)
     )
     # Costs stay outside the branch, so that `run` can add them up without evaluating anything.
+    costs = {name: jnp.where(is_due, x, 0) for name, x in _pairs.cost(pairs, segment).items()}
     diagnostics = _diagnostics.add(
         state.diagnostics,
-        pairs=due,
+        pairs=is_due,
         skipped_pairs=info.skipped,
         damped_updates=info.damped,
         bb_steps=info.bb_step,
-        **{name: jnp.where(due, amount, 0) for name, amount in _pairs.cost(pairs, segment).items()},
+        **costs,
     )
     return state._replace(curvature=curvature, diagnostics=diagnostics)
 
 
-def _at(value: ScalarOrSchedule, count: jax.Array) -> Any:
+def _at(value: ScalarOrSchedule | None, count: jax.Array) -> Any:
     return value(count) if callable(value) else value
