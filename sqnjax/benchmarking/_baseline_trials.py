@@ -41,7 +41,7 @@ _TIMER_BUDGET = BUDGET._replace(seeds=2)
 
 
 class BaselineTrials:
-    """The baselines of one call. Call `missing` first, and `stored` once those searches have run."""
+    """The baselines of one call. Call `missing` first, and `stored` after its searches."""
 
     def __init__(
         self, tasks: list[NamedTask], baselines: list[Optimizer], are_of_the_suite: bool

@@ -22,7 +22,7 @@ class _Leaf(NamedTuple):
     """The state of one leaf, which is read as a matrix whose columns are its last axis."""
 
     momentum: jax.Array
-    squares: jax.Array  # Adam's second moment, in the bases
+    squares: jax.Array  # This is Adam's second moment, in the bases.
     factors: dict[int, jax.Array]  # For each axis, the running mean of GGᵀ or of GᵀG.
     bases: dict[int, jax.Array]  # For each axis, the factor's eigenvectors as last estimated.
 

@@ -24,7 +24,7 @@ _OF_ONE_MACHINE = "evidence", "task_id", "device", "lanes"
 
 
 class Stored(NamedTuple):
-    protocol: dict[str, Any]  # the trials, seeds and lengths that each search had
+    protocol: dict[str, Any]  # These are the trials, seeds and lengths that each search had.
     task: Evidence
     baselines: dict[str, Evidence]
     searches: list[_index.Search]

@@ -150,7 +150,7 @@ def sfo_calls(value: Any, *, least: int) -> int:
 
 
 def key_for_lanes(key: Any) -> jax.Array:
-    """Returns a Threefry key. Under `vmap`, other kinds draw all their numbers from the first key."""
+    """Returns a Threefry key, since under `vmap` other kinds use only the first lane's key."""
     key = random_key(key)
     if jax.random.key_impl(key) == "threefry2x32":
         return key

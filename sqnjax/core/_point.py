@@ -39,6 +39,6 @@ class Move(NamedTuple):
 
     @property
     def informative(self) -> Array:
-        """Whether the step exceeds the round-off in x, so that it says something about curvature."""
+        """Whether the step exceeds the round-off in x, and so says something about curvature."""
         x = self.start.x
         return (abs(self.end.x - x) > ULPS * namespace(x).finfo(x.dtype).eps * abs(x)).any()

@@ -62,7 +62,7 @@ def mean_squares(residuals: Callable[..., PyTree], *, has_aux: bool = False) -> 
 
 
 def wrapped(loss: Any, wrap: Callable[[Any], Any]) -> Any:
-    """Returns `wrap(loss)`. For a mean of squares it wraps the residuals, so that they stay known."""
+    """Returns `wrap(loss)`. For a mean of squares, it wraps the residuals instead."""
     if isinstance(loss, MeanSquares):
         return MeanSquares(wrap(loss.residuals), loss.has_aux)
     return wrap(loss)

@@ -18,7 +18,7 @@ class BroydenState(NamedTuple):
     """The state of `self_scaled_broyden` and `inverse_bfgs`."""
 
     inverse: Symmetric  # H
-    unscaled: Array  # whether H is still a guess, to be scaled by the first pair
+    unscaled: Array  # This says whether H is still a guess, to be scaled by the first pair.
 
 
 def self_scaled_broyden(*, state_limit_gib: float | None = None) -> CurvatureModel:

@@ -18,7 +18,7 @@ class Solve(NamedTuple):
     solution: Array
     residual: Array
     direction: Array
-    remainder: Array  # the residual's squared norm under the preconditioner
+    remainder: Array  # This is the residual's squared norm under the preconditioner.
     gain: Array
     concave: Array
     products: Array
@@ -82,6 +82,6 @@ def conjugate_gradients(
 
 
 def random_vectors(count: int, size: int) -> np.ndarray:
-    """Returns random vectors with entries near ±1, but unequal, so that no symmetry cancels them."""
+    """Returns random vectors with unequal entries near ±1, which no symmetry cancels."""
     entries = np.random.default_rng(count).uniform(-1, 1, (count, size)).astype(np.float32)
     return entries + np.sign(entries) / 2

@@ -26,10 +26,11 @@ class Findings(NamedTuple):
 
     gain: Array  # The decrease in the loss that a Newton step predicts.
     diagonal: Array  # The diagonal of the Hessian.
-    concave: Array  # a direction with curvature −1, or zeros
+    concave: Array  # This is a direction with curvature −1, or zeros.
     concave_fraction: Array  # The share of the directions that are known to be concave.
-    flat: Array  # whether some direction has no curvature at all
-    blur: Array  # the relative error that round-off leaves in the worst direction that counts
+    flat: Array  # This says whether some direction has no curvature at all.
+    # This is the relative error that round-off leaves in the worst direction that counts.
+    blur: Array
     exact: Array  # This is false if the findings come from products with only a few directions.
     complete: Array  # This is false if the budget cut the measurement short, or it was not finite.
     held: Array  # The coordinates that bounds or L1 hold, which are left out.
@@ -47,10 +48,10 @@ class Measurement(NamedTuple):
 class _Spectrum(NamedTuple):
     basis: Array  # The directions are its columns.
     curvatures: Array  # The curvature along each direction.
-    noise: Array  # the round-off in the root of each curvature
+    noise: Array  # This is the round-off in the root of each curvature.
     diagonal: Array
-    weights: Array  # the root of the diagonal, with no zeros
-    empty: Array  # the coordinates whose row of H is zero
+    weights: Array  # This is the root of the diagonal, with no zeros.
+    empty: Array  # These are the coordinates whose row of H is zero.
     passes: Array
     finite: Array
     hessian: Array
@@ -132,7 +133,7 @@ def measure(
 
 
 def guessed(point: Point, slopes: Array, findings: Findings) -> Measurement:
-    """Returns a diagonal stand-in for H, under which each slope's step would remove the whole loss."""
+    """Returns a diagonal H under which each coordinate's step would remove the whole loss."""
     xp, height = namespace(point.x), _height(point)
     lengths = xp.where(slopes > 0, divide(height, slopes), 1)
     basis = xp.diag(lengths / height**0.5)

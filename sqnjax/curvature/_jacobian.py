@@ -42,7 +42,7 @@ class Residuals:
         return [leaf.size for leaf in self._shapes(x)]
 
     def has_forward_mode(self, x: jax.Array) -> bool:
-        """Returns whether `jvp` works. It fails through a `custom_vjp`, as in `odeint` and Diffrax."""
+        """Returns whether `jvp` works. It fails through a `custom_vjp`, as in `odeint`."""
         return _unstable.has_forward_mode(self, x)
 
     def linearized(self, x: jax.Array) -> tuple[jax.Array, Linear, Linear]:
@@ -67,7 +67,7 @@ class Residuals:
         return any(self.row_counts(x))
 
     def row_counts(self, x: jax.Array) -> list[int]:
-        """Returns each leaf's rows, or 0 if differentiating it row by row is impossible or slower."""
+        """Returns each leaf's rows, or 0 if going row by row is impossible or slower."""
         shapes = [leaf.shape for leaf in self._shapes(x)]
         return [each[0] if self._takes_rows(x, i, each) else 0 for i, each in enumerate(shapes)]
 

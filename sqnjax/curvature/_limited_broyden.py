@@ -21,7 +21,7 @@ class LimitedBroydenState(NamedTuple):
     directions: jax.Array
     values: jax.Array
     scale: jax.Array
-    unscaled: jax.Array  # whether H is still a guess, to be scaled by the first pair
+    unscaled: jax.Array  # This says whether H is still a guess, to be scaled by the first pair.
 
 
 def limited_broyden(*, memory_size: int = 20) -> CurvatureModel:

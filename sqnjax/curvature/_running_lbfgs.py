@@ -55,7 +55,7 @@ def _absorb(
 
 
 def _rescaled(old: jax.Array, s_squares: jax.Array, y_squares: jax.Array) -> jax.Array:
-    """Returns each coordinate's rms(s) / rms(y), as far as it stands out from the geometric mean."""
+    """Returns each coordinate's rms(s) / rms(y), if far from their geometric mean."""
     ratios = jnp.sqrt(s_squares) / jnp.sqrt(y_squares)
     known = jnp.isfinite(ratios) & (ratios > 0)
     ratios /= jnp.exp(jnp.log(jnp.where(known, ratios, 1)).sum() / known.sum(dtype=old.dtype))

@@ -27,7 +27,7 @@ def series_of(frame: Any) -> list[tuple[Any, Any]]:
 
 
 def as_column(name: str, series: Any) -> np.ndarray:
-    """Returns a series as an array. Entries that are arrays, lists or structs get a further axis."""
+    """Returns a series as an array. Arrays, lists or structs in it add an axis."""
     missing = np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
     if missing.any():
         raise ValueError(

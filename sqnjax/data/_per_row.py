@@ -19,7 +19,7 @@ class Labelled:
 
     data: PyTree
     counts: Any  # This is `None` if each row counts once.
-    shares: Any  # the counts over their mean
+    shares: Any  # These are the counts over their mean.
     clusters: Any
     num_clusters: int = dataclasses.field(metadata={"static": True})
 
@@ -31,7 +31,7 @@ class Labelled:
         return cls(data, counts, None if counts is None else counts / counts.mean(), *clusters)
 
     def indices(self) -> jax.Array:
-        """Returns the rows' indices. A row of weight 0 may be invalid, so another stands in for it."""
+        """Returns the rows' indices, with a stand-in for any of weight 0, as it may be NaN."""
         every = jnp.arange(_slicing.count_rows(self.data))
         return (
             every

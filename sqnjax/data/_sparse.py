@@ -35,7 +35,7 @@ class SparseRows:
 
     columns: jax.Array
     values: jax.Array
-    pieces: jax.Array | None  # each row's first piece, and how many it has
+    pieces: jax.Array | None  # These are each row's first piece, and how many it has.
     overflow: Overflow | None
     width: int = dataclasses.field(metadata=_STATIC)
 

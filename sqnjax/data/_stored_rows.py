@@ -27,7 +27,7 @@ Batch = Sequence[slice]
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class StoredRows:
-    """A data set on disk. Of k processes, process i reads the chunks i, i + k, i + 2k, and so on."""
+    """A data set on disk. Of k processes, process i reads the chunks i, i + k, and so on."""
 
     own: PyTree
     processes: int
@@ -48,7 +48,7 @@ class StoredRows:
         return max(min(_MOST_BYTES * self.total // _trees.nbytes(self.own), self.total // 4), 1)
 
     def chunk(self, largest_array: int) -> int:
-        """Returns the rows in a chunk: whole blocks of the format if possible, or a multiple of 64."""
+        """Returns the rows in a chunk: whole blocks of the format, or else a multiple of 64."""
         row_bytes = max(_trees.nbytes(self.own), largest_array) / self.total
         block = max(leaf.rows_per_block for leaf in jax.tree.leaves(self.own) if _is_stored(leaf))
         most = max(min(int(_MOST_BYTES / 4 / row_bytes), self.total // _LEAST_CHUNKS), 1)

@@ -124,7 +124,7 @@ def _require_representable(name: str, array: np.ndarray, row_of: Callable[[int],
 
 
 def _is_surely_within(block: np.ndarray, limit: float) -> bool:
-    """Returns whether the norm, which is quick to compute and bounds each entry, is in the limit."""
+    """Returns whether the norm, which is quick and bounds each entry, is within the limit."""
     if block.dtype not in (np.float32, np.float64):
         return False
     entries = block.ravel(order="K")

@@ -58,7 +58,7 @@ def side_by_side(pictures: Iterable[str]) -> str:
 
 
 def as_svg(figure: Figure, name: str) -> str:
-    """Returns a figure as SVG. `name` keeps its ids apart from those of the page's other figures."""
+    """Returns a figure as SVG. `name` keeps its ids apart from those of other figures."""
     svg, metadata = io.StringIO(), dict.fromkeys(("Date", "Creator", "Format", "Type"))
     with matplotlib.rc_context({"svg.fonttype": "none", "svg.hashsalt": name}):
         figure.savefig(svg, format="svg", metadata=metadata)

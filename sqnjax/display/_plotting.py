@@ -21,7 +21,7 @@ class Curve(NamedTuple):
 
     @classmethod
     def over_runs(cls, x: Any, values: Any) -> "Curve":
-        """Returns the curve of arrays with the axes (run, record). It ends where the last run does."""
+        """Returns the curve of arrays with the axes (run, record), up to the last run's end."""
         x, values = np.max(x, axis=0), np.asarray(values, float)
         length = int(np.argmax(x)) + 1
         kept = np.arange(length)

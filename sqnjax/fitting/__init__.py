@@ -1,1 +1,1 @@
-"""The calls that fit, and their error bars. docs/architecture.md follows one through the layers."""
+"""`minimize`, `minimize_expectation` and error bars. docs/architecture.md describes the layers."""

@@ -1,4 +1,4 @@
-"""`covariance` and `standard_errors`: check the arguments, and pick the formula."""
+"""`covariance` and `standard_errors`, which check their arguments and choose a formula."""
 
 import functools
 from collections.abc import Callable
@@ -22,8 +22,8 @@ from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, mesh_for, on_all
 from sqnjax.fitting.objective._weights_check import is_mean_over_rows
 from sqnjax.runtime import _devices, _unstable
 
-_MOST_PARAMETERS = 10_000  # whose eigenvectors take minutes
-_LIVE_MATRICES = 24  # of n × n, while the Hessian is measured
+_MOST_PARAMETERS = 10_000  # The eigenvectors of a Hessian of this size already take minutes.
+_LIVE_MATRICES = 24  # This many n × n matrices are alive while the Hessian is measured.
 
 
 def standard_errors(
@@ -38,7 +38,7 @@ def standard_errors(
     reduction: str = "mean",
     bounds: tuple[PyTree, PyTree] | None = None,
 ) -> PyTree:
-    """The root of the diagonal of [`covariance`][sqnjax.covariance], shaped like `params`.
+    """Returns the roots of the [`covariance`][sqnjax.covariance]'s diagonal, shaped like `params`.
 
     Examples:
         >>> def loss(mean, batch):
@@ -65,7 +65,7 @@ def covariance(
     reduction: str = "mean",
     bounds: tuple[PyTree, PyTree] | None = None,
 ) -> jax.Array:
-    """The covariance of the parameters that minimize a loss.
+    """Returns the covariance of the parameters that minimize a loss.
 
     With H the Hessian of a mean over rows and S the covariance of single rows' gradients, it is the
     sandwich H⁻¹ S H⁻¹ / rows (White's HC0). Parameters that the data does not determine are named
@@ -157,7 +157,10 @@ def _of_a_mean(whole: OnRows, x: Array, robust: bool) -> _sandwich.Estimate:
 
 
 def _require_inside(loss: FlatLoss, x: Array) -> Array:
-    """Under `jit` it can only say whether x is within the bounds."""
+    """Raises if x is outside the bounds.
+
+    Under `jit` it cannot, so it returns whether x is inside.
+    """
     lower, upper = loss.constraints.box
     outside = (x < lower) | (x > upper)
     if not _checks.is_traced(outside) and outside.any():

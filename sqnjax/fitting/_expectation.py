@@ -1,4 +1,4 @@
-"""`minimize_expectation`: checks the arguments, and reports the outcome."""
+"""`minimize_expectation`, which checks its arguments, runs a method and reports the outcome."""
 
 import os
 from collections.abc import Callable
@@ -19,7 +19,7 @@ from sqnjax.fitting.objective import SMALLEST, FlatLoss
 from sqnjax.runs._problem import as_problem
 from sqnjax.runtime import _devices
 
-_DEFAULT_CALLS = 10**7  # a thousand times the draws that set the default tolerance
+_DEFAULT_CALLS = 10**7  # This is a thousand times the draws that set the default tolerance.
 
 
 def minimize_expectation(

@@ -1,4 +1,4 @@
-"""`minimize`: checks the arguments, and reports the outcome."""
+"""`minimize`, which checks its arguments, runs a method and reports the outcome."""
 
 import os
 from collections.abc import Callable

@@ -12,11 +12,15 @@ from sqnjax.fitting.engine import Fit, on_host
 from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks
 from sqnjax.runtime import _programs
 
-_DOWNHILL = 1e-3  # of each parameter: far enough to pass the edge at which the steps were stopped
+# Each parameter moves downhill by this share, which takes it past the edge that stopped the steps.
+_DOWNHILL = 1e-3
 
 
 def require_finite_derivatives(fit: Fit, whole: OnRows) -> None:
-    """Steps treat such points as outside the loss's domain, and so may stop far from a minimum."""
+    """Raises if a fit stalled next to a point at which some rows have no finite gradient.
+
+    Steps treat such points as outside the loss's domain, and so may stop far from a minimum.
+    """
     if is_traced(fit) or not np.isin(fit.status, (Status.STALLED, Status.DIVERGED)).all():
         return
     if whole.needs_python or whole.rows.mesh or not _chunks.takes_batches(whole, 1):

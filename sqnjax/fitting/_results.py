@@ -1,4 +1,4 @@
-"""What the public calls do with a result. Pickles of 0.2.0 look for `Fit` here."""
+"""The last checks and warnings of a fit. Pickles of release 0.2.0 look for `Fit` here."""
 
 from typing import Any
 
@@ -17,7 +17,7 @@ from sqnjax.fitting.objective._weights_check import NOT_A_MEAN, is_mean_over_row
 
 
 def with_model(fit: Fit, objective: Objective) -> Fit:
-    """Puts back the parts that were not fitted. Their arrays get the axis of the starts too."""
+    """Returns the fit with the model's fixed parts put back, repeated for each start."""
 
     def for_each_start(leaf: Any) -> Any:
         is_array = isinstance(leaf, jax.Array | np.ndarray)
@@ -31,7 +31,7 @@ def with_model(fit: Fit, objective: Objective) -> Fit:
 
 
 def checked_weighting(fit: Fit, objective: OnRows) -> Fit:
-    """A loss that is no mean over rows has not been weighted as repeating them would."""
+    """Returns a weighted fit, or fails it if the loss is no mean over rows, as weights require."""
     params = jax.tree.map(lambda leaf: leaf[0], fit.params) if fit.loss.ndim else fit.params
     is_mean = is_mean_over_rows(objective, objective.loss.layout.flatten(params, jnp))
     if not is_traced(is_mean) and not is_mean:
@@ -42,7 +42,7 @@ def checked_weighting(fit: Fit, objective: OnRows) -> Fit:
 
 
 def announced(fit: Fit) -> Fit:
-    """Raises if the fit could not start, and warns of an ending that the user may not expect."""
+    """Returns the fit. It raises if the fit could not start, and warns of an unexpected ending."""
     if is_traced(fit):
         return fit
     if (np.asarray(fit.status) == Status.DIVERGED).any():

@@ -37,7 +37,7 @@ class Table(NamedTuple):
     sizes: tuple[int, ...]
     methods: tuple[str, ...]
     labels: tuple[str, ...]
-    figures: tuple[str, ...]  # the columns that the paper has too
+    figures: tuple[str, ...]  # These are the columns that the paper has too.
     extras: tuple[str, ...]
 
     def cells(self, sizes: Iterable[int], budgets: Sequence[int]) -> list[Cell]:
@@ -49,7 +49,7 @@ class Table(NamedTuple):
         ]
 
     def published(self, cell: Cell) -> dict[str, float | None] | None:
-        """Returns the paper's figures, with `None` for its dashes, or `None` if it lacks the cell."""
+        """Returns the paper's figures, with `None` for a dash, or `None` if it has no cell."""
         text = (resources.files("sqnjax.paper") / "published" / f"{self.name}.csv").read_text()
         for row in csv.DictReader(io.StringIO(text)):
             if all(row[label] == str(getattr(cell, label)) for label in self.labels):

@@ -58,7 +58,7 @@ class BatchSizes(NamedTuple):
 
 
 def plan_batches(batch_size: Any, max_steps: float, budget: float) -> tuple[BatchSizes, int]:
-    """Returns the sizes, and the most steps that the limits allow if a step costs just its batch."""
+    """Returns the sizes, and the most steps within the limits if a step costs only its batch."""
     if not callable(batch_size):
         size = _checks.whole("batch_size", batch_size)
         return BatchSizes(None, size), int(min(max_steps, budget / size))

@@ -12,7 +12,7 @@ _ROUNDS = 24  # Each round separates two given rows with a chance of a half.
 
 
 def shuffled_rows(key: jax.Array, count: jax.Array, size: int, rows: int) -> jax.Array:
-    """Returns the rows of step `count`. A batch that passes an epoch's end goes on into the next."""
+    """Returns the rows of step `count`. A batch may run on from one epoch into the next."""
     unsigned = jax.dtypes.canonicalize_dtype(jnp.uint64)
     seen = count.astype(unsigned) * size + jnp.arange(size, dtype=unsigned)
     epoch, place = (each.astype(jnp.uint32) for each in jnp.divmod(seen, rows))

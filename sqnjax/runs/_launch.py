@@ -26,7 +26,7 @@ from sqnjax.runtime._placement import Placement
 
 # Returns the runs' seeds or their resumed states, given the key's data.
 Origin = Callable[[Trainer, Any], Seeds | Run]
-Outcome = tuple[Run, Any]  # the runs, and their scores if candidates were compared
+Outcome = tuple[Run, Any]  # These are the runs, and their scores if candidates were compared.
 
 # For work this brief, the calling thread may help, although it then ignores Ctrl-C.
 _BRIEF_SECONDS = 0.05

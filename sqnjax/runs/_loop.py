@@ -22,8 +22,8 @@ from sqnjax.runs._trainer import TracedTask, Trainer
 from sqnjax.runtime import _programs, _unstable
 from sqnjax.transforms._diagnostics import Diagnostics, find_diagnostics
 
-RUNNING = -1  # the status of a run that has not ended
-_UNPAID = -2  # the status after a step that the budget does not cover
+RUNNING = -1  # This is the status of a run that has not ended.
+_UNPAID = -2  # This is the status after a step that the budget does not cover.
 _MOST_STEPS_AT_ONCE = 128  # A CPU draws the randomness of this many steps together.
 # An accelerator takes this many steps between waits. The last block may waste as many.
 _MOST_STEPS_IN_A_BLOCK = 16

@@ -51,9 +51,9 @@ def key_of_run(key_data: jax.Array, index: jax.Array | int) -> jax.Array:
 class Randomness(NamedTuple):
     """All that is random in one step."""
 
-    batch: jax.Array  # a key, or the rows of a data set that is seen in epochs
-    own_batch: jax.Array  # the key of any batch that the optimizer draws for itself
-    model: jax.Array | None  # the key for dropout
+    batch: jax.Array  # This is a key, or the rows of a data set that is seen in epochs.
+    own_batch: jax.Array  # This key is for any batch that the optimizer draws for itself.
+    model: jax.Array | None  # This key is for dropout.
 
 
 class States(NamedTuple):
@@ -66,7 +66,7 @@ class Counts(NamedTuple):
 
     steps: int  # The most steps that a run takes.
     record_every: int
-    candidates: int = 1  # the iterates of a run that compete for its output
+    candidates: int = 1  # This many iterates of a run compete for its output.
     samples: int = 0  # The samples behind each candidate's score, or 0 if there is no selection.
     earlier_records: int = 0  # The records that a resumed run holds, beyond those of a new one.
 
@@ -128,7 +128,7 @@ class Plan(NamedTuple):
     def gradient(
         self, params: PyTree, model_state: PyTree, drawn: Randomness, batch: PyTree
     ) -> tuple[dict[str, Any], PyTree, jax.Array]:
-        """Returns the extras `grad` and `value`, the model's state, and whether the loss is finite."""
+        """Returns (the extras `grad` and `value`, the model's state, whether all is finite)."""
         problem = self.problem
         if isinstance(problem, StatefulProblem):
             with_state = functools.partial(problem.value_and_state, model_state, drawn.model)

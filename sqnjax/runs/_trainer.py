@@ -121,13 +121,14 @@ class Step(NamedTuple):
     sfo_calls: jax.Array
     has_finite_loss: jax.Array
     has_diverged: jax.Array
-    training: jax.Array  # the loss, or NaN if it is not evaluated, and the gradient's norm
+    # These are the loss, or NaN if it is not evaluated, and the gradient's norm.
+    training: jax.Array
 
 
 class Trainer(NamedTuple):
     task: TracedTask
     optimizer: TracedOptimizer
-    budget: Any = None  # the oracle calls that a run may spend on steps
+    budget: Any = None  # A run may spend this many oracle calls on steps.
     # Whether runs that stop keep their states, which only a `Training` needs.
     keeps_states: bool = True
     # Whether each lane has its own values of the optimizer's varying numbers.

@@ -13,7 +13,7 @@ from typing import Any
 import jax
 import numpy as np
 
-Place = tuple[Any, ...]  # the names of the parts that lead to a value
+Place = tuple[Any, ...]  # It holds the names of the parts that lead to a value.
 
 _DEEPEST = 60  # No nest of chains is nearly this deep, so the limit only ends a cycle.
 _ROUND_OFF = 1e-15

@@ -28,7 +28,7 @@ def container_limits(root: Path = Path("/")) -> ContainerLimits:
 
 
 def room_under_ulimit() -> float:
-    """Returns the bytes that `ulimit -v` and `-d` still allow. JAX's threads alone map gigabytes."""
+    """Returns the bytes that `ulimit -v` and `-d` still allow. JAX's threads map gigabytes."""
     import resource  # Windows has no such module, and never gets here.
 
     room = math.inf

@@ -89,7 +89,7 @@ def layout_of(result: PyTree) -> str:
 
 
 def is_library_code(tree: Any) -> bool:
-    """Returns whether a pytree holds only numbers and our own functions, which read nothing else."""
+    """Returns whether a pytree holds only numbers and our own pure functions."""
     return not any(map(_may_read_anything, jax.tree.leaves(tree, is_leaf=_may_read_anything)))
 
 

@@ -10,7 +10,7 @@ from typing import Any
 
 @contextlib.contextmanager
 def handling(number: signal.Signals, handler: Callable[[], None]) -> Iterator[None]:
-    """Handles a signal during the block, unless the program already does or this is a side thread."""
+    """Handles a signal in the block, unless the program does or this is not the main thread."""
     usual = signal.default_int_handler if number == signal.SIGINT else signal.SIG_DFL
     in_main_thread = threading.current_thread() is threading.main_thread()
     if not (in_main_thread and signal.getsignal(number) is usual) or _is_caught_in_c(number):
@@ -24,7 +24,7 @@ def handling(number: signal.Signals, handler: Callable[[], None]) -> Iterator[No
 
 
 def _is_caught_in_c(number: signal.Signals) -> bool:
-    """Returns whether a library, such as `jax.distributed`, has a handler that Python cannot see."""
+    """Returns whether a library, such as `jax.distributed`, has a handler outside Python."""
     installed = ctypes.PYFUNCTYPE(ctypes.c_void_p, ctypes.c_int)(("PyOS_getsig", ctypes.pythonapi))
     return signal.getsignal(number) is signal.SIG_DFL and installed(number) is not None
 

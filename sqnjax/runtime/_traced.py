@@ -64,8 +64,8 @@ class Code:
 class Traced:
     """A function as its trace. As a pytree, its leaves are the numbers that are not compiled in."""
 
-    captured: list[Any]  # the arrays that the function closed over
-    varying: list[Any]  # the numbers that differ among functions that share a program
+    captured: list[Any]  # These are the arrays that the function closed over.
+    varying: list[Any]  # These numbers differ among functions that share a program.
     code: Code = dataclasses.field(metadata={"static": True})
 
     @classmethod

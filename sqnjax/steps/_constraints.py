@@ -43,7 +43,7 @@ class Box(NamedTuple):
         return namespace(x, direction).where(self.reach(x, direction) > 0, direction, 0)
 
     def free_pair(self, x: Array, s: Array, y: Array) -> tuple[Array, Array]:
-        """Returns (s, y), with y zero where a bound held x, so that H learns only the free block."""
+        """Returns (s, y), with y zero where a bound held x, so that H ignores those entries."""
         return s, namespace(s).where((s == 0) & ((x <= self.lower) | (x >= self.upper)), 0, y)
 
 
@@ -58,7 +58,7 @@ class Face(NamedTuple):
         return self.box.lower == self.box.upper
 
     def nearly_held(self, point: Point, direction: Array) -> tuple[Array, Array]:
-        """Returns the coordinates that would cut a step short at once, and their step to the edge."""
+        """Returns the coordinates that would cut a step short, and their step to the bound."""
         near = (self.box.reach(point.x, direction) < _SHORT_STEP) & (direction * point.gradient < 0)
         return near, namespace(direction).where(near, self.box.limit(direction) - point.x, 0)
 
@@ -68,7 +68,7 @@ class Constraints(NamedTuple):
     l1: Array
 
     def feasible(self, x: Array) -> Array:
-        """Returns x projected onto the bounds. Every point that the loss sees passes through here."""
+        """Returns x projected onto the bounds, as is every point that the loss sees."""
         return self.box.project(x).astype(x.dtype)
 
     def penalty(self, x: Array) -> Array:

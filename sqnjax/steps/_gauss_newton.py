@@ -37,7 +37,7 @@ Solve = Callable[[jax.Array], jax.Array]  # r ↦ (JᵀJ + λI)⁻¹ Jᵀr
 
 class Damping(NamedTuple):
     mu: Any
-    coupled: Any  # whether the rows have proved to depend on each other
+    coupled: Any  # This says whether the rows have proved to depend on each other.
 
     @classmethod
     def first(cls, xp: Any, dtype: Any) -> "Damping":

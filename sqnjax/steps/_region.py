@@ -53,7 +53,7 @@ class Region(NamedTuple):
         return move.held_back & (self.radius >= _FIRST_RADIUS)
 
     def after(self, move: Move, trusted: Array, concave: Array) -> "Region":
-        """Returns the region after a move: larger if it reached the edge, smaller if it overshot."""
+        """Returns the region after a move: larger if it hit the edge, smaller if it overshot."""
         xp = namespace(self.sizes)
         length = norm(self.weights * (move.end.x - move.start.x))
         backed_off = trusted & (move.step < _NEARLY_FULL) & (move.evaluations > 1)

@@ -7,6 +7,7 @@ from sqnjax.core import _checks
 from sqnjax.core._arrays import Array, namespace
 
 _LEAST_BATCH = 32  # A batch of fewer rows takes no less time.
+# A round's batches cover this share of the rows, so its steps cost about twice its snapshot.
 _SHARE_OF_ROWS = 0.7
 # After this many steps in a round, the snapshot is too far away to reduce the variance.
 _MOST_STEPS = 140

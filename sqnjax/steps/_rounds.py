@@ -82,10 +82,10 @@ class Round(NamedTuple):
 
 class _Loop(NamedTuple):
     x: jax.Array
-    gradient: jax.Array  # the latest estimate
+    gradient: jax.Array  # This is the latest estimate.
     curvature: PyTree
     bs: jax.Array  # Σ −αG since the snapshot, which is B(x − x̃)
-    anchor: tuple[jax.Array, jax.Array]  # x and `bs` where the next pair starts
+    anchor: tuple[jax.Array, jax.Array]  # These are x and `bs` where the next pair starts.
     next_row: jax.Array
     steps: jax.Array
     sfo_calls: jax.Array

@@ -20,7 +20,7 @@ class _Search(NamedTuple):
     change: Array  # The change in the model's value.
     face: Face
     free: Array
-    checked: Array  # the change when the face was last chosen
+    checked: Array  # This was the change when the face was last chosen.
     solves: Array
     going: Array
 

@@ -46,7 +46,7 @@ class Chunk(NamedTuple):
     last_steps: list[int]
     width: int  # The number of lanes. Spare ones repeat the last trial.
     key_data: np.ndarray
-    saves: Path | None = None  # the folder for runs that are under way
+    saves: Path | None = None  # Runs that are under way are saved in this folder.
     save_seconds: float = np.inf
     is_checked: bool = True  # Whether each trial records where its first steps led.
 

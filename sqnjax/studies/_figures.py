@@ -228,7 +228,7 @@ def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str) -> None:
 
 
 def _frame_the_good(ax: Any, outcomes: Outcomes, task: str, values: np.ndarray) -> None:
-    """Limits the axis to settings that end better than the start, so that their differences show."""
+    """Limits the axis to settings that end better than the start, to show their differences."""
     sign, search = outcomes.aim.sign, outcomes.full[task, outcomes.on(task)[0]]
     start, finite = (
         outcomes.along_the_runs(search).finite_values[:, 0].mean(),

@@ -37,7 +37,7 @@ class InMemory:
         """Takes in what other processes have finished."""
 
     def claim(self, name: str) -> Callable[[], None] | None:
-        """Locks a chunk. Returns the function that unlocks it, or `None` if another process has it."""
+        """Locks a chunk, and returns a function to unlock it, or `None` if it is taken."""
         return lambda: None
 
     def describe(self, call: _index.Call, machine: dict[str, Any]) -> None:
@@ -116,7 +116,7 @@ class Folder(InMemory):
                 _files.write_json(self.path / _INDEX, content)
 
     def add(self, records: list[Record]) -> None:
-        """Appends trials to this call's own log, where no line can follow another call's torn one."""
+        """Appends trials to this call's own log, so that none follows another's torn line."""
         lines = "".join(json.dumps(each, allow_nan=False) + "\n" for each in records)
         with self._writing():
             self._log.parent.mkdir(exist_ok=True)
@@ -131,7 +131,7 @@ class Folder(InMemory):
         self.refresh()
 
     def refresh(self) -> list[Path]:  # type: ignore[override]
-        """Reads the new lines of all logs, and returns the logs that end in the middle of a line."""
+        """Reads the new lines of all logs, and returns the logs that end within a line."""
         torn = []
         for log in sorted((self.path / _TRIALS).glob("*.jsonl")):
             if log.stat().st_size > self._bytes_read.setdefault(log, 0):

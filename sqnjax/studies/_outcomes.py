@@ -201,7 +201,7 @@ class Outcomes:
         return Race(*(self.along_the_runs(each[-1]) for each in sides)), "first crossing"
 
     def _gains_from_longer_runs(self, searches: list[Row]) -> bool:
-        """Returns whether the longest runs end clearly better than full ones, rather than overfit."""
+        """Returns whether the longest runs end clearly better than the full-length ones."""
         full = next(each for each in searches if each["length"] == each["full_length"])
         ends = self._by_length([full, searches[-1]]).values
         return np.isfinite(ends).all() and _statistics.difference_interval(*ends.T).lower > 0

@@ -132,7 +132,7 @@ class Scheduler:
         return (_chunk.run_chunk(driver, chunk, threading.Event(), [0]) or [])[0]
 
     def _packed(self, wanted: list[Wanted]) -> Iterator[_Job]:
-        """Returns the trials as chunks. Rivals take turns, so that a drift in speed favours none."""
+        """Returns the trials as chunks. Rivals take turns, so that no drift favours one."""
         groups: dict[Any, list[Wanted]] = {}
         for each in wanted:
             groups.setdefault((each.placed.program, each.id.length), []).append(each)
@@ -223,7 +223,7 @@ class Scheduler:
         return (self.executor or pool).submit(run_here)
 
     def _check_callbacks(self, wanted: Wanted, measured: Record) -> None:
-        """Checks a worker's first steps against ours, since no trace shows what a callback returns."""
+        """Checks a worker's first steps against ours, as no trace shows a callback's result."""
         pairing, trial = wanted.pairing, wanted.id
         if self._is_remote and asks_the_host(wanted.placed.program.trainer):
             setting = pairing.optimizer.space.from_labels(json.loads(trial.setting))

@@ -218,7 +218,7 @@ def _index(values: list[Any], value: Any) -> int:
 
 
 def _label_in(axis: Any, value: Any) -> Any:
-    """Returns a value's label. Two values that would read the same, such as lambdas, are numbered."""
+    """Returns a value's label. Values that would read the same, like lambdas, are numbered."""
     if value is None or isinstance(value, bool | str) or _is_real(value):
         return value
     names = list(map(name_of, axis))

@@ -39,7 +39,7 @@ class Race:
         return math.isfinite(self._rival.crossing(_final(self._baseline)))
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
-        """Returns the speed-up. Without noise, its interval covers only what lies between records."""
+        """Returns the speed-up. With no noise, its interval spans only the nearest records."""
         if self._steps is None:
             return self._without_a_crossing()
         estimate = self._ratio(cost, *self._steps)
@@ -60,7 +60,7 @@ class Race:
         return steps if min(steps) > 0 else None
 
     def _without_a_crossing(self) -> Interval:
-        """Returns the speed-up if a side fails or gains nothing, which makes it infinitely slower."""
+        """Returns the speed-up if a side fails or gains nothing, and so is infinitely slow."""
         rival, baseline = (
             not each.has_failed and (each.steps[0] > 0 or _final(each) < each.values[:, 0].mean())
             for each in (self._rival, self._baseline)
@@ -168,7 +168,7 @@ class RaceByLengths(Race):
         return self._in_order(self._one.steps[0], np.clip(steps_of_many, lengths[0], lengths[-1]))
 
     def _in_order(self, first: Any, second: Any) -> tuple[Any, Any]:
-        """Returns (rival's, baseline's), from the values of the side with one length and the other."""
+        """Returns the values of the side with one length and the other as (rival, baseline)."""
         return (first, second) if self._is_rival_at_one else (second, first)
 
 

@@ -22,7 +22,7 @@ class Interval(NamedTuple):
 
 
 def mean_interval(values: np.ndarray) -> Interval:
-    """Returns the mean with Student's interval. A failed run is infinite, and so then is the mean."""
+    """Returns the mean with Student's interval. One failed run makes the mean infinite."""
     with np.errstate(over="ignore", invalid="ignore"):
         mean = float(values.mean())
         if math.isinf(mean):

@@ -28,7 +28,7 @@ class Surrogate(NamedTuple):
     noises: np.ndarray
     inverses: np.ndarray  # The inverses of the kernel matrices.
     values: np.ndarray
-    scales: np.ndarray  # the signal's variance
+    scales: np.ndarray  # This is the signal's variance.
 
     @classmethod
     def fitted(

@@ -10,7 +10,7 @@ import numpy as np
 from sqnjax.core._records import Status
 from sqnjax.core._statistics import exploded
 
-Record = dict[str, Any]  # a finished trial, as a line of a folder holds it
+Record = dict[str, Any]  # This is a finished trial, as a line of a folder holds it.
 
 # Seeds from 0 confirm, so they never meet the tuning seeds however many are added.
 FIRST_TUNING_SEED = 1_000_000
@@ -24,9 +24,9 @@ COLUMNS = (
 
 
 class TrialId(NamedTuple):
-    version: str  # a digest of the task, the key and the two names
+    version: str  # This is a digest of the task, the key and the two names.
     setting: str  # The setting as JSON.
-    numbers: str  # a digest of the optimizer that the factory made of the setting
+    numbers: str  # This is a digest of the optimizer that the factory made of the setting.
     length: int
     seed: int
     alone: bool  # Whether the trial had the machine to itself.

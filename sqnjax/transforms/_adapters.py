@@ -36,7 +36,7 @@ class MultiStepsState(NamedTuple):
     """The state of `multi_steps`."""
 
     mini_step: jax.Array
-    mean: PyTree  # the part of the mean gradient that has come in so far
+    mean: PyTree  # This is the part of the mean gradient that has come in so far.
     inner_state: PyTree
 
 

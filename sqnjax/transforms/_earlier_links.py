@@ -25,7 +25,7 @@ _LARGEST_UNCONFIRMED = 1.0
 class EarlierLinks(NamedTuple):
     frozen: PyTree  # A tree of booleans.
     scale: jax.Array  # This is c, or 1 where the links only shorten the gradient, as clipping does.
-    decay: PyTree  # λ for each leaf, in the units of the loss
+    decay: PyTree  # This is λ for each leaf, in the units of the loss.
 
     def change_in_gradient(self, s: PyTree, y: PyTree) -> PyTree:
         """Turns y of the loss alone into y of the problem that is being solved."""

@@ -23,7 +23,7 @@ class GaussNewtonState(NamedTuple):
 
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     damping: jax.Array  # μ
-    coupled: jax.Array  # whether the rows have proved to depend on each other
+    coupled: jax.Array  # This says whether the rows have proved to depend on each other.
     diagnostics: Diagnostics
 
 

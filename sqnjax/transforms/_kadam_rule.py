@@ -52,12 +52,12 @@ class StackState(NamedTuple):
     factors: Whitener
     # If the columns have no factor, this is a decaying sum of their squared steps.
     columns: jax.Array | None
-    recent: jax.Array  # each matrix's sum of squares, averaged over its last few gradients
+    recent: jax.Array  # This is each matrix's sum of squares, averaged over its last few gradients.
     usual: jax.Array  # The same average over some twenty gradients.
 
 
 class _Leaf(NamedTuple):
-    update: jax.Array  # the gradient before a step, and the direction after it
+    update: jax.Array  # This is the gradient before a step, and the direction after it.
     mu: jax.Array
     nu: jax.Array
 

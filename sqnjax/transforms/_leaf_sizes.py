@@ -15,9 +15,9 @@ class Sizes(NamedTuple):
 
     entries: np.ndarray
     is_matrix: np.ndarray
-    moving: jax.Array  # the count of entries whose direction is not zero
-    directions: jax.Array  # the sum of the direction's squares
-    weights: jax.Array  # the mean of the weights' squares
+    moving: jax.Array  # This counts the entries whose direction is not zero.
+    directions: jax.Array  # This is the sum of the direction's squares.
+    weights: jax.Array  # This is the mean of the weights' squares.
 
     @classmethod
     def of(cls, direction: PyTree, params: PyTree, dtype: Any) -> "Sizes":

@@ -120,10 +120,10 @@ def _start(oracle: Oracle) -> tuple[_Evaluation, jax.Array, int]:
 class _Line(NamedTuple):
     """A search direction. The objective along it is sign · loss, plus what earlier links add."""
 
-    incoming: PyTree  # the problem's gradient at the start
+    incoming: PyTree  # This is the problem's gradient at the start.
     direction: PyTree
     sign: Any = 1.0
-    decay: PyTree | None = None  # the change in weight decay's gradient, for a step of 1
+    decay: PyTree | None = None  # This is the change in weight decay's gradient, for a step of 1.
 
 
 def _line(

@@ -37,17 +37,23 @@ trainer cannot pass it, and you train from scratch, build the optimizer with pai
 class Rule(NamedTuple):
     """The rule's constants. `python -m experiments ablations` shows what each one is worth."""
 
-    relative_step: Scalar = 0.85  # ‖step‖ / ‖weights‖ × √steps, at the ceiling
-    least_size: Scalar = 0.8  # smaller weights count as this share of a usual random start
+    relative_step: Scalar = 0.85  # At the ceiling, ‖step‖ / ‖weights‖ = relative_step / √steps.
+    least_size: Scalar = 0.8  # Smaller weights count as this share of a usual random start.
     warm_up_share: Scalar = WARM_UP_SHARE
-    first_share: Scalar = 0.02  # of the ceiling, so that the first steps spoil no pretrained weight
-    first_share_from_zero: Scalar = 1.0  # a leaf of zeros has nothing to spoil
-    secant_share: Scalar = 0.7  # of the Barzilai-Borwein step, which is too long under noise
-    most_growth: Scalar = 2.0  # of a rate at one pair, since the loss may be flat only nearby
-    memory: Scalar = 0.8  # the weight of the earlier pairs, which evens out the batches' noise
-    first_pairs: Scalar = 24  # steps that each have a pair, while the loss changes fastest
-    cycle_length: Scalar = 8  # steps from one later pair to the next
-    last_pair: Scalar = 0.3  # of the run. Later pairs chase a loss that sharpens as the rate falls.
+    # A leaf starts at this share of the ceiling, so that the first steps spoil no pretrained
+    # weight.
+    first_share: Scalar = 0.02
+    first_share_from_zero: Scalar = 1.0  # A leaf of zeros has nothing to spoil.
+    # Under noise the whole Barzilai-Borwein step is too long, so a leaf takes this share of it.
+    secant_share: Scalar = 0.7
+    # One pair may multiply a rate by at most this, since the loss may be flat only nearby.
+    most_growth: Scalar = 2.0
+    memory: Scalar = 0.8  # The earlier pairs keep this weight, which evens out the batches' noise.
+    # Each of these first steps has a pair, since the loss changes fastest there.
+    first_pairs: Scalar = 24
+    cycle_length: Scalar = 8  # After those, there is a pair at every this many steps.
+    # Pairs end at this share of the run. Later ones chase a loss that sharpens as the rate falls.
+    last_pair: Scalar = 0.3
 
 
 class SecantRateState(NamedTuple):
@@ -185,7 +191,7 @@ def _update_with_pairs(
 def _has_a_pair(rule: Rule, steps: jax.Array, count: jax.Array) -> jax.Array:
     is_early = count.astype(float) < rule.last_pair * jnp.asarray(steps, float)
     is_due = (count < rule.first_pairs) | (is_early & (count % rule.cycle_length == 0))
-    return is_due & (count < steps - 1)  # a pair across the last step would serve no later one
+    return is_due & (count < steps - 1)  # A pair across the last step would serve no later one.
 
 
 def _step(

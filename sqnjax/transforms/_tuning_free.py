@@ -10,7 +10,7 @@ from sqnjax.core._types import ScalarOrSchedule
 from sqnjax.transforms._kadam import scale_by_kadam
 from sqnjax.transforms._secant_rate import scale_by_secant_rate
 
-EPS = 1e-16  # so far below any gradient that the loss's scale does not matter
+EPS = 1e-16  # This is so far below any gradient that the loss's scale does not matter.
 
 
 def tuning_free(

@@ -13,7 +13,7 @@ _TILE_COLUMNS = 256
 
 
 def growing_sizes(first: int, last: int, ratio: float) -> list[int]:
-    """Returns ascending sizes to compile for, up to `last`, each about `ratio` times the previous."""
+    """Returns the sizes to compile for, which grow by about `ratio` up to `last`."""
     smaller = int(last / ratio) // 8 * 8
     return [*growing_sizes(first, smaller, ratio), last] if smaller >= first else [last]
 

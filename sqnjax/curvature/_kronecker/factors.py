@@ -47,14 +47,14 @@ class Turn(NamedTuple):
     """A change from the factors' old bases to their new ones."""
 
     rotations: Sides
-    orders: Sides  # the old direction that each new one came from
+    orders: Sides  # These name the old direction that each new one came from.
 
     def rotated(self, stack: jax.Array) -> jax.Array:
         """Returns the same matrices in the new bases."""
         return _transformed(stack, self.rotations)
 
     def reordered(self, stack: jax.Array) -> jax.Array:
-        """Returns averages of squares in the new order of directions, since they cannot be rotated."""
+        """Returns averages of squares, reordered to follow the new directions."""
         for axis, order in enumerate(self.orders, start=1):
             stack = stack if order is None else _taken(stack, order, axis)
         return stack
@@ -100,7 +100,7 @@ class Factors(NamedTuple):
         return Factors(fed(rows, columns, gradient), fed(columns, rows, gradient.mT))
 
     def smoothed(self, roots: jax.Array) -> jax.Array:
-        """Returns the root mean squares that L ⊗ R implies in the bases, at the same overall size."""
+        """Returns the root mean squares that L ⊗ R implies in the bases, at the same size."""
 
         def along(own: Factor | None, roots: jax.Array) -> jax.Array:
             values = jnp.mean(roots**2, 2) if own is None else own.eigenvalues
@@ -122,7 +122,7 @@ def _transformed(stack: jax.Array, sides: Sides) -> jax.Array:
 
 
 def _relative(eigenvalues: jax.Array, damping: float) -> jax.Array:
-    """Returns the damped eigenvalues, scaled to a mean of 1. All are 1 before the first gradient."""
+    """Returns the damped eigenvalues with a mean of 1, or all ones before any gradient."""
     mean = eigenvalues.mean(1, keepdims=True)
     ratios = jnp.where(mean > 0, jnp.abs(eigenvalues) / jnp.where(mean > 0, mean, 1), 1)
     return (ratios + damping) / (1 + damping)

@@ -46,7 +46,7 @@ class Whitener(NamedTuple):
         return self.rows.inverse_root @ self._with_whitened_columns(stack)
 
     def fed(self, gradient: jax.Array, usual: jax.Array, decay: Any) -> "Whitener":
-        """Returns the factors after L ← βL + G R⁻¹ Gᵀ and R ← βR + Gᵀ L⁻¹ G, with G² over `usual`."""
+        """Returns L ← βL + G R⁻¹ Gᵀ and R ← βR + Gᵀ L⁻¹ G, with G² divided by `usual`."""
         weight = 1 / (_LEAST_ROOT**2 * usual + jnp.finfo(usual.dtype).tiny)
 
         def added(factor: Side, half: jax.Array) -> Side:

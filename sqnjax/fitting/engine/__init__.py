@@ -1,4 +1,4 @@
-"""Drives any method: limits, endings, watching, saving and several starts."""
+"""The loop that drives any fitting method, with its limits, checkpoints and several starts."""
 
 from sqnjax.fitting.engine._attempt import Attempt, Limits
 from sqnjax.fitting.engine._driver import arithmetic, on_host, solve

@@ -1,4 +1,4 @@
-"""One attempt at a minimum: how far it has got, its limits, and the records made of it."""
+"""One attempt at a minimum: how far it has got, its limits, and its history."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,17 @@ from sqnjax.fitting.engine._endings import Ending
 
 
 class Attempt(NamedTuple):
-    """What every method keeps up to date."""
+    """The progress of a fit, which every method keeps up to date."""
 
     first: Point
-    point: Point  # the answer so far
-    diagonal: Array  # of the Hessian, when it was last measured; zeros before that
+    point: Point  # This is the best point so far.
+    diagonal: Array  # This is the Hessian's diagonal as last measured, or zeros before that.
     learning_rate: Array
     steps: Array
     sfo_calls: Array
-    answers: Array  # how often the answer has been judged
+    answers: Array  # This counts the times that `point` has been replaced.
     ending: Array
-    metrics: dict[str, Array]  # for the history, beyond those that every method has
+    metrics: dict[str, Array]  # These go into the history, beside those that every method has.
 
     @classmethod
     def at(cls, first: Point, sfo_calls: Array) -> "Attempt":
@@ -43,7 +43,7 @@ class Attempt(NamedTuple):
 
     @property
     def going(self) -> Array:
-        return self.ending == Ending.NOT_YET.value  # NumPy is slow to read an enum
+        return self.ending == Ending.NOT_YET.value  # NumPy is slow to read an enum.
 
     def spend(self, sfo_calls: Array) -> "Attempt":
         return self._replace(sfo_calls=self.sfo_calls + sfo_calls)
@@ -56,7 +56,7 @@ class Attempt(NamedTuple):
         return self._replace(point=point, answers=self.answers + 1)
 
     def end_if(self, condition: Array, ending: Array) -> "Attempt":
-        """The first ending stands."""
+        """Returns the attempt with this ending if the condition holds and it has none yet."""
         ending = choose(condition & self.going, ending, self.ending)
         return self._replace(ending=namespace(self.point.x).int32(ending))
 
@@ -64,14 +64,14 @@ class Attempt(NamedTuple):
 class Limits(NamedTuple):
     max_sfo_calls: Array
     tolerance: Array | None
-    is_default: bool  # whether the budget is ours, so that reaching it deserves a warning
-    records: int = 1000  # in the history
+    is_default: bool  # If the user set no budget, then reaching ours deserves a warning.
+    records: int = 1000  # This is the length of the history.
 
     def left(self, attempt: Attempt) -> Array:
         return self.max_sfo_calls - attempt.sfo_calls
 
     def affordable(self, attempt: Attempt, cost: Array) -> Array:
-        """How many times the rest of the budget pays this cost."""
+        """Returns how many times the rest of the budget can pay this cost."""
         return self.left(attempt) // cost
 
     def apply_tolerance(self, attempt: Attempt) -> Attempt:
@@ -96,7 +96,10 @@ def _record(attempt: Attempt) -> History:
 
 
 def write_record(history: History, index: Array, attempt: Attempt) -> History:
-    """Sets this record and all later ones. When the room runs out, the last one is rewritten."""
+    """Returns the history with this record and all later ones set to the attempt.
+
+    Once the history is full, its last record is overwritten.
+    """
     xp, length = namespace(attempt.point.x), len(history.steps)
     later = np.arange(length, dtype=np.int32) >= xp.minimum(index, length - 1)
     return jax.tree.map(

@@ -20,11 +20,11 @@ from sqnjax.runtime import _processes
 from sqnjax.storage._files import local_path
 from sqnjax.storage._fingerprint import agree
 
-_SAME_ULPS = 1e3  # by which another machine's sums may differ
+_SAME_ULPS = 1e3  # Another machine's sums may differ by this many units of round-off.
 
 
 class Checkpoint:
-    """A folder. It is read once, when this is made, and `plan` is then what it was saved with."""
+    """The folder in which a fit is saved. It is read once, on construction, which sets `plan`."""
 
     def __init__(self, folder: Path, save_seconds: float, shared: bool) -> None:
         self.save_seconds, self.data = save_seconds, np.zeros(0)
@@ -39,14 +39,17 @@ class Checkpoint:
     @classmethod
     @contextlib.contextmanager
     def opened(cls, folder: Any, save_seconds: float, shared: bool) -> Iterator["Checkpoint"]:
-        """If processes have `shared` the fit, the first one locks and writes for all."""
+        """Yields the locked checkpoint.
+
+        If processes share the fit, the first locks and writes for all.
+        """
         folder = local_path("checkpoint", folder).absolute()
         with contextlib.ExitStack() as stack:
             _processes.once(lambda: stack.enter_context(_folder.locked(folder)), shared)
             yield cls(folder, save_seconds, shared)
 
     def resumed(self, method: Method, fresh: State) -> State:
-        """The saved state, or `fresh` if there is none. Set `plan` first."""
+        """Returns the saved state, or `fresh` if there is none. Set `plan` first."""
         saved, self.saved = self.saved, None
         self.data = method.objective.fingerprint()
         if saved is None:
@@ -59,10 +62,12 @@ class Checkpoint:
             scale = abs(then) + eps**0.5 * abs(state.attempt.first.value)
             if not abs(now - then) <= _SAME_ULPS * eps * scale:
                 raise self._mismatch(f"at a saved point its loss was {then}, and is now {now}")
-        if not agree(saved.about.get("data", self.data), self.data):  # 0.3 and 0.2 kept none
+        # Releases 0.2 and 0.3 saved no fingerprint of the data.
+        if not agree(saved.about.get("data", self.data), self.data):
             raise self._mismatch("its data differed by more than round-off")
 
-        # What is known of the answer holds only if the objective says exactly the same there.
+        # The saved verdict holds only if the loss and gradient at the saved point are exactly the
+        # same.
         attempt, inner = state[:2]
         point = method.evaluate_again(attempt, inner)
         is_same = all(map(np.array_equal, point[:3], attempt.point[:3]))
@@ -79,7 +84,7 @@ class Checkpoint:
             self.save(method, state)
 
     def save(self, method: Method, state: State) -> None:
-        """A failure is only a warning, since the fit itself is still good."""
+        """Saves the state. A failure only gives a warning, since the fit itself is still good."""
         if state.attempt.ending in (Ending.NOT_FINITE, Ending.NOT_A_MEAN):
             return
         try:
@@ -98,7 +103,8 @@ class Checkpoint:
     def _restored(self, saved: _folder.Saved, fresh: State) -> State:
         def restored(name: str, like: Any) -> Any:
             array = _old_formats.leaf(saved.arrays, saved.about["format_version"], name, like)
-            if array is not None and name.startswith(".history"):  # the budget sets its length
+            # The history's length depends on the budget.
+            if array is not None and name.startswith(".history"):
                 return array[np.minimum(np.arange(len(like)), len(array) - 1)]
             if array is None or array.shape != np.shape(like):
                 raise self._mismatch(f"it has no {name} of shape {np.shape(like)}")
@@ -113,7 +119,7 @@ class Checkpoint:
                 raise self._mismatch(f"its {name} was {then.get(name)}, and is now {now[name]}")
 
     def _require_same_start(self, state: State, fresh: State) -> None:
-        """Its answer so far is as good as its start."""
+        """Raises unless this fit starts where the saved one started or ended, with the same key."""
         start, (first, answer) = fresh.attempt.first.x, state.attempt[:2]
         close = _SAME_ULPS * np.finfo(start.dtype).eps
         if not any(np.allclose(start, each.x, rtol=close, atol=0) for each in (first, answer)):

@@ -20,13 +20,14 @@ from sqnjax.fitting.engine._starts import Start, Starts
 from sqnjax.fitting.engine._watch import Watch
 from sqnjax.runtime import _devices, _programs, _threads, _unstable
 
-# In a row. With this the budget bounds every fit, and no method needs as many to change course.
+# A fit ends after this many steps in a row that cost nothing, so that the budget bounds every fit.
+# No method needs as many to change course.
 _MOST_FREE_STEPS = 8
 
 
 @contextlib.contextmanager
 def arithmetic(mesh: jax.sharding.Mesh | None = None) -> Iterator[None]:
-    """A fit needs every digit of a product, and mixes flags, counts and floats as NumPy does.
+    """Sets full precision for matrix products, and NumPy's rules for mixing dtypes, in the block.
 
     If it has a `mesh`, that takes the place of any that the user has set.
     """
@@ -40,7 +41,7 @@ def arithmetic(mesh: jax.sharding.Mesh | None = None) -> Iterator[None]:
 
 @contextlib.contextmanager
 def on_host() -> Iterator[None]:
-    """For algebra in NumPy, which is as quiet about infinities as JAX's."""
+    """Sets up the block for algebra in NumPy: one BLAS thread, and no warnings of infinities."""
     with _threads.single_threaded_blas(), np.errstate(all="ignore"):
         yield
 
@@ -59,7 +60,7 @@ def solve(method: Method, starts: Starts, watch: Watch) -> Fit:
     program = _programs.compile_now(
         _fit_compiled, method, starts, watch, quick=method.objective.is_light
     )
-    with ThreadPoolExecutor(1) as pool:  # this thread stays free to hear Ctrl-C
+    with ThreadPoolExecutor(1) as pool:  # The main thread stays free to notice Ctrl-C.
         running = pool.submit(lambda: jax.block_until_ready(program(method, starts, watch)))
         with _timer.until_interrupted(watch.timer_id):
             _threads.result_of(running)
@@ -82,7 +83,8 @@ def _fit_from_python(method: Method, start: Start, watch: Watch) -> Fit:
     state, timed = _started(method, start), functools.partial(_timed, watch)
     if saver := watch.checkpoint:
         state = saver.resumed(method, state)
-    with _timer.until_interrupted(watch.timer_id):  # steps are pure, so the last state is whole
+    # Steps are pure, so an interrupt leaves the last state whole.
+    with _timer.until_interrupted(watch.timer_id):
         while (state := timed(state)).attempt.going:
             state = _advanced(method, watch, state)
             if watch.callback is not None and watch.callback(_so_far(method, state)):
@@ -121,7 +123,7 @@ def _timed(watch: Watch, state: State) -> State:
 
 
 def _so_far(method: Method, state: State) -> Fit:
-    # A program takes its arguments to the device ten times as fast as `device_put` does.
+    # A compiled program moves its arguments to the device ten times as fast as `device_put` does.
     fit = _programs.call(_unchanged, _as_fit(method, state.attempt, state.history), quick=True)
     return fit._replace(params=method.objective.loss.fixed.join(fit.params))
 
@@ -131,7 +133,7 @@ def _unchanged(fit: Fit) -> Fit:
 
 
 def _as_fit(method: Method, attempt: Attempt, history: History) -> Fit:
-    """Its parameters lack what is not fitted, which `jit` could not return."""
+    """Returns the attempt as a `Fit`, less the model's fixed parts, which `jit` cannot return."""
     xp, point, loss = namespace(attempt.point.x), attempt.point, method.objective.loss
     unasked = method.limits.is_default & (attempt.ending == Ending.BUDGET)
     ending = xp.int32(xp.where(unasked, Ending.DEFAULT_BUDGET, attempt.ending))

@@ -8,7 +8,7 @@ from sqnjax.core._records import Status
 
 
 class Ending(enum.IntEnum):
-    """Saved fits hold these numbers, so they never change."""
+    """The reason that a fit ended. Saved fits hold these numbers, so they never change."""
 
     NOT_YET = 0
     MINIMUM = 1
@@ -124,7 +124,7 @@ _ENDINGS = {
     ),
 }
 STATUSES = np.array([_ENDINGS[ending][0] for ending in Ending], np.int32)
-# The others are a right answer, or the limit that the user set.
+# These endings get a warning. The others are a right answer, or a limit that the user set.
 WARNED = {
     *(ending for ending in Ending if STATUSES[ending] == Status.STALLED),
     Ending.ASYMPTOTE,
@@ -132,7 +132,7 @@ WARNED = {
     Ending.INTERRUPTED,
     Ending.ESTIMATE_OF_FINITE,
 }
-# For a fit that was saved with its status alone.
+# These stand in for the ending of an old fit, which was saved with its status alone.
 BY_STATUS = Ending.TOLERANCE, Ending.BUDGET, Ending.NOT_FINITE, Ending.NO_PROGRESS
 
 

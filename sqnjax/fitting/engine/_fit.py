@@ -1,4 +1,4 @@
-"""What `minimize` returns."""
+"""`Fit`, the result of `minimize` and `minimize_expectation`."""
 
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ from sqnjax.fitting.engine import _endings
 
 
 class Fit(NamedTuple):
-    """What `minimize` and `minimize_expectation` return. `num_starts` adds a leading axis.
+    """The result of `minimize` or `minimize_expectation`. `num_starts` adds a leading axis.
 
     Attributes:
         params: The best parameters found.
@@ -38,7 +38,7 @@ class Fit(NamedTuple):
     history: History
 
     def best(self) -> "Fit":
-        """The start that reached the lowest loss, or if there is no loss, the smallest gradient."""
+        """Returns the start with the lowest loss, or, with no loss, the smallest gradient."""
         if not self.loss.ndim:
             return self
         index = jnp.nanargmin(jnp.where(jnp.isnan(self.loss).all(), self.gradient_norm, self.loss))
@@ -61,14 +61,14 @@ class Fit(NamedTuple):
 
     @property
     def aux(self) -> PyTree:
-        """With `has_aux`, the metrics that the loss returns at `params`."""
+        """The metrics that the loss returns at `params`, if the fit had `has_aux=True`."""
         if "aux" not in self.history.metrics:
             raise AttributeError("This fit has no metrics. Return them, and pass has_aux=True.")
         return self.history.metrics["aux"]
 
     @property
     def message(self) -> str:
-        """Why the best start stopped, in words."""
+        """A sentence that says why the best start stopped."""
         limit = "max_sfo_calls" if "excess_loss" in self.history.metrics else "max_epochs"
         return _endings.message(self._ending, self.loss.dtype, limit)
 
@@ -90,6 +90,7 @@ class Fit(NamedTuple):
         if metric not in (recorded := sorted(set(self.history.metrics) - {"aux"})):
             raise ValueError(f"metric is {metric!r}. Pass one of {recorded}.")
         calls, values = np.atleast_2d(self.history.sfo_calls, self.history.metrics[metric])
-        known = np.isfinite(values).any(axis=0).argmax()  # an estimate takes a round to make
+        # An estimate is missing until a round has been done.
+        known = np.isfinite(values).any(axis=0).argmax()
         curves = {"minimize": Curve.over_runs(calls[:, known:], values[:, known:])}
         return draw_curves(curves, ax, xlabel="oracle calls", ylabel=metric.replace("_", " "))

@@ -1,4 +1,4 @@
-"""The files of a checkpoint. Nothing else in its folder is touched. docs/fitting.md has them."""
+"""The files of a saved fit, which docs/fitting.md lists. No other file in the folder is touched."""
 
 import contextlib
 import json
@@ -41,7 +41,7 @@ def read(folder: Path) -> Saved | None:
         raise ImportError(
             f"{folder} is from sqnjax 0.2, and needs Orbax: pip install 'sqnjax[checkpoint]'."
         ) from error
-    except Exception as error:  # zipfile, Orbax and TensorStore raise many kinds
+    except Exception as error:  # zipfile, Orbax and TensorStore raise many kinds of error.
         raise ValueError(f"The fit in {folder} is damaged ({error!r}). {ELSEWHERE}") from error
     if saved and saved.about["format_version"] > FORMAT_VERSION:
         raise ValueError(f"{folder} comes from a newer sqnjax. Upgrade to resume it.")
@@ -49,7 +49,7 @@ def read(folder: Path) -> Saved | None:
 
 
 def _read_format_1(folder: Path) -> Saved | None:
-    """It is the last of Orbax's numbered steps."""
+    """Returns a fit of format 1, which is the last of Orbax's numbered steps, or `None`."""
     steps = [each.parents[1] for each in folder.glob("*/about/metadata")]
     if not (steps := [each for each in steps if each.name.isdigit()]):
         return None

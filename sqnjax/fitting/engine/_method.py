@@ -1,4 +1,4 @@
-"""What the engine needs of a method."""
+"""The interface that a fitting method offers to the engine."""
 
 import dataclasses
 from collections.abc import Callable
@@ -12,7 +12,7 @@ from sqnjax.fitting.engine._attempt import Attempt, Limits
 from sqnjax.fitting.engine._starts import Start
 from sqnjax.fitting.objective import Objective
 
-AttemptAndState = tuple[Attempt, Any]  # the state is the method's own
+AttemptAndState = tuple[Attempt, Any]  # Each method has its own kind of state.
 
 
 @dataclasses.dataclass(frozen=True)
@@ -33,33 +33,33 @@ class Method:
         raise NotImplementedError
 
     def identify(self, attempt: Attempt, state: Any) -> list[Array]:
-        """Values of the objective, which show whether a saved state is of this problem."""
+        """Returns values of the objective, which show whether a saved state is of this problem."""
         raise NotImplementedError
 
     def state_at(self, attempt: Attempt, start: Start) -> Any:
-        """A fresh state, for a method that is to follow another. It evaluates nothing."""
+        """Returns a fresh state, for a method that is to follow another. It evaluates nothing."""
         raise NotImplementedError
 
     def take_over(self, attempt: Attempt, state: Any) -> AttemptAndState:
-        """From the point that another method has reached."""
+        """Returns the attempt and the state, set to go on from where another method stopped."""
         raise NotImplementedError
 
     def evaluate_again(self, attempt: Attempt, state: Any) -> Point:
-        """The attempt's point, in the way that it was evaluated before."""
+        """Returns the attempt's point, in the way that it was evaluated before."""
         raise NotImplementedError
 
     def reopened(self, point: Point, state: Any) -> Any:
-        """The state, going on from this point, with nothing known of whether it is the answer."""
+        """Returns the state set to go on from this point, with any verdict on it forgotten."""
         raise NotImplementedError
 
     def conclude(self, attempt: Attempt, state: Any) -> Attempt:
-        """Whatever is left to do once the attempt has ended."""
+        """Returns the attempt after any final work, once it has ended."""
         return attempt
 
     def only_if(
         self, condition: Array, stage: Callable[..., AttemptAndState], *now: Any
     ) -> AttemptAndState:
-        """`stage(self, attempt, state)` if the condition holds, else the attempt and the state."""
+        """Returns `stage(self, *now)` if the condition holds, or else `now`."""
         return update_if(condition, lambda now: stage(self, *now), now)
 
 
@@ -67,4 +67,4 @@ class State(NamedTuple):
     attempt: Attempt
     method: PyTree
     history: History
-    free_steps: Array  # in a row, that cost no calls
+    free_steps: Array  # This counts the latest steps in a row that cost no oracle calls.

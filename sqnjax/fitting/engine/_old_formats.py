@@ -1,10 +1,10 @@
-"""Where a fit that an earlier release saved has each leaf of today's state."""
+"""Finds each leaf of today's state in a fit that an earlier release saved."""
 
 from typing import Any
 
 import numpy as np
 
-# By format. Today's path starts with the first, and the old one with the second.
+# For each format, a key is the start of today's path, and its value the start of the old path.
 _FAILURES = {".method.idle": ".method.failures", ".method.then.idle": ".method.then.failures"}
 _MOVED = {
     1: {

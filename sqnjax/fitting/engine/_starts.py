@@ -11,20 +11,23 @@ from sqnjax.core._models import Fixed
 from sqnjax.core._types import PyTree
 from sqnjax.runtime import _devices
 
-_LEAST_BYTES = 256  # of one start's result, with the shortest history
+_LEAST_BYTES = 256  # One start's result takes at least this many bytes, with the shortest history.
 
 
 class Starts(NamedTuple):
-    """Start i depends on the key and i alone. No key is made until one is needed."""
+    """The starts of a fit.
 
-    given: PyTree  # the parameters, or a function of a key
-    drawn: bool  # whether it is that function
+    Start i depends only on the key and i. Keys are made only when needed.
+    """
+
+    given: PyTree  # These are the parameters, or a function that draws them from a key.
+    drawn: bool  # This says whether `given` is such a function.
     root_key: jax.Array | None
-    number: int | None  # `None` for one start, with no leading axis
+    number: int | None  # This is `None` for a single start, whose result has no leading axis.
 
     @classmethod
     def of(cls, given: PyTree, key: Any, count: Any, drawn: bool) -> tuple["Starts", Layout, Fixed]:
-        """Checks them, and takes out what is not fitted. Every start has the first one's."""
+        """Returns the checked starts, their layout, and the fixed parts that all share."""
         key = None if key is None else _checks.key_for_lanes(key)
         count = None if count is None else _checks.whole("num_starts", count)
         if count and count * _LEAST_BYTES > _devices.memory_bytes():
@@ -41,17 +44,17 @@ class Starts(NamedTuple):
 
         layout = Layout.of(jax.eval_shape(draw))
         if found[-1][1].structure is not None:
-            draw()  # for values in place of shapes
+            draw()  # This call gives the fixed parts as values, not shapes.
         return starts, layout, found[-1][1]
 
     def keys(self, index: Any) -> jax.Array:
-        """One for the parameters, and one for the method."""
+        """Returns two keys for a start: one for its parameters, and one for its method."""
         root = jax.random.key(0, impl="threefry2x32") if self.root_key is None else self.root_key
         return jax.random.split(jax.random.fold_in(root, index))
 
 
 class Start(NamedTuple):
-    """One of them, in NumPy or in JAX."""
+    """One start of a fit. `xp` is `numpy` or `jax.numpy`."""
 
     starts: Starts
     index: Any
@@ -64,5 +67,5 @@ class Start(NamedTuple):
         return layout.flatten(params, self.xp)
 
     def key(self) -> Array:
-        """As raw data, which a state can hold and a file too."""
+        """Returns the method's key as raw data, which a file can hold."""
         return self.xp.asarray(jax.random.key_data(self.starts.keys(self.index)[1]))

@@ -17,7 +17,7 @@ from sqnjax.fitting.engine._endings import Ending
 from sqnjax.runtime import _signals
 from sqnjax.runtime._registry import lookup, registered
 
-_INSISTENT = 3  # presses of Ctrl-C, which give up even a fit that is being saved
+_INSISTENT = 3  # After this many presses of Ctrl-C, even a fit that is being saved is given up.
 
 
 @dataclasses.dataclass
@@ -25,12 +25,15 @@ class _Timer:
     deadline: float
     interrupted: bool = False
     presses: int = 0
-    has_work: bool = False  # that an exception would lose, outside `until_interrupted`
+    has_work: bool = False  # This is true while an exception would lose finished work.
 
 
 @contextlib.contextmanager
 def timer(max_seconds: float | None, *, saves: bool) -> Iterator[np.ndarray]:
-    """Yields its id. If the fit `saves`, SIGTERM stops it as Ctrl-C does, and then the process."""
+    """Yields a new timer's id.
+
+    If the fit `saves`, SIGTERM first stops the fit, then the process.
+    """
     seconds = math.inf
     if max_seconds is not None:
         seconds = _checks.positive("max_seconds", max_seconds, or_zero=True)
@@ -51,7 +54,7 @@ def timer(max_seconds: float | None, *, saves: bool) -> Iterator[np.ndarray]:
 
 @contextlib.contextmanager
 def until_interrupted(timer_id: Any) -> Iterator[None]:
-    """Ctrl-C leaves the block, and is kept in the timer in place of an exception.
+    """Lets Ctrl-C leave the block, and notes it in the timer in place of raising an exception.
 
     After the block, Ctrl-C is only noted.
     """
@@ -69,7 +72,10 @@ def until_interrupted(timer_id: Any) -> Iterator[None]:
 
 
 def ending(timer_id: Any, steps: Any) -> Any:
-    """Why to stop now, or `NOT_YET`. `steps` keeps the compiler from asking only once."""
+    """Returns the reason to stop now, or `NOT_YET`.
+
+    `steps` makes compiled code ask at every step.
+    """
     if not _checks.is_traced(timer_id, steps):
         return _ending_on_host(timer_id, steps)
     code = jax.ShapeDtypeStruct((), np.int32)

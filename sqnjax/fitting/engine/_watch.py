@@ -1,4 +1,4 @@
-"""What the user sees of a fit, and the ways to stop it from outside."""
+"""The progress bar, callback, timer and checkpoint of a fit."""
 
 import contextlib
 from collections.abc import Callable, Iterator
@@ -21,7 +21,7 @@ from sqnjax.runtime import _processes, _unstable
 
 class Watch(NamedTuple):
     bar_id: Any
-    timer_id: Any  # `None` inside a user's `jit`
+    timer_id: Any  # This is `None` inside a user's `jit`.
     callback: Callable[[Fit], Any] | None
     checkpoint: Checkpoint | None
     mesh: Mesh | None
@@ -37,7 +37,7 @@ class Watch(NamedTuple):
         save_seconds: Any,
         mesh: Mesh | None,
     ) -> Iterator["Watch"]:
-        """Checks these arguments of a fit, and starts its clock."""
+        """Yields the watch of a fit, after checking these arguments and starting the clock."""
         wanted = {"callback": callback, "max_seconds": max_seconds, "checkpoint": checkpoint}
         given, traced = (
             [name for name in wanted if wanted[name] is not None],
@@ -63,7 +63,7 @@ class Watch(NamedTuple):
 
     @property
     def needs_python(self) -> bool:
-        """The devices of a mesh could get different answers from the timer, or about Ctrl-C."""
+        """Whether Python must drive the fit. On a mesh, the devices could read different times."""
         return self.callback is not None or self.checkpoint is not None or self.mesh is not None
 
     def report(self, attempt: Attempt, fraction: Array) -> None:

@@ -1,1 +1,1 @@
-"""What the curvature at a minimum tells: error bars, and derivatives through a fit."""
+"""Error bars and derivatives of a fit, both from the curvature at its minimum."""

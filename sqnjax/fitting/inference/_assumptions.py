@@ -15,15 +15,17 @@ NOT_A_MEAN = (
     f"mean of weight times loss. Drop rows that the loss ignores. {FOR_A_TOTAL}"
 )
 _MOST_NAMES = 10
-_NEAR = 0.1  # standard errors from the minimum, which moves no published digit
-_MOST_BLUR = 0.01  # which leaves two digits
-_FEW_CLUSTERS = 20  # below which 95% intervals cover less than 93% of the time, at the very best
-_LEAST_WIDER_CURVATURE = 0.5  # or errors may be half of what they should be
-_MOST_DISPERSION = 10.0  # either way, which no roughly true likelihood shows
+_NEAR = 0.1  # A distance of this many standard errors from the minimum moves no published digit.
+_MOST_BLUR = 0.01  # A relative error of this size leaves two right digits.
+_FEW_CLUSTERS = 20  # With fewer clusters, 95% intervals cover at most 93% of the time.
+# Below this ratio of curvatures, the errors may be half of what they should be.
+_LEAST_WIDER_CURVATURE = 0.5
+# No roughly true likelihood has gradients whose variance is off by this factor, either way.
+_MOST_DISPERSION = 10.0
 
 
 def require_rows(objective: OnRows, robust: bool) -> None:
-    """The spread of the rows is what the errors come from."""
+    """Raises unless the loss reads several rows, since the errors come from the rows' spread."""
     batch, loss = _inspection.shapes(objective.rows.own, objective.total), objective.loss
     traced = _programs.trace(FlatLoss.value, loss, _inspection.vector(loss), batch)
     if not _unstable.reads_last_inputs(traced, len(jax.tree.leaves(batch))):

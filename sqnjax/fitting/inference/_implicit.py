@@ -28,19 +28,19 @@ _NOT_ISOLATED = Ending.COLLINEAR, Ending.ASYMPTOTE
 
 
 class _Inputs(NamedTuple):
-    """θ."""
+    """The inputs θ on which the minimum depends."""
 
-    values: list[Any]  # that the loss reads, the data among them
+    values: list[Any]  # These are all the values that the loss reads, the data among them.
     constraints: Constraints
 
 
 class _Verdict(NamedTuple):
     converged: jax.Array
-    isolated: jax.Array  # as far as the fit could tell
+    isolated: jax.Array  # This says whether the minimum is isolated, as far as the fit could tell.
 
 
 def with_derivatives(solve: Callable[[OnRows, Starts], Fit], whole: OnRows, starts: Starts) -> Fit:
-    """`solve(whole, starts)`, with params, loss and metrics that JAX can differentiate."""
+    """Returns `solve(whole, starts)`, with params, loss and metrics that JAX can differentiate."""
     if not tracers_in((whole, starts)):
         return solve(whole, starts)
     fit, layout = without_derivatives(solve, lifted(whole), starts), whole.loss.layout
@@ -94,7 +94,7 @@ def _least_loss(
 @_minimum.defjvp
 def _minimum_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
     (found, verdict, inputs), change = primals, tangents[-1]
-    x = _minimum(loss, *primals)  # so that this rule can be differentiated in turn
+    x = _minimum(loss, *primals)  # Calling `_minimum` here lets JAX differentiate this rule too.
     with arithmetic():
         point, held, moved = _held(loss, found, inputs, change)
         slopes, hessian = loss.second_derivatives(point, x, inputs.values, moved, change.values)
@@ -116,7 +116,10 @@ def _minimum_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.A
 
 @_least_loss.defjvp
 def _least_loss_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """The free coordinates have no slope, so this needs no solve, nor an isolated minimum."""
+    """Returns the least loss and its tangent.
+
+    The free coordinates have no slope, so it needs no solve.
+    """
     (_, found, verdict, inputs), change = primals, tangents[-1]
     x = _minimum(loss, found, verdict, inputs)
     with arithmetic():
@@ -129,7 +132,7 @@ def _least_loss_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[ja
 def _held(
     loss: LossAtInputs, found: jax.Array, inputs: _Inputs, change: _Inputs
 ) -> tuple[Point, jax.Array, jax.Array]:
-    """The point, the coordinates that are held, and how their bounds move them."""
+    """Returns (the point, which coordinates a bound or L1 holds, how their bounds move them)."""
     x, (values, constraints) = lax.stop_gradient((found, inputs))
     point = constraints.point(x, loss(x, values), loss.gradient(x, values))
     held, (lower, upper), moves = constraints.held(point), constraints.box, change.constraints.box
@@ -141,7 +144,11 @@ def _held(
 
 
 def _nan_unless(is_defined: jax.Array, tangent: jax.Array) -> jax.Array:
-    """In reverse mode, a start that nothing depends on spoils no other's derivative."""
+    """Returns the tangent, or NaN if it is not defined.
+
+    In reverse mode a zero cotangent stays zero, so that an unused start spoils no other's
+    derivative.
+    """
     return lax.custom_linear_solve(
         lambda x: x,
         tangent,

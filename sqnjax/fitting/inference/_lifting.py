@@ -1,4 +1,4 @@
-"""The traced values that an objective depends on, those that its loss closes over included."""
+"""Finds the traced values on which an objective depends, even through a closure."""
 
 import dataclasses
 import functools
@@ -22,7 +22,7 @@ def tracers_in(tree: PyTree) -> list[Any]:
 
 
 def lifted(objective: OnRows) -> OnRows:
-    """The same, with every tracer among its leaves, where it can be replaced."""
+    """Returns the objective with every tracer among its leaves, where JAX can replace it."""
     leaves = jax.tree.leaves(objective.loss.function)
     identity = next((leaf for leaf in leaves if isinstance(leaf, Identity)), None)
     if not (values := tracers_in(identity)):
@@ -38,7 +38,7 @@ def lifted(objective: OnRows) -> OnRows:
 def _with_values(
     function: Any, identity: Identity, values: list[Any], params: PyTree, *batch: Any
 ) -> Any:
-    fitted, fixed = _models.split(params)  # a module may only be changed in the trace that made it
+    fitted, fixed = _models.split(params)  # A module may only be changed in the trace that made it.
     traced, shapes = _unstable.trace(lambda: function(fixed.join(fitted), *batch))
     code, constants = _unstable.split_constants(traced)
     new = dict(zip(map(id, tracers_in(identity)), values, strict=True))
@@ -47,7 +47,10 @@ def _with_values(
 
 
 def without_derivatives(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Under `grad` alone the tracers have values, and the call is then a plain one."""
+    """Returns `function(*arguments)`, with the arguments' derivatives stopped.
+
+    Under `grad` alone the tracers have values, so the function is then called on plain arrays.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     traced = [isinstance(leaf, jax.core.Tracer) for leaf in leaves]
     if any(traced) and (values := _unstable.known_values(leaves)) is not None:
@@ -60,7 +63,7 @@ def without_derivatives(function: Callable[..., Any], *arguments: Any) -> Any:
 
 
 def refuse_derivatives(name: str, *trees: PyTree) -> None:
-    """Raises an error of ours, if and when JAX asks for a derivative of anything in them."""
+    """Makes JAX raise a clear error if it is asked to differentiate anything in these trees."""
     if tracers := tracers_in(trees):
         _refusing(name, tracers)
 

@@ -14,12 +14,15 @@ from sqnjax.curvature._hessian import natural_lengths
 from sqnjax.runtime import _unstable
 
 Values = list[Any]
-Product = Callable[[jax.Array, Values, jax.Array], jax.Array]  # at x and θ, of H and a vector
+Product = Callable[[jax.Array, Values, jax.Array], jax.Array]  # It maps (x, θ, v) to Hv.
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LossAtInputs:
-    """It holds no tracer, since JAX may ask for a derivative after their trace has ended."""
+    """The traced loss f(x, θ).
+
+    It holds no tracer, since JAX may differentiate it after a trace ends.
+    """
 
     code: _unstable.Trace
     eps: float
@@ -37,11 +40,11 @@ class LossAtInputs:
     def gradient(self, x: jax.Array, values: Values) -> jax.Array:
         try:
             return jax.grad(self)(x, values)
-        except ValueError:  # a `while_loop` has only forward mode
+        except ValueError:  # A `while_loop` has only forward mode.
             return jax.jacfwd(self)(x, values)
 
     def rise(self, x: jax.Array, values: Values, dx: jax.Array, changes: Values) -> jax.Array:
-        """The derivative of the loss, as x and θ change."""
+        """Returns the derivative of the loss along the change (dx, changes) in x and θ."""
         if self._has_forward_mode(self, x, values):
             return jax.jvp(self, (x, values), (dx, changes))[1]
         return self._gradient_and_rise(x, values, dx, changes)[1]
@@ -49,7 +52,7 @@ class LossAtInputs:
     def second_derivatives(
         self, point: Point, x: jax.Array, values: Values, dx: jax.Array, changes: Values
     ) -> tuple[jax.Array, Product]:
-        """The derivative of the gradient, as x and θ change, and the Hessian's product."""
+        """Returns the gradient's derivative along a change in x and θ, and v ↦ Hv."""
 
         def product(x: jax.Array, values: Values, vector: jax.Array) -> jax.Array:
             return jax.jvp(lambda x: self.gradient(x, values), (x,), (vector,))[1]
@@ -69,7 +72,7 @@ class LossAtInputs:
         def along_every_axis(lengths: jax.Array) -> Any:
             return lax.map(lambda each: across(*each), (jnp.arange(len(x)), lengths))
 
-        # A rough diagonal shows each coordinate's scale, which its size may not.
+        # A first, rough diagonal gives each coordinate's scale, which its value may not show.
         rough = along_every_axis(natural_lengths(point, jnp.zeros_like(x), self.eps))[0].diagonal()
         hessian, slopes = along_every_axis(
             natural_lengths(point, lax.stop_gradient(rough), self.eps)
@@ -94,7 +97,7 @@ def _floats(values: Values) -> Values:
 
 
 def _of_floats(function: Callable[..., Any], values: Values) -> Callable[..., Any]:
-    """`function(x, values)`, given only those of the values that are floats."""
+    """Returns `function(x, values)` as a function of x and of only the values that are floats."""
     return functools.partial(_with_floats, function, values)
 
 

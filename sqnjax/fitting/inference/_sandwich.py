@@ -1,4 +1,4 @@
-"""The covariance of the parameters at a minimum, and what shows whether its formula holds."""
+"""The formulas for the covariance at a minimum, and the checks of their assumptions."""
 
 from typing import NamedTuple
 
@@ -17,10 +17,13 @@ from sqnjax.data._per_row import Labelled
 from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, _inspection
 from sqnjax.runtime import _programs
 
-_ROW_BYTES = 2**24  # for the gradients of single rows that are computed together
-_ELSEWHERE = np.array([0, 0.01, 0.7, -0.7])  # moves, in natural lengths, that a residual would feel
-_FADING = 0.6  # of the curvature, left after a Newton step: 1 at a minimum, and 1/e on a tail
-_SETTLED = 1e-3  # of one row's share of the loss: a gain that no estimate would notice
+# The gradients of single rows are computed in groups of at most this many bytes.
+_ROW_BYTES = 2**24
+# Any residual that is not padding is nonzero after one of these moves, in natural lengths.
+_ELSEWHERE = np.array([0, 0.01, 0.7, -0.7])
+# A Newton step keeps all the curvature at a minimum, and 1/e of it on an exponential tail.
+_FADING = 0.6
+_SETTLED = 1e-3  # No estimate would notice a gain of this share of one row's loss.
 
 
 class Estimate(NamedTuple):
@@ -28,12 +31,14 @@ class Estimate(NamedTuple):
     undetermined: Array
     is_convex: Array
     blur: Array
-    distance: Array  # to the minimum, in standard errors
-    wider_curvature: Array = 1.0  # over one standard error, relative to that at the point
+    distance: Array  # This is the distance to the minimum, in standard errors.
+    # This is the curvature over one standard error, relative to that at the point.
+    wider_curvature: Array = 1.0
     is_mean: Array = True
-    dispersion: Array = 1.0  # of the rows' gradients, relative to what a likelihood would have
-    vanishing: Array = False  # the parameters whose rows show no spread at all
-    num_clusters: Array = None  # that have any weight
+    # This is the variance of the rows' gradients, relative to a true likelihood's.
+    dispersion: Array = 1.0
+    vanishing: Array = False  # These are the parameters whose rows show no spread at all.
+    num_clusters: Array = None  # Only clusters with some weight count.
 
 
 class _Moments(NamedTuple):
@@ -49,7 +54,7 @@ class _Moments(NamedTuple):
 
 
 def of_a_total(objective: OnRows, x: Array) -> Estimate:
-    """H⁻¹, for a negative log-likelihood whose rows need not be independent."""
+    """Returns H⁻¹, for a negative log-likelihood whose rows may depend on each other."""
     point, measured = _measured(objective, x)
     basis, findings = measured.basis, measured.findings
     found = _judged(objective, point, measured, basis @ basis.T, (2 * findings.gain) ** 0.5)
@@ -60,7 +65,7 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
     xp, eps, (point, measured) = namespace(x), objective.eps, _measured(objective, x)
     basis, diagonal = measured.basis, abs(measured.findings.diagonal)
     clusters = getattr(objective.rows.own, "num_clusters", 0)
-    # With a chunk as long as the clusters are many, adding up their sums takes linear time.
+    # With at least as many rows in a chunk as there are clusters, their sums take linear time.
     means = _chunks.at_least(objective, clusters).mean(_moments, objective.total, x, basis)
     rows = objective.total * means.count
     by_row = means.squares - xp.outer(means.slopes, means.slopes)
@@ -70,7 +75,8 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
         spread, num_clusters = rows * sums.T @ sums, (means.cluster_shares > 0).sum()
 
     whole = _chunks.unsplit(objective).point(x) if objective.chunk else point
-    grid = (diagonal * (eps * x) ** 2).sum()  # the cost of rounding the parameters
+    # Rounding the parameters changes the loss by this much.
+    grid = (diagonal * (eps * x) ** 2).sum()
     round_off = BEYOND_ROUND_OFF * eps * means.size + ULPS * ((means.size * grid) ** 0.5 + grid)
     error = whole.gradient @ basis - means.slopes
     distance = (divide(means.slopes**2, by_row.diagonal() + round_off) * rows).max() ** 0.5
@@ -80,7 +86,8 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
     are_alike = by_row.trace() <= BEYOND_ROUND_OFF * eps * (
         means.squares.trace() + eps * means.size
     )
-    are_alike &= robust & (means.size > BEYOND_ROUND_OFF * grid)  # a perfect fit does have no error
+    # A perfect fit really has no error.
+    are_alike &= robust & (means.size > BEYOND_ROUND_OFF * grid)
     return _judged(objective, point, measured, matrix, distance)._replace(
         wider_curvature=_wider_curvature(objective, point, basis, spread.diagonal() / rows),
         is_mean=(abs(whole.value - means.value) <= round_off) & (error @ error <= round_off),
@@ -92,7 +99,7 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
 
 
 def of_residuals(objective: OnRows, x: Array) -> Estimate:
-    """s² (JᵀJ)⁻¹, where s² is the sum of squares over the degrees of freedom."""
+    """Returns s² (JᵀJ)⁻¹, where s² is the sum of squares over the degrees of freedom."""
     xp, point = namespace(x), objective.point(x)
 
     def products(directions: Array) -> Array:
@@ -144,7 +151,10 @@ def _judged(
 
 
 def _wider_curvature(objective: OnRows, point: Point, basis: Array, variances: Array) -> Array:
-    """Along a direction with some of every column of the basis, from gradients at both its ends."""
+    """Returns the curvature across one standard error, relative to that at the point.
+
+    It comes from the gradients at both ends of one direction, which mixes all columns of the basis.
+    """
     signs = _random_signs(point.x)
     heading = signs * abs(variances / len(signs)) ** 0.5 * basis.any(axis=0)
     ends = [objective.point(point.x + side * basis @ heading) for side in (-1, 1)]
@@ -184,13 +194,16 @@ def _gauss_newton_products(
 
 
 def _observations(loss: FlatLoss, points: jax.Array, batch: PyTree) -> jax.Array:
-    """The residuals for each row, on average. One that is 0 at all these points is only padding."""
+    """Returns the mean number of residuals in a row.
+
+    One that is 0 at all these points is padding.
+    """
     residuals, is_weighted = loss.residuals(batch), getattr(batch, "counts", None) is not None
     values = lax.map(residuals, points)
     observed = (abs(values) > 0).any(axis=0).astype(points.dtype)
     rows = 1 if batch is None else _slicing.count_rows(batch)
     pieces = jnp.split(observed, np.cumsum(residuals.sizes(points[0]))[:-1])
-    if is_weighted:  # every leaf then has the row as its first axis
+    if is_weighted:  # Every leaf then has the rows as its first axis.
         pieces = [batch.counts.astype(points.dtype) @ each.reshape(rows, -1) for each in pieces]
     return jnp.asarray(sum(each.sum() for each in pieces)) / rows
 
@@ -212,19 +225,24 @@ def _random_signs(like: Array) -> np.ndarray:
 
 
 def _without_curvature(objective: OnRows, point: Point, measured: Measurement) -> Array:
-    least = 30 * objective.product_accuracy**0.5  # an eigenvector's entries err by about this
+    # An eigenvector's entries are wrong by about this much.
+    least = 30 * objective.product_accuracy**0.5
     flat = _taking_part(point, measured, measured.undetermined, least)
     return (flat | (measured.findings.diagonal == 0)) & ~measured.findings.held
 
 
 def _fading(objective: OnRows, point: Point, measured: Measurement) -> Array:
-    """Where the loss only levels off, as under separation, a Newton step cuts the curvature."""
+    """Returns the parameters along which the loss only levels off, as it does under separation.
+
+    There, a Newton step cuts the curvature.
+    """
     basis, diagonal = measured.basis, abs(measured.findings.diagonal)
     beyond = point.x - basis @ (point.gradient @ basis)
     curvatures, vectors = _arrays.eigh(objective.products(beyond, basis.T, objective.total) @ basis)
     settled = measured.findings.gain <= _SETTLED * (abs(point.value) + 1) / objective.total
     directions = basis @ vectors
-    in_basis = diagonal @ directions**2 > 0.1 / len(diagonal)  # the others are its columns of zeros
+    # This leaves out the basis's columns of zeros.
+    in_basis = diagonal @ directions**2 > 0.1 / len(diagonal)
     fading = (abs(curvatures) < _FADING) & in_basis & settled
     return _taking_part(point, measured, directions * fading, 1 / BEYOND_ROUND_OFF)
 

@@ -1,1 +1,1 @@
-"""Each method joins a curvature model, a step rule and a sampling rule for the engine."""
+"""The fitting methods. Each joins a curvature model, a step rule and a sampling rule."""

@@ -20,7 +20,7 @@ class InTurnState(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class InTurn(Method):
-    """The first hands over by ending with `UNCONFIRMED`."""
+    """Two methods in turn. The second takes over when the first ends with `UNCONFIRMED`."""
 
     first: Method
     then: Method

@@ -16,10 +16,15 @@ from sqnjax.curvature._hessian import Findings, natural_lengths
 from sqnjax.fitting.engine import Attempt
 from sqnjax.fitting.objective import OnDraws, OnRows
 
-_SADDLE_ITERATIONS = 6  # enough to find negative curvature that is not faint
-_MOST_ITERATIONS = 500  # the next Newton step carries on from wherever these have got to
-_LONGER = 4  # times as many after a step in vain, since starting again would lose what they learned
-_SOLVED = 1e-5  # of the gain so far: a step need not be exact while there is much to gain
+_SADDLE_ITERATIONS = 6  # This many iterations find any negative curvature that is not faint.
+# The next Newton step carries on from wherever this many iterations have got to.
+_MOST_ITERATIONS = 500
+# After a step that gained nothing, the solve may run this many times as long, since starting again
+# would lose what it learned.
+_LONGER = 4
+# A solve ends when its residual is this share of its gain. A step need not be exact while there is
+# much to gain.
+_SOLVED = 1e-5
 LEAST_PRODUCTS = PROBES + _SADDLE_ITERATIONS + 1
 
 
@@ -33,7 +38,7 @@ def newton_step(
     held: Array,
     in_vain: Array = 0,
 ) -> tuple[Attempt, Array, Findings]:
-    """The attempt, which pays and gets a new diagonal, the step from its point, and the findings.
+    """Returns (the attempt with this cost added, the Newton step, what was found of H).
 
     Args:
         objective: The objective.
@@ -50,11 +55,13 @@ def newton_step(
 
     def product(vector: Array) -> Array:
         vector = xp.where(held, 0, vector)
-        size = abs(vector / lengths).max()  # differences of gradients need a sensible length
+        # Differences of gradients need a step of a sensible length.
+        size = abs(vector / lengths).max()
         image = objective.products(point.x, divide(vector, size)[None], sample)[0]
         return xp.where(held, 0, size * image)
 
-    guess = abs(attempt.first.gradient) / abs(attempt.first.value) ** 0.5  # in units of √diagonal
+    # This guess has the units of √diagonal.
+    guess = abs(attempt.first.gradient) / abs(attempt.first.value) ** 0.5
     guess = xp.where(attempt.diagonal > 0, attempt.diagonal**0.5, finite_or_zero(guess))
     diagonal, probes = estimate_diagonal(product, xp.where(guess > 0, guess, 1 / lengths))
     attempt = attempt._replace(diagonal=diagonal)
@@ -63,7 +70,8 @@ def newton_step(
     def precondition(vector: Array) -> Array:
         # The measured diagonal covers the coordinates that the model has failed to learn.
         guess = learned(vector)
-        guess = xp.where(finite_or_zero(vector @ guess) > 0, guess, 0)  # round-off can spoil it
+        # Round-off can make the model indefinite.
+        guess = xp.where(finite_or_zero(vector @ guess) > 0, guess, 0)
         return xp.where(held, 0, guess + divide(vector, diagonal))
 
     def is_solved(solve: Solve) -> Array:
@@ -83,7 +91,7 @@ def newton_step(
         product, precondition, noise, lambda solve: solve.remainder <= eps, limit
     )
 
-    # How much larger the random solution is than its right side shows the least curvature.
+    # The random solution's size, relative to its right-hand side, estimates the least curvature.
     blur = eps * divide(random.gain, noise @ precondition(noise)) ** 0.5
     findings = Findings(
         gain=newton.gain,

@@ -1,4 +1,4 @@
-"""What the dtype can resolve at a point, and the Hessian there."""
+"""The precision of the loss at a point, and the measurement of the Hessian there."""
 
 import functools
 from typing import Any, NamedTuple
@@ -13,14 +13,15 @@ from sqnjax.fitting.objective import Objective, OnDraws, OnRows
 
 
 class Resolution(NamedTuple):
-    """What the dtype can tell apart, in units of the loss."""
+    """The smallest changes in the loss that the dtype can resolve at a point."""
 
-    grid: Array  # the cost of rounding the parameters
-    finest: Array  # a gain that the parameters are too coarse to take
-    least_error: Array  # in a computed loss, if no terms cancel
-    round_off: Array  # the error in a computed loss
-    negligible: Array  # a gain that the dtype cannot resolve
-    target: Array  # the gain to aim for: less, so that a constant in the loss costs no digits
+    grid: Array  # Rounding the parameters changes the loss by this much.
+    finest: Array  # The parameters are too coarse to take a gain below this.
+    least_error: Array  # This is the error in a computed loss if no terms cancel.
+    round_off: Array  # This is the usual error in a computed loss.
+    negligible: Array  # The dtype cannot resolve a gain below this.
+    # Steps aim for this gain. It is smaller, so that a constant in the loss costs no digits.
+    target: Array
 
     @classmethod
     def at(cls, objective: Objective, attempt: Attempt, point: Point) -> "Resolution":
@@ -42,7 +43,7 @@ class Resolution(NamedTuple):
 def measure_hessian(
     objective: OnRows | OnDraws, attempt: Attempt, point: Point, sample: Any, max_passes: Array
 ) -> tuple[Attempt, _hessian.Measurement]:
-    """On a sample of rows or draws, which the attempt pays for."""
+    """Returns the attempt with the cost added, and the Hessian on a sample of rows or draws."""
     measured = _hessian.measure(
         functools.partial(objective.products, point.x, sample=sample),
         point,

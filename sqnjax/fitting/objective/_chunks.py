@@ -1,4 +1,4 @@
-"""Whether to pass over the rows in chunks, and how large."""
+"""Decides whether to pass over the rows in chunks, and how large the chunks are."""
 
 import dataclasses
 
@@ -11,16 +11,17 @@ from sqnjax.fitting.objective._in_memory import OnRows
 from sqnjax.fitting.objective._on_disk import OnDisk
 from sqnjax.runtime import _devices
 
-_CHUNK_BYTES = 2**21  # so that a chunk stays in cache between the loss and its gradient
-_LEAST_CHUNK, _MOST_CHUNK = 256, 4096  # rows: enough to hide a loop's overhead, and no more
-_HEAVY_BYTES = 2**26  # of the loss's largest array, which chunks then keep out of memory
-_MUCH_WORK = 2**20  # rows times parameters: less is not worth checking that chunks add up
-_LIVE_ARRAYS = 6  # as large as the loss's largest, while its gradient is computed
-_MOST_JOINED = 16  # chunks on disk, which are enough to show a loss that is no mean
+_CHUNK_BYTES = 2**21  # A chunk of this size stays in the cache between the loss and its gradient.
+_LEAST_CHUNK, _MOST_CHUNK = 256, 4096  # This many rows are enough to hide a loop's overhead.
+_HEAVY_BYTES = 2**26  # If the loss makes a larger array, chunks are used to keep it out of memory.
+_MUCH_WORK = 2**20  # With fewer rows × parameters, chunks are not worth the check that they add up.
+# While the gradient is computed, this many arrays as large as the loss's largest are alive.
+_LIVE_ARRAYS = 6
+_MOST_JOINED = 16  # This many chunks on disk are enough to show a loss that is no mean.
 
 
 def takes_batches(whole: OnRows, size: int) -> bool:
-    """False if there is no data, or the loss needs every row to so much as run."""
+    """Returns whether there is data, and the loss can run on a batch of this size."""
     try:
         _largest_array(whole, size)
     except (TypeError, ValueError, IndexError, AssertionError):
@@ -29,7 +30,7 @@ def takes_batches(whole: OnRows, size: int) -> bool:
 
 
 def choose_chunk(whole: OnRows, *, batched: bool, wanted: bool) -> int | None:
-    """The rows in a chunk, or `None` where splitting would gain nothing and is not `wanted`."""
+    """Returns the rows in a chunk, or `None` if chunks would gain nothing and are not `wanted`."""
     total, largest = whole.total, _largest_array(whole, whole.total)
     if isinstance(whole, OnDisk):
         chunk = whole.rows.chunk(largest)
@@ -43,7 +44,7 @@ def choose_chunk(whole: OnRows, *, batched: bool, wanted: bool) -> int | None:
 
 
 def in_chunks(whole: OnRows, chunk: int | None, directions: int) -> OnRows:
-    """The objective, ready to multiply this many directions by its Hessian."""
+    """Returns the objective, ready to multiply this many directions by its Hessian."""
     if isinstance(whole, OnDisk):
         whole = _checked_or_loaded(whole, chunk)
     batch = _inspection.shapes(whole.rows.own, chunk or whole.total)
@@ -52,7 +53,7 @@ def in_chunks(whole: OnRows, chunk: int | None, directions: int) -> OnRows:
 
 
 def _checked_or_loaded(whole: OnDisk, chunk: int | None) -> OnRows:
-    """Only a loss that must see every row at once gets the file loaded, if it fits."""
+    """Returns the objective after checking its file. Without chunks, the whole file is loaded."""
     if chunk is not None:
         whole.rows.check_values(chunk)
         return whole
@@ -63,7 +64,7 @@ def _checked_or_loaded(whole: OnDisk, chunk: int | None) -> OnRows:
 
 
 def at_least(objective: OnRows, rows: int) -> OnRows:
-    """With chunks of so many rows, as far as there are as many and memory allows."""
+    """Returns the objective with chunks of at least this many rows, as far as memory allows."""
     if objective.chunk is None:
         return objective
     own = objective.total // objective.rows.devices
@@ -86,7 +87,7 @@ def require_memory(whole: OnRows) -> None:
 
 
 def unsplit(split: OnRows) -> OnRows:
-    """Where all the rows would not fit in memory, the largest pieces that do stand in for them."""
+    """Returns the objective on all rows at once, or on the largest pieces that fit in memory."""
     assert split.chunk is not None
     if isinstance(split, OnDisk):
         joined = np.clip(split.rows.most_rows // split.chunk, 2, _MOST_JOINED)

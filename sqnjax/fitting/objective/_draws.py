@@ -1,4 +1,4 @@
-"""An expectation's sample objective. Its draws are made chunk by chunk, and never stored."""
+"""The objective of an expectation on a sample, whose draws are made in chunks and never stored."""
 
 import dataclasses
 import functools
@@ -22,16 +22,17 @@ from sqnjax.runtime import _programs
 from sqnjax.runtime._devices import AXIS, SHARED
 from sqnjax.runtime._identity import Identity, marked
 
-SMALLEST = 8  # the draws in the smallest sample
-_LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21  # so that a chunk's work stays in cache
-_AUX_DRAWS, _AUX_BYTES = 4096, 2**26  # of the one batch that gives the metrics
-_THREAD_BYTES = 2**16  # of the loss's largest array: less work is not worth a thread
+SMALLEST = 8  # The smallest sample has this many draws.
+_LARGEST_CHUNK, _CHUNK_BYTES = 128, 2**21  # With these limits, a chunk's work stays in the cache.
+_AUX_DRAWS, _AUX_BYTES = 4096, 2**26  # These limit the one batch that gives the metrics.
+# A thread is worth starting for each so many bytes of the loss's largest array.
+_THREAD_BYTES = 2**16
 
 
 class Sample(NamedTuple):
-    """Samples with different numbers are independent."""
+    """The identity of a sample of draws. Samples with different numbers are independent."""
 
-    key: Array  # as raw data
+    key: Array  # This is the key's raw data.
     number: Array
     size: Array
 
@@ -39,11 +40,11 @@ class Sample(NamedTuple):
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class OnDraws(Objective):
-    """Chunks that are not finite are left out."""
+    """The mean loss over a sample of draws. Chunks that are not finite are left out."""
 
     draw: Any
     aux_key: jax.Array
-    unit: int  # of which every sample is a multiple
+    unit: int  # Every sample's size is a multiple of this.
     chunk: int
     bytes_per_draw: int
     mesh: Mesh | None
@@ -52,7 +53,7 @@ class OnDraws(Objective):
     def of(
         cls, problem: Problem, blank: FlatLoss, key: jax.Array, mesh: Mesh | None, least: int
     ) -> "OnDraws":
-        """`blank` lacks only the problem's functions."""
+        """Returns the objective of a problem. `blank` is a loss that lacks only its functions."""
         layout = blank.layout
 
         def build(prepare: Callable[[Any], Any]) -> OnDraws:
@@ -90,13 +91,13 @@ class OnDraws(Objective):
         return _inspection.operations(self.loss, batch)
 
     def point(self, x: Array, sample: Sample) -> tuple[Point, Array]:
-        """Also counts the draws that were left out."""
+        """Returns the loss and gradient at x, and the number of draws that were left out."""
         x = self.constraints.feasible(x)
         (value, gradient), kept = self._mean(FlatLoss.value_and_gradient, sample, x)
         return self.constraints.point(x, value, gradient), sample.size - kept
 
     def point_in_domain(self, x: Array, sample: Sample, left_out: Array) -> Point:
-        """A point where more draws fail than at the start is outside the loss's domain."""
+        """Returns the point, with a NaN loss if more than `left_out` draws fail there."""
         point, failed = self.point(x, sample)
         return point._replace(value=namespace(x).where(failed > left_out, np.nan, point.value))
 
@@ -104,12 +105,12 @@ class OnDraws(Objective):
         return np.inf if self.loss.function is None else ULPS * self.eps * abs(point.value)
 
     def slopes(self, start: Point, end: Point) -> list[Array]:
-        """At both ends of a move, along it."""
+        """Returns the slopes along a move, at both of its ends."""
         change = self.constraints.linear_change
         return [change(at.loss_gradient, start.x, end.x) for at in (start, end)]
 
     def drop(self, start: Point, end: Point) -> Array:
-        """The fall in the loss, from the slopes where the values cannot show it."""
+        """Returns the fall in the loss, from the slopes where the values cannot show it."""
         fall, by_slopes = start.value - end.value, -sum(self.slopes(start, end)) / 2
         return namespace(fall).where(abs(fall) <= self.round_off(start), by_slopes, fall)
 
@@ -117,7 +118,7 @@ class OnDraws(Objective):
         return self._mean(FlatLoss.products, sample, x, directions)[0]
 
     def large_batch(self) -> PyTree:
-        """One that no step has seen."""
+        """Returns a large batch that no step has seen."""
         size = min(max(_AUX_BYTES // self.bytes_per_draw, self.chunk), _AUX_DRAWS)
         return _programs.call(_unseen, self.draw, self.aux_key, size)
 
@@ -149,7 +150,7 @@ def _part(
     sample: Sample,
     part: tuple[Any, Any],
 ) -> tuple[PyTree, jax.Array]:
-    """Part i of k of the sum over the draws that are kept, and their number."""
+    """Returns part i of k of the sum over the finite draws, and the number of those draws."""
     root = jax.random.wrap_key_data(sample.key, impl="threefry2x32")
 
     def chunk_sum(key: jax.Array, size: int) -> tuple[PyTree, jax.Array]:

@@ -27,23 +27,23 @@ from sqnjax.storage._fingerprint import fingerprint
 
 
 class FlatLoss(NamedTuple):
-    """The loss on one batch."""
+    """The loss on one batch, as a function of the flattened parameters."""
 
-    function: Any  # `None` if there is only a gradient, and the loss then counts as zero
+    function: Any  # This is `None` if there is only a gradient. The loss then counts as zero.
     layout: Layout
-    fixed: Fixed  # the parts of a model that are not fitted
+    fixed: Fixed  # These are the parts of a model that are not fitted.
     constraints: Constraints = UNCONSTRAINED
     has_aux: bool = False
     given_gradient: Any = None
     directions_at_once: int = 1
-    by_differences: bool = False  # for a loss that JAX cannot differentiate twice
-    forward: bool = False  # for one that it can only differentiate in forward mode
+    by_differences: bool = False  # This is set for a loss that JAX cannot differentiate twice.
+    forward: bool = False  # This is set for a loss that JAX can only differentiate in forward mode.
 
     @classmethod
     def checked(
         cls, function: Any, layout: Layout, fixed: Fixed, bounds: Any, l1: PyTree, has_aux: Any
     ) -> "FlatLoss":
-        """From a user's arguments."""
+        """Returns the loss for a user's arguments, after checking them."""
         constraints = checked_constraints(bounds, l1, layout)
         return cls(function, layout, fixed, constraints, _checks.flag("has_aux", has_aux))
 
@@ -53,7 +53,7 @@ class FlatLoss(NamedTuple):
     def called(self, params: PyTree, batch: PyTree) -> Any:
         if batch is None:
             return self.function(params)
-        if isinstance(batch, Labelled):  # its loss sees to any tables
+        if isinstance(batch, Labelled):  # The weighted loss converts any data frames itself.
             return self.function(params, batch)
         return _frames.call(self.function, params, batch)
 
@@ -71,13 +71,13 @@ class FlatLoss(NamedTuple):
 
     @property
     def has_residuals(self) -> bool:
-        """That a Gauss-Newton step can use."""
+        """Whether the loss has residuals that a Gauss-Newton step can use."""
         plain = not (self.by_differences or self.forward) and self.given_gradient is None
         is_free = isinstance(self.constraints, Unconstrained)
         return isinstance(self.function, _squares.MeanSquares) and plain and is_free
 
     def residuals(self, batch: PyTree) -> Residuals:
-        """They are traced once for each shape of batch."""
+        """Returns the residuals on a batch. They are traced once for each shape of batch."""
         return Residuals(
             lambda x, batch: _programs.call(FlatLoss._residuals, self, x, batch), batch
         )
@@ -102,7 +102,7 @@ class FlatLoss(NamedTuple):
         return self.value(x, batch).astype(x.dtype), self.layout.flatten(gradient, jnp)
 
     def products(self, x: jax.Array, directions: jax.Array, batch: PyTree) -> jax.Array:
-        """The Hessian times each row of `directions`."""
+        """Returns the Hessian times each row of `directions`."""
         at_once = min(self.directions_at_once, len(directions))
 
         def gradient(x: jax.Array) -> jax.Array:
@@ -112,7 +112,8 @@ class FlatLoss(NamedTuple):
             return jax.jvp(gradient, (x,), (direction,))[1]
 
         def difference(direction: jax.Array) -> jax.Array:
-            lower, upper = self.constraints.box  # both ends must fit between these
+            # Both ends of the difference must lie within these bounds.
+            lower, upper = self.constraints.box
             direction = jnp.where(lower < upper, direction, 0)
             room = jnp.where(direction == 0, jnp.inf, (upper - lower) / abs(2 * direction))
             step = jnp.minimum(float(jnp.finfo(self.layout.coarsest).eps) ** (1 / 3), room.min())
@@ -130,7 +131,7 @@ class FlatLoss(NamedTuple):
         return lax.map(jax.linearize(gradient, x)[1], directions, batch_size=at_once)
 
     def with_version(self, batch: PyTree) -> "FlatLoss":
-        """Marked with what it computes right now on such a batch."""
+        """Returns the loss, marked with the identity of what it now computes on such a batch."""
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         identity = Identity.of(_use_once, self, x, batch)
         mark = functools.partial(marked, identity=identity)
@@ -138,7 +139,7 @@ class FlatLoss(NamedTuple):
         return self._replace(function=function, given_gradient=mark(self.given_gradient))
 
     def description(self) -> dict[str, Any]:
-        """What a saved fit must agree with."""
+        """Returns the facts about the loss that a saved fit must agree with."""
         leaves = zip(self.layout.dtypes, self.layout.shapes, strict=True)
         limits = b"".join(x.tobytes() for x in jax.tree.leaves(self.constraints) if np.ndim(x))
         return {
@@ -154,32 +155,32 @@ def _use_once(loss: FlatLoss, x: jax.Array, batch: PyTree) -> Any:
 
 @dataclasses.dataclass(frozen=True)
 class Objective:
-    """The loss over rows or draws. It answers in NumPy if it is asked in NumPy."""
+    """The loss over rows or draws. Given NumPy arrays, its methods return NumPy arrays."""
 
     loss: FlatLoss
-    dtype: np.dtype  # the coarsest among the parameters and the loss
+    dtype: np.dtype  # This is the coarsest dtype among the parameters and the loss.
 
     needs_python = False
 
     def aux(self, x: Array) -> PyTree:
-        """What the loss returns beside its value."""
+        """Returns what the loss returns beside its value."""
         return _programs.call(FlatLoss.aux, self.loss, x, self.large_batch())
 
     def large_batch(self) -> PyTree:
-        """All the data, or as much as is reasonable to hold."""
+        """Returns all the data, or as much as is reasonable to hold."""
         raise NotImplementedError
 
     def fingerprint(self) -> np.ndarray:
-        """Of the arrays that it holds, as far as every process can read them."""
+        """Returns a fingerprint of those of its arrays that every process can read."""
         return fingerprint((self.loss.function, self.loss.given_gradient, self.source))
 
     @property
     def source(self) -> PyTree:
-        """Of the batches."""
+        """The data or the sampler from which the batches come."""
         raise NotImplementedError
 
     def cost(self, sample: Any, directions: int) -> Array:
-        """In oracle calls, of so many Hessian products on a `Sample` or a number of rows."""
+        """Returns the oracle calls of so many Hessian products, on a sample of this size."""
         gradients = 2 * directions if self.loss.by_differences else directions + 1
         return gradients * (sample[-1] if isinstance(sample, tuple) else sample)
 
@@ -193,7 +194,7 @@ class Objective:
 
     @functools.cached_property
     def operations(self) -> float:
-        """In the loss, on as many rows or draws as Python usually asks for at once."""
+        """The operations in the loss, on as many rows or draws as a usual call has."""
         raise NotImplementedError
 
     @property

@@ -1,4 +1,4 @@
-"""A user's loss and data, made into an objective."""
+"""Makes an objective of a user's loss and data."""
 
 import inspect
 from collections.abc import Callable
@@ -25,7 +25,7 @@ from sqnjax.runtime import _devices, _processes, _programs, _unstable
 
 
 def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
-    """The user's, or that of arrays that are spread over processes or along an Explicit axis."""
+    """Returns the user's mesh, or else that of data that is already spread over devices."""
     for leaf in jax.tree.leaves(data):
         concrete = isinstance(leaf, jax.Array) and not isinstance(leaf, jax.core.Tracer)
         is_spread = concrete and (not leaf.is_fully_addressable or explicit_mesh(leaf))
@@ -37,7 +37,7 @@ def mesh_for(data: PyTree, mesh: Mesh | None) -> Mesh | None:
 def on_all_rows(
     given: FlatLoss, data: PyTree, mesh: Mesh | None, weights: Any = None, clusters: Any = None
 ) -> OnRows:
-    """With frequency weights or clusters, its rows are `Labelled`."""
+    """Returns the objective on all the data. With weights or clusters, its rows are `Labelled`."""
     given = given._replace(function=_squares.with_aux(given.function, given.has_aux))
     if data is None and (weights is not None or clusters is not None):
         raise ValueError("frequency_weights and clusters belong to rows, so pass data too.")
@@ -84,5 +84,5 @@ def _require_one_argument(loss: Callable[..., Any]) -> None:
         raise TypeError(
             "data has no rows, as none was passed, so loss must take params alone. Pass data."
         ) from None
-    except ValueError:  # it has no signature to read
+    except ValueError:  # The loss has no signature to read.
         return

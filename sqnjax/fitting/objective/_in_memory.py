@@ -19,7 +19,7 @@ from sqnjax.runtime import _programs
 
 
 class Batches(NamedTuple):
-    """All that a round of small steps needs of the data."""
+    """The loss and its rows, from which a round of small steps takes batches."""
 
     loss: FlatLoss
     rows: Rows
@@ -39,7 +39,8 @@ class Batches(NamedTuple):
 @dataclasses.dataclass(frozen=True)
 class OnRows(Objective):
     rows: Rows
-    chunk: int | None = None  # the rows in one call of the loss, or `None` for all at once
+    # One call of the loss gets this many rows, or all of them if this is `None`.
+    chunk: int | None = None
 
     @property
     def total(self) -> int:
@@ -57,7 +58,7 @@ class OnRows(Objective):
         return self.mean(FlatLoss.value, self.total, x) + self.constraints.penalty(x)
 
     def point(self, x: Array, size: Array = None) -> Point:
-        """On a sample of this many rows, or on all."""
+        """Returns the loss and gradient at x, on a sample of `size` rows or on all."""
         x, size = self.constraints.feasible(x), self.total if size is None else size
         return self.constraints.point(x, *self.mean(FlatLoss.value_and_gradient, size, x))
 
@@ -71,7 +72,7 @@ class OnRows(Objective):
         return Batches(self.loss, self.rows)
 
     def mean(self, function: Callable[..., PyTree], size: Array, *inputs: Array) -> Any:
-        """Of `function(loss, *inputs, batch)` over a sample of this many rows."""
+        """Returns the mean of `function(loss, *inputs, batch)` over a sample of `size` rows."""
         inputs = tuple(each.astype(self.loss.layout.dtype) for each in inputs)
         if not isinstance(inputs[0], np.ndarray):
             return _programs.call(_part, self, function, inputs, jnp.int32(size), (0, 1))
@@ -88,7 +89,8 @@ def _part(
     part: tuple[Any, Any],
 ) -> PyTree:
     def on_batch(batch: PyTree) -> PyTree:
-        return _programs.call(function, objective.loss, *inputs, batch)  # traced once per shape
+        # This way it is traced only once for each shape.
+        return _programs.call(function, objective.loss, *inputs, batch)
 
     if objective.chunk is None:
         return function(objective.loss, *inputs, objective.rows.whole())

@@ -1,4 +1,4 @@
-"""What tracing the loss tells, before any of it is compiled."""
+"""Facts about the loss that tracing gives, before anything is compiled."""
 
 from typing import Any
 
@@ -10,11 +10,11 @@ from sqnjax.data import _slicing
 from sqnjax.fitting.objective._flat_loss import FlatLoss
 from sqnjax.runtime import _programs, _unstable
 
-_PRODUCT_BYTES = 2**26  # for the Hessian's products that are computed together
+_PRODUCT_BYTES = 2**26  # Hessian products are computed in groups of at most this many bytes.
 
 
 def shapes(data: PyTree, rows: int) -> PyTree:
-    """Stands in for a batch of this many rows."""
+    """Returns the shapes and dtypes of a batch of this many rows."""
 
     def shape(leaf: Any) -> jax.ShapeDtypeStruct:
         return jax.ShapeDtypeStruct(
@@ -25,7 +25,7 @@ def shapes(data: PyTree, rows: int) -> PyTree:
 
 
 def inspect_value(loss: FlatLoss, batch: PyTree) -> tuple[Any, int]:
-    """The dtype of the loss, and the bytes of the largest array that it makes."""
+    """Returns the dtype of the loss, and the bytes of the largest array that it makes."""
     return _programs.analyse(_inspect_value, loss, batch)
 
 
@@ -48,7 +48,7 @@ def _operations(loss: FlatLoss, batch: PyTree) -> float:
 
 
 def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> None:
-    """Metrics are computed last, when an error in them would cost the whole fit."""
+    """Raises now if the metrics would fail later, when that would cost the whole fit."""
 
     def sizes(rows: int) -> PyTree:
         found = _programs.trace(FlatLoss.aux, loss, vector(loss), shapes(data, rows)).out_info
@@ -62,7 +62,7 @@ def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> Non
 
 
 def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
-    """Settles how the loss is differentiated, for products with this many directions."""
+    """Returns the loss with its mode of differentiation set, for this many directions."""
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
     own = _own_trace(loss, batch)
@@ -88,7 +88,7 @@ def _needs_forward_mode(loss: FlatLoss, batch: PyTree) -> bool:
 
 
 def _own_trace(loss: FlatLoss, batch: PyTree) -> _unstable.Trace:
-    """Of what the user wrote."""
+    """Returns the trace of the function that the user wrote."""
     function = FlatLoss.value if loss.given_gradient is None else FlatLoss.value_and_gradient
     return _programs.trace(function, loss, vector(loss), batch)
 

@@ -1,4 +1,4 @@
-"""Running statistics that the loss updates in an NNX module, such as those of batch norm.
+"""Sets the running statistics that a loss updates in an NNX module, such as BatchNorm's.
 
 The fit cannot see them, so afterwards they are set to where endless calls would take them.
 """
@@ -16,7 +16,10 @@ from sqnjax.runtime import _programs, _unstable
 
 
 def settled_state(objective: Objective, fitted: PyTree, *, several: bool) -> PyTree:
-    """`None` if the loss leaves the state alone. `several` starts have a leading axis."""
+    """Returns the model's settled state, or `None` if the loss leaves it alone.
+
+    With `several`, the parameters have a leading axis of starts.
+    """
     loss = objective.loss
     if loss.function is None or not any(map(_is_float, jax.tree.leaves(loss.fixed.state))):
         return None
@@ -39,7 +42,10 @@ def _is_float(leaf: jax.Array) -> bool:
 def _after_a_call(
     loss: FlatLoss, fitted: PyTree, batch: PyTree, state: PyTree
 ) -> tuple[PyTree, jax.Array]:
-    """Counters and random streams stay as they were."""
+    """Returns the model's state and the loss after one call.
+
+    Counters and keys stay as they were.
+    """
     params = loss.fixed._replace(state=state).join(fitted)
     output = loss.called(params, batch)
     new = _models.split(params)[1].state

@@ -20,8 +20,9 @@ from sqnjax.runtime import _programs
 @dataclasses.dataclass(frozen=True)
 class OnDisk(OnRows):
     rows: StoredRows  # type: ignore[assignment]
-    chunk: int = 0  # until one is chosen
-    joined: int = 1  # chunks, far apart, in a batch; more than one checks that the loss is a mean
+    chunk: int = 0  # This is 0 until a size is chosen.
+    # A batch joins this many distant chunks. More than one serves to check that the loss is a mean.
+    joined: int = 1
 
     needs_python = True
 
@@ -58,7 +59,7 @@ class OnDisk(OnRows):
 
     def _batches(self, size: int) -> list[Batch]:
         chunks = self.rows.chunks(self.chunk, size)
-        count = (len(chunks) - 1) // self.joined  # the last chunk may be short, and goes alone
+        count = (len(chunks) - 1) // self.joined  # The last chunk may be short, so it goes alone.
         joined = [chunks[first : count * self.joined : count] for first in range(count)]
         return [*joined, *([rows] for rows in chunks[max(count, 0) * self.joined :])]
 

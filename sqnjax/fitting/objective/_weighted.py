@@ -1,4 +1,4 @@
-"""A mean over rows, as if each row were repeated so many times."""
+"""Frequency weights: a mean over rows, as if each row were repeated so many times."""
 
 import dataclasses
 from typing import Any
@@ -17,7 +17,10 @@ from sqnjax.data._per_row import Labelled
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Weighted:
-    """It is right only if `loss` is a mean over rows, which its users must check."""
+    """A loss with its rows weighted.
+
+    It is right only for a mean over rows, which callers must check.
+    """
 
     loss: Any
     has_aux: bool = dataclasses.field(metadata={"static": True})
@@ -29,7 +32,7 @@ class Weighted:
         def of_row(params: PyTree, index: jax.Array) -> Any:
             return _frames.call(self.loss, params, _slicing.take(batch.data, index[None]))
 
-        fitted, fixed = _models.split(params)  # so that each call gets a module of its own
+        fitted, fixed = _models.split(params)  # This lets each call get a module of its own.
         found = jax.vmap(lambda index: of_row(fixed.join(fitted), index))(batch.indices())
         if not (self.has_aux and isinstance(found, tuple | list) and len(found) == 2):
             return jax.tree.map(lambda values: _mean(values, batch), found)
@@ -40,7 +43,10 @@ class Weighted:
 
 
 def weighted(loss: Any, has_aux: bool) -> Any:
-    """A mean of squares stays one, with each row's residuals times the root of its share."""
+    """Returns the weighted loss.
+
+    For a mean of squares, each row's residuals are scaled by √share.
+    """
     if isinstance(loss, MeanSquares) and not has_aux:
         return MeanSquares(Partial(_scaled_residuals, loss.residuals), False)
     return Weighted(loss, has_aux)
@@ -64,7 +70,10 @@ def _mean(values: jax.Array, batch: Labelled) -> jax.Array:
 
 
 def _metric(batch: Labelled, whole: Any, of_rows: jax.Array) -> jax.Array:
-    """A mean or a sum is weighted. An extreme, or an entry for each row, stays. Others are NaN."""
+    """Returns a weighted metric. Means and sums are weighted, and extremes stay as they are.
+
+    So does a metric with an entry for each row. Any other becomes NaN.
+    """
     if jnp.shape(whole) != of_rows.shape[1:]:
         return whole
     close = float(jnp.finfo(jnp.result_type(whole, 0.0)).eps) ** 0.5

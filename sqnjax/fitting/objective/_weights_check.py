@@ -16,12 +16,13 @@ NOT_A_MEAN = (
     "frequency_weights needs a loss that is a mean over rows, plus a penalty that does not depend "
     "on their number, and this one is not. Use a mean in place of a sum."
 )
-_MOST_ROWS = 2**12  # enough to show a loss that is no mean
-_BESIDE = 0.01  # of x, where the loss is well above its round-off even after a perfect fit
+_MOST_ROWS = 2**12  # This many rows are enough to show a loss that is no mean.
+# This share of x away, the loss is well above its round-off even after a perfect fit.
+_BESIDE = 0.01
 
 
 def is_mean_over_rows(objective: OnRows, x: Array) -> jax.Array:
-    """Whether weights of 1 change the loss neither at x nor beside it."""
+    """Returns whether weights of 1 change the loss neither at x nor beside it."""
     return _programs.call(_is_mean, objective.loss, objective.eps, x, objective.large_batch())
 
 

@@ -67,7 +67,7 @@ def digest_of(array: Any) -> bytes:
 
 
 def describe_with_derivatives(item: Any, orders: int = _ORDERS) -> Description:
-    """Returns `describe(item)` with its custom derivative rules, which must be traced to be seen."""
+    """Returns `describe(item)` with its custom derivative rules, which only tracing shows."""
     digest, opaque, calls = describe(item)
     if not (calls and orders):
         return Description(digest, opaque, [])

@@ -144,7 +144,7 @@ def may_lack_forward_mode(traced: Trace) -> bool:
 
 
 def can_compile(trace_it: Callable[[], Trace]) -> bool:
-    """Returns whether a trace can compile. Forward mode through a `custom_vjp` traces, but cannot."""
+    """Returns whether a trace can compile, which forward mode through a `custom_vjp` cannot."""
     try:
         return not _uses(trace_it(), "custom_lin$")
     except (TypeError, ValueError, NotImplementedError):

@@ -1,4 +1,4 @@
-"""What the methods on data share: the start, the limits, and the checks that chunks add up."""
+"""The base of the methods on data: the start, the limits, and the check that chunks add up."""
 
 import dataclasses
 from typing import Any
@@ -15,10 +15,10 @@ from sqnjax.fitting.objective._chunks import unsplit
 
 @dataclasses.dataclass(frozen=True)
 class OnData(Method):
-    """With chunks, the limits must leave a pass over the rows for the last check."""
+    """A method that fits data. With chunks, its limits must leave a pass for the last check."""
 
     objective: OnRows
-    spent: Array  # on an earlier attempt
+    spent: Array  # An earlier attempt has already spent these calls.
 
     def first_attempt(self, start: Start, first: Point | None = None) -> Attempt:
         objective = self.objective
@@ -40,12 +40,18 @@ class OnData(Method):
         return self.objective.point(attempt.point.x)
 
     def values_up_to(self, attempt: Attempt, end: Array) -> list[Array]:
-        """At both ends and halfway. A start of zeros alone would hide the features."""
+        """Returns the loss at the start, halfway and at the end.
+
+        A start of zeros would hide the data.
+        """
         start = attempt.first.x
         return [self.objective.point(x).value for x in (start, (start + end) / 2, end)]
 
     def conclude(self, attempt: Attempt, state: Any) -> Attempt:
-        """A fit in chunks that cannot pay for the check of them claims nothing."""
+        """Returns the attempt after checking its chunks.
+
+        If it cannot pay for that, it is out of budget.
+        """
         if not self.objective.chunk:
             return attempt
 
@@ -57,9 +63,10 @@ class OnData(Method):
         return update_if(due & (self.limits.left(attempt) >= 0), checked, unchecked)
 
     def _compared(self, attempt: Attempt, whole: Point) -> Attempt:
-        """Overrules the ending if the chunks do not add up to the loss and its gradient."""
+        """Returns the attempt, ended as `NOT_A_MEAN` if the chunks do not add up to the loss."""
         first, point, eps = attempt.first, attempt.point, self.objective.eps
-        ulps = 2 * ULPS + self.objective.total**0.5 / 8  # a plain sum errs like a random walk
+        # The error of a plain sum grows like a random walk.
+        ulps = 2 * ULPS + self.objective.total**0.5 / 8
         summation = ulps * eps * (abs(whole.value) + eps * abs(first.value))
         allowed = 2 * Resolution.at(self.objective, attempt, point).round_off + summation
         error = whole.gradient - point.gradient

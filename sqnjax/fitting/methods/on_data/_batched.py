@@ -1,4 +1,4 @@
-"""For many parameters: scaled L-BFGS, variance-reduced rounds, and batches between snapshots."""
+"""The method for many parameters and many rows: scaled L-BFGS with variance reduction."""
 
 import dataclasses
 from typing import Any
@@ -14,7 +14,8 @@ from sqnjax.fitting.methods.on_data._limited_memory import LimitedMemory, Limite
 from sqnjax.steps._round_settings import Rounds
 from sqnjax.steps._rounds import Round
 
-_MOST_FAILURES = 25  # by when the learning rate has fallen ten orders of magnitude
+# After this many failed rounds, the learning rate has fallen by ten orders of magnitude.
+_MOST_FAILURES = 25
 
 
 @jax.tree_util.register_dataclass
@@ -22,7 +23,7 @@ _MOST_FAILURES = 25  # by when the learning rate has fallen ten orders of magnit
 class BatchedMethod(LimitedMemory):
     rounds: Rounds
 
-    most_idle = 3  # rounds in a row, since near the minimum one or two fail by chance
+    most_idle = 3  # Near the minimum, one or two rounds in a row fail by chance.
 
     def model(self, initial_curvature: Any = 1.0) -> CurvatureModel:
         pairs_per_round = self.rounds.snapshot_every // self.rounds.pair_every + 1
@@ -62,12 +63,14 @@ class BatchedMethod(LimitedMemory):
         gain = end.point.gradient @ model.precondition(end.curvature, end.point.gradient) / 2
         finished = self.is_finished(gain, resolution)
         rounded = (gain <= resolution.negligible) | (gain <= objective.eps**1.5 * abs(first))
-        # Otherwise rounds that fail by round-off alone would go on, for a fifth more calls.
+        # Without this, rounds that fail only by round-off go on, and a fit takes a fifth more
+        # calls.
         exhausted = rounded & (failures >= self.most_idle)
         due = finished | exhausted | (failures >= _MOST_FAILURES)
         return attempt, state._replace(curvature=end.curvature, idle=failures, due=due)
 
     def after_newton_step(self, attempt: Attempt) -> Attempt:
-        # The failures that called for the check have cut the rate, so rounds would now crawl.
+        # The failed rounds before the check have cut the rate so far that new ones would barely
+        # move.
         rate = namespace(attempt.point.x).maximum(attempt.learning_rate, self.rounds.learning_rate)
         return attempt._replace(learning_rate=rate)

@@ -1,4 +1,4 @@
-"""What steps on all the rows cost beside the other methods' own work.
+"""Estimates of what each method's steps cost, by which `minimize` chooses among the methods.
 
 The unit is an operation on one number, about a nanosecond on a CPU. Costs are counted and never
 timed, so that a fit takes the same steps on every machine.
@@ -7,14 +7,17 @@ timed, so that a fit takes the same steps on every machine.
 from sqnjax.fitting.objective import OnRows
 from sqnjax.steps._round_settings import Rounds
 
-_READS_PER_PAIR = 4  # of a vector, in a product with a limited memory
+_READS_PER_PAIR = 4  # A limited-memory product reads a vector this many times for each pair.
 _LEAST_PAIRS, _MOST_PAIRS = 10, 50
-_STEP = 2e4  # a compiled step's own bookkeeping
-_DENSE_STEPS = 1e8  # those of a typical dense fit, which Python drives
-_WORTH_THREADS = 5e6  # in a pass; with less, steps in one program are quicker than Python's
-_PER_PARAMETER = 50  # in a chunk, so that adding up the chunks' gradients costs a tenth as much
-_SLIGHT = 4  # times less than another cost, one is slight
-_LEAST_FOR_A_LOOP = 33  # parameters; with fewer, compiling a loop takes longer than a dense fit
+_STEP = 2e4  # This is the bookkeeping of one compiled step.
+_DENSE_STEPS = 1e8  # This is the overhead of a typical dense fit, which Python drives.
+# If a pass costs less, steps in one compiled program beat threads that Python drives.
+_WORTH_THREADS = 5e6
+# A chunk needs this much work for each parameter, or adding up the chunks' gradients costs over a
+# tenth as much.
+_PER_PARAMETER = 50
+_SLIGHT = 4  # A cost is slight if it is this many times smaller than another.
+_LEAST_FOR_A_LOOP = 33  # With fewer parameters, compiling a loop takes longer than a dense fit.
 
 
 def of_a_step(whole: OnRows) -> float:
@@ -22,13 +25,13 @@ def of_a_step(whole: OnRows) -> float:
 
 
 def memory_size(whole: OnRows) -> int:
-    """As many pairs as add little to the rest of a step."""
+    """Returns the number of L-BFGS pairs that adds little to the cost of a step."""
     pairs = (whole.operations + _STEP) / (_SLIGHT * _READS_PER_PAIR * whole.loss.layout.size)
     return int(min(max(pairs, _LEAST_PAIRS), _MOST_PAIRS))
 
 
 def batches_pay(whole: OnRows, rounds: Rounds) -> bool:
-    """Not if the rows are few, or each has few of the parameters, as a sparse one does."""
+    """Returns whether batches beat full steps. They do not if the rows are few, or sparse."""
     products = rounds.snapshot_every * rounds.memory_size * _READS_PER_PAIR * whole.loss.layout.size
     # Where Python drives each step on all the rows, those steps must win by more.
     margin = _SLIGHT if whole.operations < _WORTH_THREADS else _SLIGHT**2
@@ -36,7 +39,10 @@ def batches_pay(whole: OnRows, rounds: Rounds) -> bool:
 
 
 def chunk_for_steps(whole: OnRows, least: int | None) -> int | None:
-    """Chunks let threads share a pass. Each brings a whole gradient, so they must be large."""
+    """Returns the rows in a chunk, or `None`.
+
+    Each chunk gives a whole gradient, so it must be large.
+    """
     if least is None or whole.needs_python:
         return least
     if whole.operations < _WORTH_THREADS:
@@ -46,7 +52,7 @@ def chunk_for_steps(whole: OnRows, least: int | None) -> int | None:
 
 
 def passes_before_dense(whole: OnRows) -> int:
-    """Of L-BFGS, that cost as much as one Hessian and the dense method's algebra."""
+    """Returns the passes of L-BFGS that cost as much as one Hessian and its algebra."""
     size = whole.loss.layout.size
     passes = size + int((_DENSE_STEPS + size**3) / of_a_step(whole))
     return passes if whole.rows.own is None and size >= _LEAST_FOR_A_LOOP else 0

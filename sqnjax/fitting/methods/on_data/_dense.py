@@ -1,6 +1,7 @@
-"""For few parameters: BFGS from a measured Hessian, a line search, and a sample that grows.
+"""The method for few parameters: BFGS from a measured Hessian, on a sample that grows.
 
-Two recoveries wrap those steps: one for kinks, and one for flat points.
+Two recoveries wrap its steps: `_kinks` for a loss that is not smooth, and `_detours` for a flat
+one.
 """
 
 import dataclasses

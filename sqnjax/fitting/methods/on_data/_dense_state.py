@@ -1,4 +1,4 @@
-"""What the method for few parameters keeps from step to step."""
+"""The state of the method for few parameters."""
 
 from typing import NamedTuple
 
@@ -11,18 +11,21 @@ from sqnjax.steps._descent import Descent
 from sqnjax.steps._projected_descent import ProximalDescent
 from sqnjax.steps._region import Region
 
-_MOST_IDLE_STEPS = 3  # since BFGS can mend a model in one or two
-_PROGRESS = 0.7  # of the least gain so far: a smaller one counts as progress
+_MOST_IDLE_STEPS = 3  # BFGS can mend a poor model in one or two steps.
+_PROGRESS = 0.7  # A predicted gain below this share of the least one so far counts as progress.
 
 
 class Hessians(NamedTuple):
-    """The next is due once steps have finished with the last one, or fare badly."""
+    """The last measured Hessian.
 
-    findings: Findings  # of the last one
-    age: Array  # in steps
-    idle: Array  # steps in a row with no progress
-    least_gain: Array  # since it was measured
-    due: Array  # before the next step
+    A new one is due once steps have used it up, or make no progress.
+    """
+
+    findings: Findings
+    age: Array  # This counts the steps since it was measured.
+    idle: Array  # This counts the latest steps in a row with no progress.
+    least_gain: Array  # This is the least predicted gain since it was measured.
+    due: Array  # This says whether to measure another before the next step.
 
     @classmethod
     def none(cls, point: Point) -> "Hessians":
@@ -36,7 +39,10 @@ class Hessians(NamedTuple):
         return self.idle >= _MOST_IDLE_STEPS
 
     def after(self, move: Move, gain: Array, advanced: Array) -> "Hessians":
-        """`gain` is what the model now expects. Round-off can make it negative."""
+        """Returns the record after a step.
+
+        `gain` is the predicted gain, which round-off can make negative.
+        """
         xp = namespace(move.end.x)
         # Otherwise a float32 fit looks stuck where only round-off hides its progress.
         advanced |= (gain >= 0) & (gain < _PROGRESS * self.least_gain)
@@ -46,9 +52,9 @@ class Hessians(NamedTuple):
 
 
 class Kinks(NamedTuple):
-    plain: Array  # whether the steps are now plain BFGS
-    misled: Array  # Hessians in a row
-    last_start: Array  # the loss when plain steps last began
+    plain: Array  # This says whether the steps are now plain BFGS.
+    misled: Array  # This counts the latest Hessians in a row that misled the steps.
+    last_start: Array  # This is the loss when plain steps last began.
 
     @classmethod
     def none(cls, point: Point) -> "Kinks":
@@ -57,9 +63,10 @@ class Kinks(NamedTuple):
 
 
 class Detours(NamedTuple):
-    is_convex: Array  # as far as any Hessian has shown
-    tries: Array  # from the answer so far; while there are any, steps are not answers
-    ending: Array  # which that answer was about to get
+    is_convex: Array  # This is true until a Hessian shows negative curvature.
+    # This counts the restarts from the best point. During one, steps do not replace that point.
+    tries: Array
+    ending: Array  # The best point was about to get this ending.
 
     @classmethod
     def none(cls, point: Point) -> "Detours":
@@ -74,7 +81,7 @@ class DenseState(NamedTuple):
     check: Check
     kinks: Kinks
     detours: Detours
-    size: Array  # of the sample
+    size: Array  # This is the number of rows in the sample.
     sample_steps: Array
 
 
@@ -84,5 +91,5 @@ class Descended(NamedTuple):
     attempt: Attempt
     state: DenseState
     move: Move
-    round_off: Array  # in the loss where it began
-    is_spent: Array  # the model has nothing more to give: its search failed, or it expects no gain
+    round_off: Array  # This is the error in the loss where the step began.
+    is_spent: Array  # This is true if the line search failed, or the model predicts no gain.

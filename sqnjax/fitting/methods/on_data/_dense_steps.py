@@ -11,10 +11,14 @@ from sqnjax.fitting.methods.on_data._dense_state import DenseState, Descended
 from sqnjax.fitting.methods.on_data._final_check import review
 from sqnjax.steps._choice import bfgs_for
 
-_SUPERLINEAR = 30.0  # a step that cuts the gain by more than this is as good as Newton's
-_POOR_STEP = 0.3  # of a Newton step: a search that takes less has left that Hessian behind
-_SPARE_HESSIANS = 3  # that the budget keeps for the final check, or small ones go on Hessians
-_FINISHED = 4  # times below the target, the model's gain is likely to pass that check
+# A step that divides the predicted gain by more than this is as good as Newton's.
+_SUPERLINEAR = 30.0
+# If a search takes less than this share of a Newton step, the Hessian no longer holds.
+_POOR_STEP = 0.3
+# The budget keeps this many Hessians for the final check, or a small one would all go on Hessians.
+_SPARE_HESSIANS = 3
+# A predicted gain this many times below the target is likely to pass the final check.
+_FINISHED = 4
 
 
 def hessians_left(method: OnData, attempt: Attempt, state: DenseState) -> Array:
@@ -34,11 +38,11 @@ def measure(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndSt
 
 
 def descend(method: OnData, attempt: Attempt, state: DenseState, *, weak: Array) -> Descended:
-    """One step: BFGS gives the direction, and a Wolfe search, strong or `weak`, its length."""
+    """Takes one step along the BFGS direction, with a strong or `weak` Wolfe line search."""
     objective, limits = method.objective, method.limits
     resolution = Resolution.at(objective, attempt, state.descent.point)
     is_newton, concave = state.hessians.age == 0, state.hessians.findings.concave.any()
-    # Scaling spoils a convex Hessian. Without it elsewhere, mixtures and peaks run out of budget.
+    # Self-scaling spoils a convex Hessian, but mixtures and peaks run out of budget without it.
     model = bfgs_for(objective.constraints, scaled=concave)
     descent, move = state.descent.step(
         model,
@@ -69,7 +73,7 @@ def descend(method: OnData, attempt: Attempt, state: DenseState, *, weak: Array)
 
 
 def _is_outdated(old: DenseState, new: DenseState, move: Move, gain: Array) -> Array:
-    """Whether the step shows that a new Hessian would do better than the model."""
+    """Returns whether the step shows that a new Hessian would do better than the model."""
     # Without this, regressions take twice as long.
     slow = (new.hessians.age >= len(move.end.x)) & (gain > old.hessians.least_gain / _SUPERLINEAR)
     # Without this, fits of peaks and kinks follow a basis that no longer holds, and end too high.
@@ -78,7 +82,7 @@ def _is_outdated(old: DenseState, new: DenseState, move: Move, gain: Array) -> A
 
 
 def check(move: Move, method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """The final check, of a Newton step on all the rows. It may move to a lower point."""
+    """Runs the final check on a Newton step over all the rows. It may move to a lower point."""
     attempt, check = review(
         method, attempt, state.check, state.hessians.findings, move, state.region
     )

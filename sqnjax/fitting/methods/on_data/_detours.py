@@ -1,4 +1,4 @@
-"""A second try from nearby, before a fit that is not convex ends at a flat point.
+"""Restarts a nonconvex fit from a nearby point, before it may end at a flat one. This is a detour.
 
 There, derivatives cannot tell a valley of equal minima from a ridge with a way down, as where two
 components of a mixture coincide. Without a second fit from nearby, the ridge would converge.
@@ -17,9 +17,10 @@ from sqnjax.fitting.methods.on_data._dense_state import DenseState, Descended
 from sqnjax.fitting.methods.on_data._final_check import Check
 from sqnjax.steps._region import Region
 
-_TRIES = 2  # from one point, on opposite sides of it
-_LOWER_BY = 10.0  # times the round-off, for a detour to count as lower
-_DISTURBANCE = 0.5  # of a coordinate's length: past the flat part, yet as near as a first trial
+_TRIES = 2  # A point gets this many detours, which start on opposite sides of it.
+_LOWER_BY = 10.0  # A detour counts as lower if it gains this many times the round-off.
+# A detour starts this share of each coordinate's length away: past the flat part, yet near.
+_DISTURBANCE = 0.5
 
 
 def after_hessian(state: DenseState) -> DenseState:
@@ -30,7 +31,7 @@ def after_hessian(state: DenseState) -> DenseState:
 def around_step(
     descend: Callable[..., Descended], method: OnData, old: Attempt, state: DenseState
 ) -> Descended:
-    """On a detour, the answer stays where it was until a step ends clearly lower."""
+    """Takes a step. On a detour, the best point stays put until a step ends clearly lower."""
     step = descend(method, old, state)
     is_lower = step.move.end.value < old.point.value - _LOWER_BY * step.round_off
     detours = state.detours._replace(tries=state.detours.tries * ~is_lower)
@@ -46,7 +47,7 @@ def around_check(
     attempt: Attempt,
     state: DenseState,
 ) -> AttemptAndState:
-    """On a detour, it is the detour's own point that is checked."""
+    """Runs the final check. On a detour, it checks the detour's own point."""
     answer, is_away = attempt.point, state.detours.tries > 0
     attempt, state = check(
         move, method, choose(is_away, attempt._replace(point=move.end), attempt), state
@@ -55,11 +56,14 @@ def around_check(
 
 
 def take_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """It follows a final check. A detour that has found nothing lower leaves the old verdict."""
+    """Starts a detour if the final check found a flat point.
+
+    One that fails leaves the old verdict.
+    """
     xp, detours, ending = namespace(attempt.point.x), state.detours, attempt.ending
     if method.limits.tolerance is not None:
         return attempt, state
-    # Only a convex loss is known to have nothing better, where some parameters have run off.
+    # Where parameters have run off toward infinity, only a convex loss surely has nothing better.
     ending = choose(~detours.is_convex & (ending == Ending.ASYMPTOTE), Ending.PLATEAU, ending)
     is_flat = (ending == Ending.COLLINEAR) | (ending == Ending.PLATEAU)
     is_back = (detours.tries > 0) & ~attempt.going

@@ -1,4 +1,4 @@
-"""Whether a point is the answer, judged on curvature that was measured there."""
+"""The final check of whether a point is a minimum, on curvature that was measured there."""
 
 from typing import NamedTuple
 
@@ -12,17 +12,18 @@ from sqnjax.fitting.methods.on_data._probes import probe
 from sqnjax.fitting.methods.on_data._verdict import verdict
 from sqnjax.steps._region import Region
 
-_MOST_IDLE_CHECKS = 3  # since one Newton step can fail by chance
-_VANISHED = 1e-16  # of the first loss, or of 1, beside which float64 cannot tell it from zero
-_PATIENT_STEPS = 500  # which hard curve fits can need, whatever the units of their loss
+_MOST_IDLE_CHECKS = 3  # One Newton step can fail by chance.
+# Beside this share of the first loss, or of 1, float64 cannot tell a loss from zero.
+_VANISHED = 1e-16
+_PATIENT_STEPS = 500  # Hard curve fits can need this many steps, whatever the units of their loss.
 
 
 class Check(NamedTuple):
-    """The last time that curvature was measured on all the data."""
+    """The loss and the Newton step's gain when curvature was last measured on all the data."""
 
     value: Array
     gain: Array
-    idle: Array  # checks in a row that found no progress
+    idle: Array  # This counts the latest checks in a row that found no progress.
 
     @classmethod
     def none(cls, first: Point) -> "Check":
@@ -33,7 +34,10 @@ class Check(NamedTuple):
 def review(
     method: OnData, attempt: Attempt, last: Check, findings: Findings, move: Move, region: Region
 ) -> tuple[Attempt, Check]:
-    """Judges a Newton step on all the data. It ends there, goes on, or moves to a lower point."""
+    """Judges a Newton step on all the data.
+
+    The fit then ends, goes on, or moves to a lower point.
+    """
     xp, start, objective = namespace(move.start.x), move.start, method.objective
     resolution = Resolution.at(objective, attempt, start)
     has_no_tolerance = method.limits.tolerance is None

@@ -1,4 +1,4 @@
-"""For many parameters and a cheap pass: L-BFGS, a line search, and all the rows at every step."""
+"""The method for many parameters and a cheap pass: L-BFGS with a line search, on all the rows."""
 
 import dataclasses
 from typing import Any
@@ -16,18 +16,21 @@ from sqnjax.fitting.methods.on_data._limited_memory import LimitedMemory, Limite
 from sqnjax.runtime import _programs
 from sqnjax.steps._choice import descent_with
 
-_LEAST_STEPS = 8  # in a compiled round, since a return to Python costs as much as several
-_GROWTH = 4  # a later round adds 1 / this to the steps, so a time limit is overshot by no more
-_MOST_STEPS = 500  # in a round, which Ctrl-C must wait for
+# A compiled round has at least this many steps, since a return to Python costs several.
+_LEAST_STEPS = 8
+# A round adds at most 1 / this to the steps so far, so it overshoots a time limit by no more.
+_GROWTH = 4
+_MOST_STEPS = 500  # Ctrl-C must wait for a round, so its steps are limited.
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class FullBatchMethod(LimitedMemory):
     memory_size: int
-    hand_over_at: Array = None  # in oracle calls. With this, the next method checks the answer.
+    # If this is set, the next method takes over after so many oracle calls, and checks the answer.
+    hand_over_at: Array = None
 
-    most_idle = 10  # steps in a row that round-off hides
+    most_idle = 10  # The method is stuck after this many steps in a row whose gain round-off hides.
 
     def model(self, initial_curvature: Any = 1.0) -> CurvatureModel:
         return on_device(running_lbfgs(self.memory_size, initial_curvature))
@@ -40,12 +43,13 @@ class FullBatchMethod(LimitedMemory):
         return self.only_if(attempt.going, FullBatchMethod.descend, attempt, state)
 
     def descend(self, attempt: Attempt, state: LimitedState) -> AttemptAndState:
-        """One step, or several in one program where Python has no part in a pass."""
+        """Takes one step, or several in one program if a pass over the rows needs no Python."""
         if self.objective.chunk or self.objective.rows.mesh or namespace(attempt.point.x) is not np:
             return _step(self, attempt, state)
         moved, curvature, idle, due = _programs.call(_steps, self, attempt, state, quick=True)
         moved, idle, due = jax.tree.map(lambda leaf: np.asarray(leaf)[()], (moved, idle, due))
-        moved = moved._replace(answers=attempt.answers + 1)  # one record a round
+        # The history gets one record for each round.
+        moved = moved._replace(answers=attempt.answers + 1)
         return moved, state._replace(curvature=curvature, idle=idle, due=due)
 
 
@@ -73,7 +77,8 @@ def _step(method: FullBatchMethod, attempt: Attempt, state: LimitedState) -> Att
     attempt = attempt.stepped(move, objective.total)
     attempt = choose(move.end.value <= attempt.first.value, attempt.move_to(move.end), attempt)
 
-    gain = here.gradient @ (here.x - move.end.x) / 2  # as the slope shows it, free of round-off
+    # The slope shows the gain without the round-off of the loss.
+    gain = here.gradient @ (here.x - move.end.x) / 2
     idle = xp.where(gain > resolution.negligible, 0, state.idle + 1)
     idle = xp.where(move.informative, idle, method.most_idle)
     due = method.is_finished(gain, resolution) | (idle >= method.most_idle)

@@ -1,4 +1,4 @@
-"""For a mean of squares with many parameters: Gauss-Newton steps on all the rows."""
+"""The method for a mean of squares with many parameters: Gauss-Newton steps on all the rows."""
 
 import dataclasses
 from typing import NamedTuple
@@ -14,15 +14,16 @@ from sqnjax.runtime import _programs
 from sqnjax.steps import _gauss_newton
 from sqnjax.steps._gauss_newton import Damping, Step
 
-_MOST_WORK = 2**35  # multiplications in JᵀJ, about a second's; steps on batches do better with more
-_LEAST_FALL = (
-    1e-4  # of the loss in a step: with less, the residuals are large and Newton is quicker
-)
-_PATIENCE = 25  # such steps in a row, which let the damping change by seven orders of magnitude
+# This many multiplications in JᵀJ take about a second. With more, steps on batches do better.
+_MOST_WORK = 2**35
+# If the loss falls by a smaller share, the residuals are large and Newton's method is quicker.
+_LEAST_FALL = 1e-4
+# This many slow steps in a row let the damping change by seven orders of magnitude.
 
 
 class GaussNewtonState(NamedTuple):
-    x: Array  # where the last step ended; the attempt has its start, whose gradient is known
+    # The last step ended here. The attempt holds that step's start, whose gradient is known.
+    x: Array
     damping: Damping
     slow_steps: Array
 
@@ -34,7 +35,7 @@ class GaussNewtonOnData(OnData):
 
     @staticmethod
     def passes_for(objective: OnRows) -> tuple[int, int] | None:
-        """`None` if a step would take too much memory or time."""
+        """Returns the passes that a step costs, or `None` if it takes too much memory or time."""
         layout = objective.loss.layout
         if objective.needs_python or objective.rows.mesh:
             return None

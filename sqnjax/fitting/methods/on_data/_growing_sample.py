@@ -1,4 +1,4 @@
-"""A sample of the rows that grows, each time that steps have taken what it has to give."""
+"""A sample of the rows, which grows each time that the steps have nearly minimized its loss."""
 
 from sqnjax.core._arrays import choose, namespace, update_if
 from sqnjax.fitting.engine import Attempt, AttemptAndState
@@ -6,10 +6,11 @@ from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.methods.on_data._dense_state import DenseState
 from sqnjax.fitting.objective import OnRows
 
-_GROWTH = 8  # so that all the samples together cost little beside the last
-_ROWS_PER_PARAMETER = 30  # in the first, for a Hessian that is right to about a third
-_SOLVED = 20  # a gain this many times below the sampling error is not worth a step
-_MOST_STEPS = 30  # on one sample, which may have no minimum
+_GROWTH = 8  # With this factor, all the earlier samples together cost little beside the last.
+# A first sample with this many rows for each parameter gives a Hessian right to about a third.
+_ROWS_PER_PARAMETER = 30
+_SOLVED = 20  # A gain this many times below the sampling error is not worth a step.
+_MOST_STEPS = 30  # A sample's loss may have no minimum, so the steps on it are limited.
 
 
 def start(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
@@ -19,7 +20,7 @@ def start(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndStat
 
 
 def grow_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """Once what is left to gain on the sample is small beside its sampling error."""
+    """Grows the sample once what is left to gain on it is small beside its sampling error."""
     value, hessians = state.descent.point.value, state.hessians
     scale = namespace(value).minimum(abs(value), abs(attempt.first.value - value))
     solved = hessians.least_gain <= scale * len(attempt.point.x) / state.size / _SOLVED
@@ -29,7 +30,7 @@ def grow_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptA
 
 
 def conclude(method: OnData, attempt: Attempt, state: DenseState) -> Attempt:
-    """A fit that was stopped on a sample has a point that is yet to be judged on all the rows."""
+    """Returns the attempt after judging its point on all the rows, if it ended on a sample."""
 
     def judged(attempt: Attempt) -> Attempt:
         point = method.objective.point(state.descent.point.x)
@@ -41,7 +42,7 @@ def conclude(method: OnData, attempt: Attempt, state: DenseState) -> Attempt:
 
 
 def _sizes(objective: OnRows) -> list[int]:
-    """In turn. The last is all the rows."""
+    """Returns the sizes of the samples in turn. The last one is all the rows."""
     sizes = [objective.total]
     if objective.chunk is not None:
         unit = objective.chunk * objective.rows.devices
@@ -52,20 +53,20 @@ def _sizes(objective: OnRows) -> list[int]:
 
 
 def _can_grow(method: OnData) -> bool:
-    """It is known before tracing, so that a small fit compiles none of this."""
+    """Returns a Python bool, so that a fit with one sample compiles none of the growth."""
     return len(_sizes(method.objective)) > 1
 
 
 def _grow(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
     sizes = namespace(attempt.point.x).asarray(_sizes(method.objective))
     size = sizes[(sizes <= state.size).sum()]
-    # A pass for the Hessian of all the rows is dear, and the last sample's usually serves.
+    # A Hessian of all the rows is costly, and the last sample's usually serves.
     hessians = state.hessians._replace(due=(size < sizes[-1]) | state.hessians.findings.flat)
     return _enter(method, attempt, state._replace(size=size, hessians=hessians))
 
 
 def _enter(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """Judges the point on rows that it was not fitted to, and goes back if it is no good."""
+    """Evaluates the point on the new sample, and returns to the start if it is no better there."""
     xp, size, total = namespace(attempt.point.x), state.size, method.objective.total
     point, attempt = method.objective.point(state.descent.point.x, size), attempt.spend(size)
     good = point.is_finite & ((point.value < attempt.first.value) | (attempt.steps == 0))

@@ -14,9 +14,13 @@ from sqnjax.fitting.methods.on_data._dense_state import DenseState, Descended, K
 from sqnjax.fitting.methods.on_data._final_check import Check
 from sqnjax.steps._region import Region
 
-_MISLED = 1e-3  # of what a Hessian promised: a smooth loss gives more, even in a curved valley
-_MOST_MISLED = 4  # Hessians in a row. Waiting for a stall would nearly double the calls.
-_IDLE_STEPS = 10  # and two for each parameter, since a pair learns one kink at a time
+# A Hessian misled if the loss gave less than this share of its promise. A smooth loss gives more,
+# even in a curved valley.
+_MISLED = 1e-3
+# Plain steps begin after this many such Hessians. Waiting for a stall nearly doubles the calls.
+_MOST_MISLED = 4
+# Plain steps may idle this long, plus two for each parameter, since a pair learns only one kink.
+_IDLE_STEPS = 10
 
 
 def after_hessian(state: DenseState) -> DenseState:
@@ -26,7 +30,10 @@ def after_hessian(state: DenseState) -> DenseState:
 def around_step(
     descend: Callable[..., Descended], method: OnData, attempt: Attempt, old: DenseState
 ) -> Descended:
-    """While steps are plain, they have no region and no scaling, and go on until they are idle."""
+    """Takes a step.
+
+    Plain steps have no trust region or scaling, and go on until they gain nothing.
+    """
     plain, findings = old.kinks.plain, old.hessians.findings
     convex = old.hessians._replace(findings=findings._replace(concave=0 * findings.concave))
     hessians, region = choose(plain, (convex, old.region.unlimited()), (old.hessians, old.region))
@@ -49,7 +56,7 @@ def after_check(
 
 
 def _go_plain_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """In place of stalling, unless the last plain steps were in vain."""
+    """Turns to plain BFGS in place of stalling, unless the last plain steps gained nothing."""
     xp, loss, kinks = namespace(attempt.point.x), state.descent.point.value, state.kinks
     stalled = (attempt.ending == Ending.NO_PROGRESS) | (attempt.ending == Ending.PRECISION)
     misled = attempt.going & (kinks.misled >= _MOST_MISLED)

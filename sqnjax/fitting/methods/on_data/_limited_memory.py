@@ -1,4 +1,4 @@
-"""What the two methods for many parameters share: their state, and the final check.
+"""The base of the two methods for many parameters: their state, and their final check.
 
 That check is a Newton step by conjugate gradients, in place of one of the method's own.
 """
@@ -19,27 +19,29 @@ from sqnjax.fitting.methods.on_data._final_check import Check, review
 from sqnjax.steps._projected_descent import projected_search
 from sqnjax.steps._region import Region
 
-_FINISHED = 100  # times below the target, a limited memory's gain is likely to pass the check
-_LEAST_RESIDUAL = 1e-22  # of the loss; solving on to ε² would double the cost in float64
+# A predicted gain this many times below the target is likely to pass the final check.
+_FINISHED = 100
+# The solve ends at this share of the loss. Going on to ε² would double its cost in float64.
+_LEAST_RESIDUAL = 1e-22
 
 
 class LimitedState(NamedTuple):
     curvature: PyTree
-    key: Array  # for batches, or `None`
-    idle: Array  # steps or rounds in a row that gained nothing
-    due: Array  # whether the next step is a Newton step
+    key: Array  # This key draws the batches. It is `None` if there are none.
+    idle: Array  # This counts the latest steps or rounds in a row that gained nothing.
+    due: Array  # This says whether the next step is a Newton step.
     check: Check
 
 
 @dataclasses.dataclass(frozen=True)
 class LimitedMemory(OnData):
-    most_idle: ClassVar[int]  # after which the method's own steps count as stuck
+    most_idle: ClassVar[int]  # After this many idle steps, the method counts as stuck.
 
     def model(self, initial_curvature: Any = 1.0) -> CurvatureModel:
         raise NotImplementedError
 
     def descend(self, attempt: Attempt, state: LimitedState) -> AttemptAndState:
-        """A step or a round of the method's own. It sets `idle` and `due`."""
+        """Takes one of the method's own steps or rounds, and sets `idle` and `due`."""
         raise NotImplementedError
 
     def after_newton_step(self, attempt: Attempt) -> Attempt:
@@ -100,7 +102,7 @@ def _newton_step(method: LimitedMemory, attempt: Attempt, state: LimitedState) -
     attempt = attempt.spend(move.evaluations * total)._replace(steps=attempt.steps + 1)
     attempt = choose(move.end.value <= attempt.first.value, attempt.move_to(move.end), attempt)
 
-    # After a clear fall the method's own steps go on, or Newton steps would double the calls.
+    # After a clear fall the method's own steps go on, since Newton steps would double the calls.
     due = here.value - attempt.point.value <= BEYOND_ROUND_OFF * resolution.round_off
     attempt = method.limits.apply_tolerance(attempt)
     attempt, check = review(method, attempt, state.check, findings, move, Region.around(here.x))
@@ -109,5 +111,5 @@ def _newton_step(method: LimitedMemory, attempt: Attempt, state: LimitedState) -
 
 
 def _products_left(method: OnData, attempt: Attempt) -> Array:
-    """It leaves enough for the step that follows them."""
+    """Returns the Hessian products that the budget allows, with room for a step after them."""
     return method.limits.affordable(attempt, method.objective.cost(method.objective.total, 1)) - 1

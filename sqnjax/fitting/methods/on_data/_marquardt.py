@@ -1,4 +1,4 @@
-"""For a mean of squares with few parameters: Levenberg-Marquardt, checked by the true Hessian.
+"""The method for a mean of squares with few parameters: Levenberg-Marquardt, then a Newton check.
 
 It is small and uses no LAPACK, so that thousands of fits under `vmap` compile and run quickly.
 """
@@ -17,24 +17,29 @@ from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.fitting.objective import FlatLoss
 
-_FIRST_DAMPING = 0.1  # of the diagonal: a bolder first step can land on a plateau
-_GOOD, _POOR = 0.75, 0.25  # shares of the predicted fall, as in any trust region
-_EASING, _TIGHTENING = 0.2, 3.0  # of the damping after such steps
-_MOST_STEPS = 25  # one that needs more is in a curved valley, where the next method is quicker
-_MOST_STEPS_ALONE = 1000  # under vmap every lane waits for the last
-_MOST_NEWTON_STEPS = 6  # they square the error, so one that needs more is not near a minimum
+_FIRST_DAMPING = 0.1  # This is a share of the diagonal. A bolder first step can land on a plateau.
+_GOOD, _POOR = 0.75, 0.25  # These are shares of the predicted fall, as in any trust region.
+# These multiply the damping after a good step and after a poor one.
+_EASING, _TIGHTENING = 0.2, 3.0
+# A fit that needs more steps is in a curved valley, where the next method is quicker.
+_MOST_STEPS = 25
+# Under `vmap` every lane waits for the slowest, so even a method with no successor has a limit.
+_MOST_STEPS_ALONE = 1000
+# Each Newton step squares the error, so a fit that needs more is not near a minimum.
+_MOST_NEWTON_STEPS = 6
 
 
 class MarquardtState(NamedTuple):
-    matrix: Array  # the Gauss-Newton Hessian at the attempt's point
-    scales: Array  # the largest that its diagonal has been (Moré, 1978)
+    matrix: Array  # This is the Gauss-Newton Hessian at the attempt's point.
+    scales: Array  # These are the largest values that its diagonal has had (Moré, 1978).
     damping: Array
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
 class Marquardt(OnData):
-    is_alone: bool  # with no method to follow it, its check waits for every lane under `vmap`
+    # If no method follows, the check comes at the end, when all lanes of a `vmap` are ready.
+    is_alone: bool
 
     def start(self, start: Start) -> AttemptAndState:
         point, matrix = self.evaluate(start.x(self.objective.loss.layout))
@@ -86,12 +91,12 @@ class Marquardt(OnData):
 
     @property
     def ridge(self) -> float:
-        """Of the diagonal, so that round-off leaves no eigenvalue below zero."""
+        """The share of the diagonal to add, so that round-off leaves no eigenvalue below zero."""
         return 2 * self.objective.loss.layout.size * self.objective.eps
 
 
 def _check(method: Marquardt, attempt: Attempt, state: MarquardtState) -> AttemptAndState:
-    """Newton steps, until one would gain nothing. Without that the attempt stays `UNCONFIRMED`."""
+    """Takes Newton steps until one would gain nothing, or else leaves the fit `UNCONFIRMED`."""
     xp, objective, n = namespace(state.matrix), method.objective, len(state.matrix)
     Carry = tuple[Attempt, Array, Array]
 
@@ -137,7 +142,7 @@ def _check(method: Marquardt, attempt: Attempt, state: MarquardtState) -> Attemp
 
 
 def with_gauss_newton(loss: FlatLoss, x: jax.Array, batch: PyTree) -> tuple[jax.Array, ...]:
-    """The loss, its gradient, and its Hessian less the terms in the residuals."""
+    """Returns the loss, its gradient, and the Gauss-Newton Hessian 2JᵀJ / m."""
     residuals = loss.residuals(batch)
     (values, jacobian), count = residuals.jacobian(x), residuals.count(x)
     return (

@@ -1,4 +1,4 @@
-"""One call of `minimize`: picks the method, the chunks and the budget."""
+"""Chooses the method, the chunks and the budget for one call of `minimize`."""
 
 from typing import Any, NamedTuple
 
@@ -23,28 +23,33 @@ from sqnjax.fitting.objective import OnRows, _chunks
 from sqnjax.runtime import _unstable
 from sqnjax.steps._round_settings import Rounds
 
-_DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000  # far more than a fit that converges needs
-_DEFAULT_WORK, _MOST_DEFAULT_EPOCHS = 1e11, 200_000  # cheap steps get about a minute's operations
-_MOST_RECORDS = 10_000  # the history is rewritten at each step
-_TRACED_RECORDS = 16  # so that thousands of small fits do not spend their time on histories
-_AMPLE_ROWS = 4096  # for each parameter, with which every Hessian but the last is of a sample
-_DENSE_STEPS = 20  # epochs that the dense method needs beside its Hessians
-_BRIEF = 3  # epochs, of which checking that chunks add up would take most
-_OVERRUN = 8  # epochs that a counter must hold beyond the budget, for a step that is dropped
+# These budgets are far more than a fit that converges needs.
+_DEFAULT_EPOCHS, _DEFAULT_BATCHED_EPOCHS = 20_000, 2000
+# Cheap steps get more epochs, up to about a minute's operations.
+_DEFAULT_WORK, _MOST_DEFAULT_EPOCHS = 1e11, 200_000
+_MOST_RECORDS = 10_000  # The whole history is rewritten at each step, so its length is limited.
+# Under `jit` the history is short, so that thousands of small fits spend little time on it.
+_TRACED_RECORDS = 16
+# With this many rows for each parameter, every Hessian but the last is of a sample.
+_AMPLE_ROWS = 4096
+_DENSE_STEPS = 20  # The dense method needs this many epochs beside those for its Hessians.
+_BRIEF = 3  # With fewer epochs than this, checking that chunks add up would take most of them.
+# A counter must hold this many epochs beyond the budget, for a step that is then dropped.
+_OVERRUN = 8
 
 
 class Plan(NamedTuple):
-    """A resumed fit keeps its own, even if its budget would now pick another."""
+    """The choice of method for a fit. A resumed fit keeps its plan, whatever its budget is now."""
 
     dense: bool
-    batched: bool  # whether steps take batches
+    batched: bool  # This says whether the steps use batches.
     chunk: int | None
-    squares: bool = False  # whether Gauss-Newton goes first
-    pairs: int = 0  # in the memory of L-BFGS on all the rows, if it is used
-    first_passes: int = 0  # that it may take before the dense method
+    squares: bool = False  # This says whether Gauss-Newton goes first.
+    pairs: int = 0  # This is the memory of L-BFGS on all the rows, or 0 if that is not used.
+    first_passes: int = 0  # L-BFGS may take this many passes before the dense method.
 
     def described(self) -> dict[str, Any]:
-        """Without the defaults, which a fit that an earlier release saved does not have."""
+        """Returns the fields that are not at their defaults, which older saved fits lack."""
         defaults = self._field_defaults
         return {name: x for name, x in self._asdict().items() if name not in defaults or x}
 
@@ -69,7 +74,7 @@ def fit_on_data(
         return engine.solve(_method(plan, whole, rounds, limits, spent), starts, watch)
 
     saved = watch.checkpoint.plan if watch.checkpoint else {}
-    if saved.get("rows") == total:  # otherwise it will be refused
+    if saved.get("rows") == total:  # A saved fit with other rows will be refused.
         plan = Plan(**{name: saved[name] for name in Plan._fields if name in saved})
     else:
         plan = _choose_plan(whole, rounds, max_epochs)
@@ -95,7 +100,8 @@ def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
         first_passes = min(first_passes, int(spare / 2))
     full_batch = first_passes or (is_default and not dense and not batched)
 
-    # Batches split the rows too. Chunks bring the check of that, unless the user asked for batches.
+    # Batches, like chunks, need the loss to be a mean. Using chunks brings the check of that, which
+    # is skipped if the user asked for batches.
     unasked = batched and rounds.batch_size is None and sized.batch_size < total
     wanted = unasked and not _unstable.is_tracing()
     chunk = _chunks.choose_chunk(whole, batched=batched, wanted=wanted)
@@ -125,13 +131,13 @@ def _method(plan: Plan, whole: OnRows, rounds: Rounds, limits: Limits, spent: in
 
 
 def _with_residuals(then: OnData) -> Method:
-    """Gauss-Newton goes first, wherever it can."""
+    """Returns the method with a Gauss-Newton method before it, wherever one can be used."""
     objective, limits = then.objective, then.limits
     size = objective.loss.layout.size
     if not objective.loss.has_residuals:
         return then
     if size <= FEW_PARAMETERS and isinstance(then, DenseMethod):
-        if _unstable.is_tracing():  # where compiling the other would take ten times as long
+        if _unstable.is_tracing():  # The dense method would take ten times as long to compile.
             limits = limits._replace(records=min(limits.records, _TRACED_RECORDS))
             return Marquardt(objective, limits, then.spent, is_alone=True)
         return InTurn(objective, limits, Marquardt(objective, limits, then.spent, False), then)
@@ -141,7 +147,7 @@ def _with_residuals(then: OnData) -> Method:
 
 
 def _dense_epochs(whole: OnRows) -> float:
-    """The least budget that pays for the dense method."""
+    """Returns the least budget that pays for the dense method."""
     size = whole.loss.layout.size
     return (1.5 if whole.total >= _AMPLE_ROWS * size else 2) * (size + 1) + _DENSE_STEPS
 

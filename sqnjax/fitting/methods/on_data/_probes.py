@@ -1,4 +1,4 @@
-"""Trial points where derivatives can show no way down.
+"""Tries a few distant points, where the derivatives can show no way down.
 
 Without them, a fit that starts on a saddle or on a plateau would say that it had converged.
 """
@@ -13,14 +13,17 @@ from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data._base import OnData
 from sqnjax.steps._region import Region
 
-# Multiples of three directions, tried in this order.
-_CONCAVE_STEPS = np.outer([0.9, 0.3, 0.03, 1e-3, 1e-5], [1, -1]).ravel()  # the way may be short
-_PLATEAU_STEPS = np.array([-0.5, -0.9, -0.99, -1.0, 9.0])  # toward zero, and away from it
-_FAR_STEPS = np.array([99.0, -99.0, 1e4, 1e6])  # for parameters that have never felt the loss
+# These are multiples of three directions, and are tried in this order.
+# Along negative curvature, the way down may be short.
+_CONCAVE_STEPS = np.outer([0.9, 0.3, 0.03, 1e-3, 1e-5], [1, -1]).ravel()
+# These go toward zero, and then away from it.
+_PLATEAU_STEPS = np.array([-0.5, -0.9, -0.99, -1.0, 9.0])
+# These are for parameters that the loss has never moved.
+_FAR_STEPS = np.array([99.0, -99.0, 1e4, 1e6])
 
 
 def ignored_coordinates(x: Array, findings: Findings, resolution: Resolution) -> Array:
-    """Those that, by their curvature, could be doubled unnoticed."""
+    """Returns the coordinates whose curvature says that doubling them would change nothing."""
     unnoticed = abs(findings.diagonal) * x**2 <= BEYOND_ROUND_OFF * resolution.round_off
     return unnoticed & ~findings.held & ((x != 0) | (findings.diagonal == 0))
 
@@ -28,19 +31,21 @@ def ignored_coordinates(x: Array, findings: Findings, resolution: Resolution) ->
 def probe(
     method: OnData, attempt: Attempt, findings: Findings, resolution: Resolution, region: Region
 ) -> tuple[Attempt, Array]:
-    """Moves to the first lower point. Also says whether the loss reacted to ignored coordinates."""
+    """Returns (the attempt at any lower point, whether ignored coordinates moved the loss)."""
     xp, here, objective = namespace(attempt.point.x), attempt.point, method.objective
     drop = xp.maximum(abs(here.value), abs(attempt.first.value))
     longest = region._replace(radius=1.0).longest_step(findings.concave)
     concave = findings.concave * xp.minimum(xp.where(drop > 0, drop, 1) ** 0.5, longest)
-    uneven = (1 + np.sin(np.arange(len(here.x))) / 2).astype(here.x.dtype)  # to break symmetry
+    # Unequal entries break any symmetry.
+    uneven = (1 + np.sin(np.arange(len(here.x))) / 2).astype(here.x.dtype)
     across = xp.where(here.x == 0, uneven, here.x) * ignored_coordinates(
         here.x, findings, resolution
     )
     unmoved = across * (abs(here.x - attempt.first.x) <= objective.eps**0.5 * abs(here.x))
 
     steps = xp.asarray(np.concatenate([_CONCAVE_STEPS, _PLATEAU_STEPS, _FAR_STEPS]), here.x.dtype)
-    plateau, far = len(_CONCAVE_STEPS), len(steps) - len(_FAR_STEPS)  # where those steps begin
+    # The second and third kinds of step begin at these indices.
+    plateau, far = len(_CONCAVE_STEPS), len(steps) - len(_FAR_STEPS)
     begin = xp.where(concave.any(), 0, plateau)
     end = xp.where(unmoved.any(), len(steps), xp.where(across.any(), far, plateau))
 

@@ -1,4 +1,4 @@
-"""What kind of point it is, from which a Newton step gains nothing."""
+"""Classifies a point from which a Newton step gains nothing."""
 
 from sqnjax.core._arrays import Array, divide, first_true, namespace
 from sqnjax.core._point import BEYOND_ROUND_OFF, Move
@@ -8,10 +8,14 @@ from sqnjax.fitting.methods._measuring import Resolution
 from sqnjax.fitting.methods.on_data._probes import ignored_coordinates
 from sqnjax.steps._region import Region
 
-_TAIL_SLOPES = 0.2, 0.7  # left after a Newton step: 1/e on an exponential tail, and 0 at a minimum
-_OUTWARD = 1e-4  # of a parameter: it still grows along a tail, but not at a minimum
-_TAIL_GAIN = 100.0  # times the cost of rounding, below which those slopes are noise
-_COSTLY_ROUNDING = 64.0  # times the loss's own error, which only columns that nearly cancel reach
+# After a Newton step, 1/e of the slope is left on an exponential tail, and none at a minimum.
+_TAIL_SLOPES = 0.2, 0.7
+# On a tail, a parameter still grows by more than this share. At a minimum it does not.
+_OUTWARD = 1e-4
+# If the gain is below this many times the cost of rounding, those slopes are noise.
+_TAIL_GAIN = 100.0
+# Rounding costs this many times the loss's own error only where columns nearly cancel.
+_COSTLY_ROUNDING = 64.0
 
 
 def verdict(
@@ -22,7 +26,7 @@ def verdict(
     reacted: Array,
     first_loss: Array,
 ) -> Array:
-    """`reacted` says that the loss changed along coordinates that it seemed to ignore."""
+    """Returns the `Ending`. `reacted` says that coordinates with no curvature changed the loss."""
     size = abs(move.start.value)
     levels_off = _is_on_a_tail(findings, resolution, move, region) | reacted
     is_coarse = resolution.grid > size / BEYOND_ROUND_OFF
@@ -40,7 +44,7 @@ def verdict(
 
 
 def _is_on_a_tail(findings: Findings, resolution: Resolution, move: Move, region: Region) -> Array:
-    """Without this, parameters that grow for ever, as under separation, pass for estimates."""
+    """Returns whether the loss only levels off as some parameters grow, as under separation."""
     start, step = move.start, move.end.x - move.start.x
     slope_left = (move.end.gradient @ step) / (start.gradient @ step)
     outward = (step * start.x > _OUTWARD * start.x**2) & (abs(start.x) >= region.sizes / 2)
@@ -51,7 +55,7 @@ def _is_on_a_tail(findings: Findings, resolution: Resolution, move: Move, region
 def _is_plateau_or_saddle(
     findings: Findings, resolution: Resolution, move: Move, reacted: Array
 ) -> Array:
-    """Without this, one whose way down the probes missed would pass for a minimum."""
+    """Returns whether the point is on a plateau or a saddle, whose way down the probes missed."""
     ignored, curvatures = (
         ignored_coordinates(move.start.x, findings, resolution),
         abs(findings.diagonal),
@@ -69,7 +73,7 @@ def _is_plateau_or_saddle(
 def _is_blurred(
     findings: Findings, resolution: Resolution, size: Array, is_coarse: Array, first_loss: Array
 ) -> Array:
-    """Without this, a gain that round-off hides, as with dates in float32, would pass for none."""
+    """Returns whether round-off could hide a gain, as it does with dates in float32."""
     is_costly = resolution.grid > _COSTLY_ROUNDING * resolution.least_error
     blurred = (findings.blur > 1 / BEYOND_ROUND_OFF) & (is_costly | ~findings.exact)
     # A direction that is flat, or was never looked along, may hide what round-off has blurred.

@@ -1,1 +1,1 @@
-"""The method of `minimize_expectation`."""
+"""The methods of `minimize_expectation`."""

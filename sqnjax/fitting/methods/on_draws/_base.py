@@ -1,4 +1,4 @@
-"""What every stage of the method for an expectation needs: its settings, and its state."""
+"""The settings and the state that all stages of the method for an expectation share."""
 
 import dataclasses
 from typing import NamedTuple
@@ -25,9 +25,11 @@ class SampledState(NamedTuple):
     lasting: LastingNoise
     vanishing: VanishingNoise
     excess: Excess
-    left_out: Array  # the draws of the sample that were not finite where it was judged
+    # This counts the sample's draws that were not finite at the point where it was judged.
+    left_out: Array
     ever_left_out: Array
-    failures: Array  # rounds in a row that went nowhere, or as far as a step may
+    # This counts the latest rounds in a row that went nowhere, or took the longest step allowed.
+    failures: Array
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +53,9 @@ class OnSamples(Method):
 
 
 def is_trusted(method: OnSamples, attempt: Attempt, state: SampledState) -> Array:
-    """Whether a round is kept whole. Judging each one would slow a network down."""
+    """Returns whether a round's move is kept unjudged.
+
+    Judging each one would slow a network down.
+    """
     early = is_early(method.limits.left(attempt), method.limits.max_sfo_calls)
     return state.vanishing.holds & early & (state.sample.size >= ample_size(len(attempt.point.x)))

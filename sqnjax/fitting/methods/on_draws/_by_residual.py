@@ -1,4 +1,4 @@
-"""Draws chosen by their residuals, for a loss that a few of them carry, as at a shock.
+"""Chooses draws by their residuals, for a loss that a few of them carry, as at a shock.
 
 This is the adaptive distribution of Wu, Zhu, Tan, Kartha and Lu (2023). It favours large residuals
 without making up for that, so it suits only steps toward a loss of zero.
@@ -10,11 +10,12 @@ import jax.numpy as jnp
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._jacobian import Residuals
 
-POOL = 4  # candidates for each draw that is kept, which cost as many calls as the step on it
+# There are this many candidates for each kept draw. They cost as many calls as the step on it.
+POOL = 4
 
 
 def can_choose(pool: Residuals, like: PyTree, x: jax.Array) -> bool:
-    """Whether a batch `like` this one can be made of rows that have residuals of their own."""
+    """Returns whether a batch `like` this can be made of rows that have residuals of their own."""
     if len({jax.tree.structure(pool.batch), jax.tree.structure(like)}) > 1:
         return False
     lengths = set(pool.row_counts(x)) - {0}
@@ -23,12 +24,15 @@ def can_choose(pool: Residuals, like: PyTree, x: jax.Array) -> bool:
     if not grown or not all(a and b and a[1:] == b[1:] for a, b in grown):
         return False
     counts = {(large[0], small[0]) for large, small in grown}
-    is_paired = len(counts) == len(dict(counts))  # leaves of one length must keep the same rows
+    is_paired = len(counts) == len(dict(counts))  # Leaves of one length must keep the same rows.
     return is_paired and all(rows in lengths and 0 < kept < rows for rows, kept in counts)
 
 
 def choose(key: jax.Array, pool: PyTree, like: PyTree, squares: dict[int, jax.Array]) -> PyTree:
-    """Half of a row's chance follows the size of its residuals, and the other half is even."""
+    """Returns the chosen rows.
+
+    Half of a row's chance follows its residuals, and half is uniform.
+    """
 
     def rows_of(leaf: jax.Array, small: jax.Array) -> jax.Array:
         if jnp.shape(leaf) == jnp.shape(small):
@@ -42,7 +46,10 @@ def choose(key: jax.Array, pool: PyTree, like: PyTree, squares: dict[int, jax.Ar
 
 
 def carrying_share(squares: dict[int, jax.Array]) -> jax.Array:
-    """Of the rows, by Kish's effective sample size. It is 1/3 for Gaussian residuals."""
+    """Returns the share of rows that carry the loss, by Kish's formula.
+
+    It is 1/3 for a Gaussian.
+    """
     every = jnp.concatenate(list(squares.values()))
     every /= every.max()
     return jnp.nan_to_num(every.mean() ** 2 / (every**2).mean(), nan=1)

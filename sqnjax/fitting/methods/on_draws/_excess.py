@@ -1,22 +1,28 @@
-"""An expectation's excess loss: its estimate from fresh samples."""
+"""Estimates an expectation's excess loss, f(x) − min f, from fresh samples."""
 
 from typing import NamedTuple
 
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.fitting.engine import Limits
 
-_ROUNDS = 3  # that must agree, since one gain can be small by chance
-_DEFAULT_DRAWS = 10_000  # the default tolerance is the excess at the optimum of this many
-_LARGEST_NOISE_SAMPLE = 1024  # noise that went on growing with the sample would have no variance
-_NOISE_DECAY = 0.7  # of its geometric mean, which one wild round cannot take over
+_ROUNDS = 3  # This many rounds must agree, since one gain can be small by chance.
+# The default tolerance is the excess loss at the optimum of this many draws.
+_DEFAULT_DRAWS = 10_000
+# Noise that went on growing with samples beyond this size would have no variance.
+_LARGEST_NOISE_SAMPLE = 1024
+# The noise is a running geometric mean with this decay, which one wild round cannot take over.
+_NOISE_DECAY = 0.7
 
 
 class Excess(NamedTuple):
-    """A fresh gradient's gain, gᵀHg / 2, is the excess plus the noise, so it errs high."""
+    """The estimated excess loss.
 
-    gains: Array  # of the last rounds, the newest first
-    noise: Array  # the gain that the noise of a single draw would give
-    correction: Array  # by how much the last check found the model's gain too low
+    A fresh gradient's gᵀHg / 2 includes its noise, so it is too high.
+    """
+
+    gains: Array  # These are the gains of the last rounds, the newest first.
+    noise: Array  # The noise of a single draw would give this gain.
+    correction: Array  # The last check found the model's gain too low by this factor.
     estimate: Array
 
     @classmethod
@@ -26,7 +32,10 @@ class Excess(NamedTuple):
         return cls(gains, xp.zeros_like(like), xp.ones_like(like), gains[0])
 
     def after(self, gain: Array, noise: Array, size: Array, least: Array) -> "Excess":
-        """Where the noise vanishes with the loss, `least` is that loss: all of it may be excess."""
+        """Returns the estimate after a round.
+
+        It is at least `least`: the loss, if the noise vanishes.
+        """
         xp = namespace(gain)
         estimate = xp.maximum(abs(gain) * self.correction, least)
         noise = xp.asarray(noise, gain.dtype)
@@ -37,7 +46,10 @@ class Excess(NamedTuple):
         return Excess(gains, noise, self.correction, estimate)
 
     def tolerance(self, limits: Limits, size: Array) -> Array:
-        """While samples are small, the noise may still be that of the start, which can be huge."""
+        """Returns the tolerance.
+
+        The default is 0 for small samples, whose noise may be the start's.
+        """
         default = self.noise * self.correction / _DEFAULT_DRAWS * (size >= _LARGEST_NOISE_SAMPLE)
         return default if limits.tolerance is None else limits.tolerance
 

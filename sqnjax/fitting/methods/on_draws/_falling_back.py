@@ -1,4 +1,4 @@
-"""Where rounds are kept unjudged, a fit that has gone wrong returns to an earlier point.
+"""Returns to an earlier point when a fit whose rounds are kept unjudged has gone wrong.
 
 Without this, a network now and then grows spikes late in a fit, and ends far above its best loss.
 """
@@ -9,7 +9,8 @@ from sqnjax.fitting.methods.on_draws._base import OnSamples, SampledState, is_tr
 from sqnjax.fitting.methods.on_draws._excess import Excess
 from sqnjax.fitting.methods.on_draws._vanishing_noise import Fallback, log_of
 
-_GRADIENTS_AFTER_FALLBACK = 100  # that the budget must pay for, if the sample is then to double
+# The sample doubles after a return only if the budget pays for this many gradients of it.
+_GRADIENTS_AFTER_FALLBACK = 100
 
 
 def fall_back_if_due(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:

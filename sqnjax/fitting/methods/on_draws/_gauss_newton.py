@@ -1,4 +1,4 @@
-"""For a mean of squares: a Gauss-Newton step on each fresh sample, while the loss keeps falling."""
+"""The method for a mean of squares: one Gauss-Newton step on each fresh sample."""
 
 import dataclasses
 from typing import NamedTuple
@@ -19,29 +19,33 @@ from sqnjax.runtime import _programs
 from sqnjax.steps import _gauss_newton
 from sqnjax.steps._gauss_newton import Damping, Step
 
-_LEAST_SIZE, _MOST_SIZE = 64, 1024  # draws; the time of a step grows with their square
-_LEAST_STEPS = 200  # that the budget must pay for, since the first dozens only find the damping
-_WEIGHT = 0.2  # of the newest loss in the running mean of its logarithm
-_FALL = 0.1  # in that mean, which counts as progress
-_PATIENCE = 30  # steps without progress, and half of those before, after which the noise is lasting
-_ROUNDS = 3  # fresh losses in a row that must be within a tolerance
-_FEW = 0.01  # of the rows: if fewer carry the loss, a sample has too few of them to pin it down
+_LEAST_SIZE, _MOST_SIZE = 64, 1024  # These count draws. The time of a step grows with their square.
+# The budget must pay for this many steps, since the first dozens only find the damping.
+_LEAST_STEPS = 200
+_WEIGHT = 0.2  # The newest loss has this weight in the running mean of the loss's logarithm.
+_FALL = 0.1  # A fall of this much in that mean counts as progress.
+# The noise is taken to be lasting after this many steps with no progress, plus half of those
+# before.
+_PATIENCE = 30
+_ROUNDS = 3  # This many fresh losses in a row must be within a tolerance.
+_FEW = 0.01  # If a smaller share of the rows carries the loss, a plain sample has too few of them.
 
 
 class GaussNewtonState(NamedTuple):
     key: Array
-    x: Array  # where the last step ended; the attempt has its start, whose loss is a fresh one
+    # The last step ended here. The attempt holds that step's start, whose loss is on fresh draws.
+    x: Array
     damping: Damping
-    level: Array  # the running mean
-    least: Array  # of that mean, when it last made progress
-    least_at: Array  # the step
-    within: Array  # fresh losses in a row
-    share: Array  # of the rows that carry the loss, as a running mean
-    pooled: Array  # whether the last step's draws were chosen by their residuals
+    level: Array  # This is the running mean of the loss's logarithm.
+    least: Array  # This is that mean when it last made progress.
+    least_at: Array  # This is the step at which it did.
+    within: Array  # This counts the latest fresh losses in a row that were within the tolerance.
+    share: Array  # This is a running mean of the share of rows that carry the loss.
+    pooled: Array  # This says whether the last step's draws were chosen by their residuals.
 
 
 class _Sample(NamedTuple):
-    """With a pool, the loss, its gradient and the share are those of all its candidates."""
+    """The draws for a step. If they came from a pool, the other fields are of the whole pool."""
 
     batch: PyTree
     value: Array
@@ -59,7 +63,7 @@ class GaussNewtonOnDraws(Method):
 
     @classmethod
     def of(cls, draws: OnDraws, limits: Limits, saved: int | None) -> "GaussNewtonOnDraws | None":
-        """With the largest sample that helps, fits in memory and leaves enough steps, if any."""
+        """Returns the method with the largest sample that memory and budget allow, or `None`."""
         layout, size = draws.loss.layout, saved or _LEAST_SIZE
         while not saved and size < min(2 * layout.size, _MOST_SIZE):
             size *= 2
@@ -99,7 +103,7 @@ class GaussNewtonOnDraws(Method):
     def on_sample(
         self, x: Array, state: GaussNewtonState, number: Array
     ) -> tuple[Step, Point, Array]:
-        """The step, its start as fresh draws show it, and the share of them that carry the loss."""
+        """Returns (the step, its start on fresh draws, the share of those that carry the loss)."""
         drawing = self.objective, self.size, state.key, number, x
         sample = update_if(
             self.can_pool and state.pooled,
@@ -112,7 +116,10 @@ class GaussNewtonOnDraws(Method):
         return step, Point(x, value, gradient), share
 
     def reported(self, attempt: Attempt) -> Attempt:
-        """A loss that cannot be negative bounds its own excess."""
+        """Returns the attempt with its metrics.
+
+        A loss that cannot be negative bounds its own excess.
+        """
         size = namespace(attempt.point.x).asarray(self.size, int)
         return attempt._replace(metrics={"excess_loss": attempt.point.value, "sample_size": size})
 

@@ -1,4 +1,4 @@
-"""Noise that stays at the optimum, as in a regression or a posterior.
+"""The rules for noise that remains at the optimum, as in a regression or a posterior.
 
 Accuracy needs a larger sample, which is due when fresh draws disagree with the steps. Both ends of
 a round have sampling errors, so the best point between them is kept.
@@ -10,15 +10,18 @@ from sqnjax.core._arrays import Array, choose, namespace, update_if
 from sqnjax.core._point import Point
 from sqnjax.fitting.objective import SMALLEST, OnDraws, Sample
 
-_PATIENCE = 3  # rounds of disagreement, since one or two come by chance
-_NEAR_THE_END = 0.8  # of a move, beyond which a point between the ends is not worth a gradient
+# The sample grows after this many rounds of disagreement, since one or two come by chance.
+_PATIENCE = 3
+# Beyond this share of a move, a point between its ends is not worth a gradient.
+_NEAR_THE_END = 0.8
 
 
 class LastingNoise(NamedTuple):
-    rounds: Array  # since the size last changed
+    rounds: Array  # This counts the rounds since the sample's size last changed.
     disagreement: Array
-    hessian_size: Array  # the least sample whose Hessian is worth measuring next
-    hessian_calls: Array  # spent when the last one was measured
+    # The next Hessian is worth measuring only on a sample of at least this size.
+    hessian_size: Array
+    hessian_calls: Array  # This many calls had been spent when the last one was measured.
 
     @classmethod
     def first(cls, size: Array) -> "LastingNoise":
@@ -40,7 +43,7 @@ class LastingNoise(NamedTuple):
 def best_between(
     draws: OnDraws, sample: Sample, left_out: Array, old: Point, new: Point, wanted: Array
 ) -> tuple[Point, Array]:
-    """The least of the fresh loss along a move, and the calls that finding it took.
+    """Returns the point along a move with the least fresh loss, and the calls that finding it took.
 
     Keeping each move whole would leave a posterior at the last sample's optimum.
     """

@@ -1,4 +1,4 @@
-"""One call of `minimize_expectation`: picks the method and the first samples."""
+"""Chooses the method and the first sample's size for one call of `minimize_expectation`."""
 
 from typing import Any
 
@@ -15,7 +15,7 @@ from sqnjax.steps._choice import has_layers
 def method_for(
     problem: Any, blank: FlatLoss, key: jax.Array, limits: Limits, watch: Watch
 ) -> Method:
-    """A resumed fit keeps its samples and its method, whatever its budget is now."""
+    """Returns the method. A resumed fit keeps its samples and its method, whatever its budget."""
     saved = watch.checkpoint.plan if watch.checkpoint else {}
     parameters, budget = blank.layout.size, int(limits.max_sfo_calls)
     size = saved.get("first sample", first_size(parameters, budget))

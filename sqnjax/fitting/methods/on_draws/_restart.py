@@ -1,4 +1,4 @@
-"""Where the noise lasts, the model now and then starts again from a measured Hessian.
+"""Restarts the curvature model from a measured Hessian now and then, where the noise lasts.
 
 Without that, posteriors with raw columns or many groups end well short of their optimum.
 """
@@ -10,17 +10,20 @@ from sqnjax.fitting.engine import Attempt, AttemptAndState
 from sqnjax.fitting.methods._measuring import measure_hessian
 from sqnjax.fitting.methods.on_draws._base import OnSamples, SampledState
 
-_HESSIAN_SHARE = 0.15  # of the budget, at most
-_LARGEST_HESSIAN_SAMPLE = 1024  # BFGS mends what is left of its error more cheaply
-_MOST_CONCAVE, _MOST_BLUR = 0.2, 0.01  # in a sample's Hessian, or it would mislead the model
+_HESSIAN_SHARE = 0.15  # One Hessian may take at most this share of the budget.
+# BFGS mends what is left of this sample's error more cheaply than a larger sample would.
+_LARGEST_HESSIAN_SAMPLE = 1024
+# A sample's Hessian with more negative curvature or round-off would mislead the model.
+_MOST_CONCAVE, _MOST_BLUR = 0.2, 0.01
 
 
 def restart_if_due(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:
-    """From the Hessian of a sample, which may cost as much as the steps since the last one."""
+    """Restarts from a sample's Hessian, which may cost as much as the steps since the last one."""
     xp, draws, limits = namespace(attempt.point.x), method.objective, method.limits
     calls = attempt.sfo_calls - state.lasting.hessian_calls
     calls = xp.minimum(calls, _HESSIAN_SHARE * limits.max_sfo_calls)
-    calls = xp.minimum(calls, limits.left(attempt) / 3 - 4 * state.next_size)  # 2 passes, a round
+    # The budget must cover two passes for the Hessian, and then a round.
+    calls = xp.minimum(calls, limits.left(attempt) / 3 - 4 * state.next_size)
     size = calls / draws.cost(1, len(attempt.point.x))
     size = xp.minimum(size, xp.minimum(4 * state.sample.size, _LARGEST_HESSIAN_SAMPLE))
     size = (size // draws.unit * draws.unit).astype(state.sample.size.dtype)
@@ -32,7 +35,7 @@ def restart_if_due(method: OnSamples, attempt: Attempt, state: SampledState) -> 
         usable = found.complete & ~found.flat
         usable &= (found.concave_fraction < _MOST_CONCAVE) & (found.blur < _MOST_BLUR)
         later = {"hessian_size": xp.where(usable, 2, 4) * size, "hessian_calls": attempt.sfo_calls}
-        descent: Any = state.descent  # of a kind that restarts
+        descent: Any = state.descent  # This is one of the kinds that can restart.
         descent = choose(usable, descent.restarted(measured), descent)
         return attempt, state._replace(descent=descent, lasting=state.lasting._replace(**later))
 

@@ -12,15 +12,21 @@ from sqnjax.fitting.objective import Sample
 from sqnjax.steps._choice import AnyDescent
 from sqnjax.steps._line_search import LONGEST_STEP, first_step
 
-JUDGING = 3  # gradients of the next sample, at most: both ends of a move, and a point between
-_MOST_STEPS = 5  # on one sample; more would fit its noise
-_WORTHWHILE = 10  # a step must bring this part of the round's drop, for another to follow
-_SOLVED = 1e5  # likewise in a thorough round; steps that turn with a valley gain this little
-_COSTLY = 128  # draws, from which gradients take more time than the model does
-_WORST_RISE = 1e3  # times the loss, that even a trusted round may bring
-_LEAST_GRADIENTS = 16  # of the sample that the budget must still pay for, if it is to double
-_STEPS_PER_ROUND = 8  # about; the model needs a step for each parameter before it is judged
-_SETTLING_COST = 100  # that wait is cut to one round for each so many gradients left
+# Judging takes at most this many gradients: at both ends of a move, and at a point between.
+JUDGING = 3
+_MOST_STEPS = 5  # More steps on one sample would fit its noise.
+# Another step follows only if the last one brought 1 / this of the round's fall in the loss.
+_WORTHWHILE = 10
+# This replaces that limit in a thorough round, since steps along a curved valley gain little.
+_SOLVED = 1e5
+_COSTLY = 128  # With this many draws, the gradients take more time than the curvature model does.
+_WORST_RISE = 1e3  # Even a round that is kept unjudged may multiply the loss by at most this.
+# The sample doubles only if the budget still pays for this many gradients of it.
+_LEAST_GRADIENTS = 16
+# A round has about this many steps. The model needs one for each parameter before it is judged.
+_STEPS_PER_ROUND = 8
+# That wait is cut to one round for each so many gradients that the budget has left.
+_SETTLING_COST = 100
 
 
 def take(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:
@@ -30,7 +36,7 @@ def take(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAnd
 
 
 def _saves_gradients(method: OnSamples, attempt: Attempt, state: SampledState) -> Array:
-    """Whether it takes all its steps, and only its end is judged. Networks then get further."""
+    """Returns whether the round takes all its steps and is judged only at its end."""
     is_costly = state.sample.size >= _COSTLY
     return is_trusted(method, attempt, state) & is_costly & ~state.ever_left_out
 
@@ -38,7 +44,10 @@ def _saves_gradients(method: OnSamples, attempt: Attempt, state: SampledState) -
 def _fit(
     method: OnSamples, attempt: Attempt, state: SampledState
 ) -> tuple[Attempt, AnyDescent, Array]:
-    """Steps on the sample until one adds little. Also gives the drop in its loss."""
+    """Steps on the sample until a step adds little.
+
+    It also returns the fall in the sample's loss.
+    """
     xp, draws, sample = namespace(attempt.point.x), method.objective, state.sample
     evaluate = functools.partial(draws.point_in_domain, sample=sample, left_out=state.left_out)
     last_step, takes_all = attempt.steps + _MOST_STEPS, _saves_gradients(method, attempt, state)
@@ -74,7 +83,7 @@ def _fit(
 def _judge(
     method: OnSamples, attempt: Attempt, state: SampledState, start: Point, drop: Array
 ) -> AttemptAndState:
-    """Draws afresh, and keeps as much of the move as the new sample supports."""
+    """Draws a new sample, and keeps as much of the move as that sample supports."""
     xp, draws, end = namespace(start.x), method.objective, state.descent.point
     sample = Sample(state.sample.key, state.sample.number + 1, state.next_size)
     new, failed = draws.point(end.x, sample)
@@ -114,7 +123,7 @@ def _judge(
 def _resized(
     method: OnSamples, attempt: Attempt, state: SampledState, *losses: Array
 ) -> SampledState:
-    """Both regimes learn from the round, and the one that holds sets the next sample's size."""
+    """Returns the state with the next sample's size, by the rules for its kind of noise."""
     fitted, fresh, fitted_drop, fresh_drop = losses
     xp, size = namespace(fitted), state.next_size
     left, budget = method.limits.left(attempt), method.limits.max_sfo_calls

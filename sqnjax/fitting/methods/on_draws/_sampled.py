@@ -1,4 +1,4 @@
-"""For an expectation: self-scaled Broyden, a line search, and fresh samples that grow."""
+"""The method for an expectation: self-scaled Broyden steps on fresh samples that grow."""
 
 import dataclasses
 
@@ -15,13 +15,15 @@ from sqnjax.fitting.methods.on_draws._round import JUDGING
 from sqnjax.fitting.methods.on_draws._vanishing_noise import VanishingNoise, ample_size
 from sqnjax.fitting.objective import SMALLEST, OnDraws, Sample
 
-_FIRST_GRADIENTS = 8000  # that the budget must pay for, if the first sample is to be larger
-_MOST_FIRST_SAMPLES = 8  # if all of these are NaN, the start is at fault
-_RECORDS_PER_LOG = 45  # so that 1,000 records span any budget
+# The first sample doubles only while the budget pays for this many gradients of it.
+_FIRST_GRADIENTS = 8000
+_MOST_FIRST_SAMPLES = 8  # If this many samples all give NaN, the start is at fault.
+# With this many records for each factor of e in the calls, 1,000 records span any budget.
+_RECORDS_PER_LOG = 45
 
 
 def first_size(parameters: int, budget: int) -> int:
-    """Tiny samples can lead a nonconvex model astray, so a large budget starts on larger ones."""
+    """Returns the first sample's size. It grows with the budget, since tiny samples can mislead."""
     size = SMALLEST
     while size < ample_size(parameters) and size * _FIRST_GRADIENTS <= budget:
         size *= 2
@@ -73,7 +75,7 @@ class SampledMethod(OnSamples):
         return attempt.end_if(self.limits.left(attempt) < cost, Ending.BUDGET)
 
     def identify(self, attempt: Attempt, state: SampledState) -> list[Array]:
-        """With the gradients' sizes, since there may be no loss."""
+        """Returns losses and also the gradients' norms, since a problem may have no loss."""
         sample = Sample(state.sample.key, 0, self.first_size)
         points = [self.objective.point(at.x, sample)[0] for at in (attempt.first, attempt.point)]
         return [finite_or_zero(each) for at in points for each in (at.value, norm(at.gradient))]
@@ -87,7 +89,7 @@ class SampledMethod(OnSamples):
 
 
 def first_sample(draws: OnDraws, limits: Limits, size: int, start: Start) -> tuple[Sample, Point]:
-    """The first that has a finite loss."""
+    """Returns the first sample that has a finite loss, and the start on it."""
     xp, x = start.xp, start.x(draws.loss.layout)
     most = xp.minimum(_MOST_FIRST_SAMPLES, limits.max_sfo_calls // size)
 

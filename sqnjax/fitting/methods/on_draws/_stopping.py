@@ -1,4 +1,4 @@
-"""When an expectation is solved: an audit on a large sample, and a check on measured curvature."""
+"""Decides when an expectation is solved, on a large sample and on measured curvature."""
 
 import functools
 
@@ -12,27 +12,32 @@ from sqnjax.fitting.methods.on_draws._excess import Excess
 from sqnjax.fitting.objective import Sample
 from sqnjax.steps._line_search import LONGEST_STEP
 
-_LEAST_CHECK, _MOST_CHECK = 256, 4096  # draws: two for each parameter give a Hessian of full rank
-_CHECK_SHARE = 16  # times smaller than the sample, so that a check costs about as much as a round
-_SOLVED = 1e-6  # of the tolerance: a residual this small hides no gain, up to that condition number
-_MOST_FAILURES = 12  # rounds in a row, which bad luck does not explain
-_MOST_CORRECTION = 16  # from one check, which has its own noise
-_AUDIT_DRAWS = 4096  # which 98 times in 100 hold an event that has one chance in 1,000
-_AUDIT_SHARE = 8  # times smaller than the rest of the budget, at least
-_MISSED = 10  # times the rounds' estimates; with less noise, an audit's should be below them
+# These count draws. Two for each parameter give a Hessian of full rank.
+_LEAST_CHECK, _MOST_CHECK = 256, 4096
+_CHECK_SHARE = 16  # A check uses 1 / this of the sample, so that it costs about as much as a round.
+# A residual below this share of the tolerance hides no gain, up to a condition number of 10⁶.
+_SOLVED = 1e-6
+_MOST_FAILURES = 12  # Bad luck does not explain this many failed rounds in a row.
+# One check may correct the estimate by at most this factor, since it has its own noise.
+_MOST_CORRECTION = 16
+_AUDIT_DRAWS = 4096  # In 98 cases of 100, this many draws hold an event whose chance is 1 in 1,000.
+_AUDIT_SHARE = 8  # An audit takes at most 1 / this of the remaining budget.
+# An audit has less noise than the rounds, so an estimate this many times theirs shows a miss.
+_MISSED = 10
 
-_Audited = tuple[Attempt, SampledState, Point]  # with the point on the largest sample
+_Audited = tuple[Attempt, SampledState, Point]  # The point is the one on the largest sample.
 
 
 def audit_size(limits: Limits, attempt: Attempt) -> Array:
-    """Of the sample that must agree to a stop, since small ones can all miss a rare draw."""
+    """Returns the size of the sample that confirms a stop. Small ones can miss a rare draw."""
     xp = namespace(attempt.point.x)
     most = xp.clip(limits.left(attempt) // _AUDIT_SHARE, 1, _AUDIT_DRAWS)
-    return xp.asarray(2 ** (xp.frexp(1.0 * most)[1] - 1), int)  # as every sample, a power of two
+    # Every sample's size is a power of two.
+    return xp.asarray(2 ** (xp.frexp(1.0 * most)[1] - 1), int)
 
 
 def end_if_due(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAndState:
-    """Once the excess is within the tolerance, or the rounds go nowhere."""
+    """Ends the attempt once the excess loss is within the tolerance, or the rounds go nowhere."""
     xp, (bounded, checks) = namespace(attempt.point.x), _ways_to_stop(method, attempt, state)
     audits = (bounded | checks) & (audit_size(method.limits, attempt) > state.sample.size)
     audit = functools.partial(_audit, method)
@@ -50,7 +55,7 @@ def end_if_due(method: OnSamples, attempt: Attempt, state: SampledState) -> Atte
 
 
 def _ways_to_stop(method: OnSamples, attempt: Attempt, state: SampledState) -> tuple[Array, Array]:
-    """Whether the loss itself is within the tolerance, and whether to measure the curvature."""
+    """Returns (whether the loss is within the tolerance, whether to measure the curvature)."""
     limits, vanishes = method.limits, state.vanishing.holds
     # Where the noise vanishes, so does the default tolerance. Only a spike could raise it.
     within = state.excess.is_within(limits, state.sample.size)
@@ -63,7 +68,10 @@ def _ways_to_stop(method: OnSamples, attempt: Attempt, state: SampledState) -> t
 
 
 def _audit(method: OnSamples, now: _Audited) -> _Audited:
-    """One more estimate, from a large sample. If it shows what the rounds missed, theirs grow."""
+    """Estimates the excess on a large sample.
+
+    If the rounds missed something, their samples grow.
+    """
     attempt, state, small = now
     draws, size, old = method.objective, audit_size(method.limits, attempt), state.excess
     point, _ = draws.point(small.x, state.sample._replace(size=size))

@@ -1,4 +1,4 @@
-"""Noise that vanishes with the loss, as in the residual of a physics-informed network.
+"""The rules for noise that vanishes with the loss, as in a physics-informed network's residual.
 
 Fresh draws always disagree with the steps, and yet many small samples do best. So rounds are kept
 whole, and the sample grows only if the loss has stopped falling.
@@ -11,18 +11,27 @@ import numpy as np
 from sqnjax.core._arrays import Array, choose, namespace
 from sqnjax.core._point import Point
 
-_OVERFIT = 0.03  # of the loss: more than this, round after round, is noise that vanishes with it
-_WEIGHT = 0.2  # of the newest round in a running mean, since single ones are too noisy to go by
-_ALARM = float(np.log(30))  # a rise in the smoothed log of the loss that no healthy fit shows
-_STALLED, _UNDECIDED, _FALLING = -0.02, -0.1, -0.3  # changes in the log of the loss, over a window
-_LEAST_WINDOW = 8  # rounds, for a mean that can show such a change
-_LARGEST_AMPLE = 1024  # draws, past which a larger model gains more from more steps
-_FINAL_SHARE = 0.15  # of the budget, in which every round is judged
-_LEAST_GRADIENTS = 1000  # that the budget must pay for, however many the parameters
+# Overfitting by more than this share of the loss, round after round, shows vanishing noise.
+_OVERFIT = 0.03
+# The newest round has this weight in a running mean, since single rounds are too noisy.
+_WEIGHT = 0.2
+# No healthy fit shows such a rise in the smoothed logarithm of the loss.
+_ALARM = float(np.log(30))
+# These are changes in the logarithm of the loss, from one window of rounds to the next.
+_STALLED, _UNDECIDED, _FALLING = -0.02, -0.1, -0.3
+_LEAST_WINDOW = 8  # A mean over this many rounds can show such a change.
+# With this many draws, a larger model gains more from more steps than from more draws.
+_LARGEST_AMPLE = 1024
+_FINAL_SHARE = 0.15  # In this last share of the budget, every round is judged.
+# The least sample must leave this many gradients in the budget, however many the parameters.
+_LEAST_GRADIENTS = 1000
 
 
 def ample_size(parameters: int) -> int:
-    """For steps that are kept unjudged. A draw may pin down as little as one direction."""
+    """Returns the draws that unjudged steps need.
+
+    One draw may determine as little as one direction.
+    """
     return min(parameters // 4, _LARGEST_AMPLE)
 
 
@@ -34,9 +43,9 @@ class Fallback(NamedTuple):
     """A point to go back to. A network can grow spikes between the points of a small sample."""
 
     x: Array
-    level: Array  # the smoothed log of the fresh loss
-    least: Array  # the level at `x`
-    least_size: Array  # of a sample: above any that has failed
+    level: Array  # This is the smoothed logarithm of the fresh loss.
+    least: Array  # This is the level at `x`.
+    least_size: Array  # Samples stay at least this large, which is above any size that has failed.
 
     @classmethod
     def first(cls, point: Point, size: Array) -> "Fallback":
@@ -59,7 +68,7 @@ class _Trend(NamedTuple):
     """The mean log of the fitted loss over windows of rounds, since the size last changed."""
 
     rounds: Array
-    length: Array  # of the window so far
+    length: Array  # This counts the rounds in the current window.
     total: Array
     previous: Array
 
@@ -69,7 +78,7 @@ class _Trend(NamedTuple):
         return cls(xp.int32(0), xp.int32(0), xp.zeros_like(like), xp.full_like(like, xp.inf))
 
     def after(self, loss: Array, window: Array) -> tuple["_Trend", Array]:
-        """Also gives the change from the last window if one has just ended."""
+        """Returns the new trend, and its change from the last window if a window has just ended."""
         xp, rounds, length = namespace(loss), self.rounds + 1, self.length + 1
         total = self.total + log_of(loss)
         ended, mean = length >= xp.maximum(window, rounds // 3), total / length.astype(loss.dtype)
@@ -79,7 +88,8 @@ class _Trend(NamedTuple):
 
 
 class VanishingNoise(NamedTuple):
-    overfitting: Array  # the recent share of rounds whose overfit was much of the loss itself
+    # This is the share of recent rounds that overfitted by much of the loss itself.
+    overfitting: Array
     trend: _Trend
     fallback: Fallback
 
@@ -95,21 +105,22 @@ class VanishingNoise(NamedTuple):
     def after(
         self, fitted: Array, fresh: Array, overfit: Array, settling: Array, early: Array
     ) -> tuple["VanishingNoise", Array]:
-        """From a round's loss on its own sample and on the next. Also gives the trend's change."""
+        """Returns the state and the trend's change, from the loss on this sample and the next."""
         overfits = (fitted > 0) & (fresh > 0) & ~(overfit < _OVERFIT * fresh)
-        weight = (early | ~self.holds) * _WEIGHT  # the last, judged rounds would overturn it
+        # The last rounds are judged, so they would wrongly show that the noise lasts.
+        weight = (early | ~self.holds) * _WEIGHT
         window = namespace(fitted).maximum(settling // 2, _LEAST_WINDOW)
         trend, change = self.trend.after(fitted, window)
         overfitting = self.overfitting + weight * (overfits - self.overfitting)
         return VanishingNoise(overfitting, trend, self.fallback), change
 
     def wants(self, size: Array, change: Array, left: Array, budget: Array) -> tuple[Array, Array]:
-        """Whether a larger sample, and whether a smaller one."""
+        """Returns (whether the sample should grow, whether it should shrink)."""
         xp, early = namespace(change), is_early(left, budget)
         floor = xp.minimum(ample_size(len(self.fallback.x)), budget // _LEAST_GRADIENTS)
         has_room = size >= 2 * xp.maximum(floor, self.fallback.least_size)
-        # Lasting noise can pass for vanishing, so its fit would never end if a stall did nothing.
-        # Without shrinking, a network that has left a plateau would go on with far fewer steps.
+        # Grow the sample on a stall, in case lasting noise was taken for vanishing noise. Shrink it
+        # once the loss falls again, so that a network that has left a plateau gets more steps.
         stalled, falling = early & (change > _STALLED), early & (change < _FALLING)
         return (size < floor) | stalled, falling & has_room
 
