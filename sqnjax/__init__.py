@@ -30,7 +30,18 @@ from sqnjax.transforms._adapters import (
     multi_steps,
     with_full_params,
 )
-from sqnjax.transforms._aliases import byrd_sqn, olbfgs, res, scbb, sdbfgs, sdlbfgs
+from sqnjax.transforms._aliases import (
+    byrd_sqn,
+    olbfgs,
+    res,
+    scale_by_res,
+    scale_by_scbb,
+    scale_by_sdbfgs,
+    scale_by_sdlbfgs,
+    scbb,
+    sdbfgs,
+    sdlbfgs,
+)
 from sqnjax.transforms._diagnostics import Diagnostics, diagnostics
 from sqnjax.transforms._gauss_newton import GaussNewtonState, gauss_newton
 from sqnjax.transforms._kadam import KadamState, kadam_layout, kadamw, scale_by_kadam
@@ -38,12 +49,6 @@ from sqnjax.transforms._kronecker import KroneckerState, kronecker, scale_by_kro
 from sqnjax.transforms._line_search import LineSearchState, ssbroyden, with_line_search
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import QuasiNewtonState, quasi_newton, scale_by_quasi_newton
-from sqnjax.transforms._scale_by import (
-    scale_by_res,
-    scale_by_scbb,
-    scale_by_sdbfgs,
-    scale_by_sdlbfgs,
-)
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._secant_rate import SecantRateState, scale_by_secant_rate
 from sqnjax.transforms._svrg import SvrgState, svrg

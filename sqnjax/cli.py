@@ -25,9 +25,9 @@ from sqnjax.benchmarking._loading import is_from_a_loaded_file, load
 from sqnjax.display._tables import as_text, one_line
 from sqnjax.paper import _reproduce
 from sqnjax.paper._cache import compilation_cache
-from sqnjax.paper._folder import REPORT, Folder, FolderError
-from sqnjax.paper._protocols import Settings
-from sqnjax.paper._tables import TABLES, Cell, Table, select_cells
+from sqnjax.paper._folder import REPORT, FolderError, ResultsFolder
+from sqnjax.paper._protocols import TableSettings
+from sqnjax.paper._tables import TABLES, Cell, PaperTable, select_cells
 from sqnjax.paper._views import Results, side_by_side
 from sqnjax.storage._files import local_path
 from sqnjax.studies._results import Study
@@ -46,7 +46,7 @@ class _Which(enum.StrEnum):
     TABLE1, TABLE2, TABLE3, ALL = "table1", "table2", "table3", "all"
 
 
-class _Protocol(enum.StrEnum):
+class _SvmProtocol(enum.StrEnum):
     RSG, TEXT = "rsg", "text"
 
 
@@ -69,8 +69,8 @@ def _reproduce_command(
     runs: Annotated[int, typer.Option(min=1, max=10**9, help="Runs in each cell.")] = 20,
     seed: Annotated[int, typer.Option(min=0, max=2**32 - 1, help="Seeds instances and runs.")] = 0,
     svm_protocol: Annotated[
-        _Protocol, typer.Option(help="Follow the RSG experiment, or the paper's text.")
-    ] = _Protocol.RSG,
+        _SvmProtocol, typer.Option(help="Follow the RSG experiment, or the paper's text.")
+    ] = _SvmProtocol.RSG,
     out: Annotated[Path, typer.Option(file_okay=False, help="The results folder.")] = _OUT,
 ) -> None:
     """Run the tables of Wang, Ma and Liu (2014), and print them beside the published figures.
@@ -90,7 +90,7 @@ def _reproduce_command(
     except ValueError as error:
         raise typer.BadParameter(str(error)) from None
     try:
-        folder = Folder.open(out, Settings(seed, runs, svm_protocol.value))
+        folder = ResultsFolder.open(out, TableSettings(seed, runs, svm_protocol.value))
         sizes = ", ".join(map(str, sorted({cell.n for cell in cells})))
         saved = sum(cell in folder.results for cell in cells)
         log.print(f"Cells: {len(cells)} at n = {sizes}. Runs in each: {runs}. Saved: {saved}.")
@@ -214,7 +214,7 @@ def _report_command(
     typer.echo(f"{study}\n\n{one_line(study.verdict)}\nThe report is {page}")
 
 
-def _complete(folder: Folder, cells: list[Cell], log: Console) -> bool:
+def _complete(folder: ResultsFolder, cells: list[Cell], log: Console) -> bool:
     """Runs the missing cells. Returns false if none is missing and the folder is read-only."""
     jax.config.update("jax_enable_x64", True)
     finished = all(cell in folder.results for cell in cells)
@@ -232,7 +232,7 @@ def _complete(folder: Folder, cells: list[Cell], log: Console) -> bool:
     return True
 
 
-def _run_with_progress(folder: Folder, cells: list[Cell], log: Console) -> None:
+def _run_with_progress(folder: ResultsFolder, cells: list[Cell], log: Console) -> None:
     columns = progress.BarColumn(), progress.MofNCompleteColumn(), progress.TimeElapsedColumn()
     with progress.Progress(*columns, "{task.description}", console=log, transient=True) as bar:
         task = bar.add_task("", total=len(cells))
@@ -255,7 +255,7 @@ def _run_with_progress(folder: Folder, cells: list[Cell], log: Console) -> None:
             signal.signal(signal.SIGINT, usual)
 
 
-def _print_table(table: Table, results: Results) -> None:
+def _print_table(table: PaperTable, results: Results) -> None:
     console = Console(markup=False, highlight=False)
     omit = ("seconds", "median") + (("variance", "diverged") if console.width < 100 else ())
     headings, rows = side_by_side(table, results, omit)

@@ -6,19 +6,19 @@ from collections.abc import Mapping
 from sqnjax.benchmarking import _evidence
 from sqnjax.benchmarking._baselines import BASELINES, REFERENCE
 from sqnjax.benchmarking._evidence import Evidence
-from sqnjax.benchmarking._stored import Stored, timed
+from sqnjax.benchmarking._stored import StoredTrials, timed
 from sqnjax.core._warnings import warn
-from sqnjax.studies import _index
 from sqnjax.studies._arguments import checked_optimizers
 from sqnjax.studies._call import Call
 from sqnjax.studies._optimizers import Optimizer, read_optimizers
-from sqnjax.studies._pairing import NamedTask, Pairing
-from sqnjax.studies._progress import Progress
-from sqnjax.studies._scheduler import Scheduler
 from sqnjax.studies._spaces import Space
 from sqnjax.studies._trials import Record, TrialId
-from sqnjax.studies._tuning import Budget, Search
-from sqnjax.studies._verdict import listed
+from sqnjax.studies.judging._verdict import listed
+from sqnjax.studies.running import _index
+from sqnjax.studies.running._pairing import NamedTask, Pairing
+from sqnjax.studies.running._progress import Progress
+from sqnjax.studies.running._scheduler import Scheduler
+from sqnjax.studies.searching._tuning import Budget, Search
 from sqnjax.tasks._suite import MEMBERS, VERSION
 
 KEY = 0, 2014  # This is the raw data of the random key of all runs.
@@ -51,7 +51,7 @@ class BaselineTrials:
         self.timers = [Pairing(each, _TIMER, [each.given.steps], set()) for each in tasks]
         self._timing: dict[str, Search] = {}  # The keys are the tasks' names.
         # Each task's file, with only the searches that hold here.
-        self._files: dict[str, Stored] = {}
+        self._files: dict[str, StoredTrials] = {}
         self._of_tasks: dict[str, Evidence] = {}
         self._of_baselines: dict[str, Evidence] = {}
 
@@ -102,8 +102,10 @@ class BaselineTrials:
             ]
         return searches, trials
 
-    def to_store(self, task: str, searches: list[_index.Search], trials: list[Record]) -> Stored:
-        return Stored(_PROTOCOL, self._of_tasks[task], self._of_baselines, searches, trials)
+    def to_store(
+        self, task: str, searches: list[_index.Search], trials: list[Record]
+    ) -> StoredTrials:
+        return StoredTrials(_PROTOCOL, self._of_tasks[task], self._of_baselines, searches, trials)
 
     def _ours(self) -> dict[str, Optimizer]:
         """Returns the baselines that are sqnjax's own, unchanged."""
@@ -118,9 +120,9 @@ class BaselineTrials:
         ours = self._ours() if timers else {}
         self._of_baselines = {name: _evidence.of_baseline(each) for name, each in ours.items()}
 
-    def _usable(self, task: str) -> Stored | None:
+    def _usable(self, task: str) -> StoredTrials | None:
         """Returns the task's file with the baselines that agree, or `None` if the task does not."""
-        stored = Stored.read(task) if task in self._of_tasks else None
+        stored = StoredTrials.read(task) if task in self._of_tasks else None
         if not stored or stored.protocol != _PROTOCOL:
             return None
         if not _evidence.is_same_task(stored.task, self._of_tasks[task]):
@@ -163,7 +165,7 @@ def _searches(
     ]
 
 
-def _reason(stored: Stored | None, is_of_the_suite: bool, names: list[str]) -> str:
+def _reason(stored: StoredTrials | None, is_of_the_suite: bool, names: list[str]) -> str:
     """Returns why these baselines must run, with a place for the tasks' names."""
     if not is_of_the_suite:
         cause = "No trials are stored for {tasks} as given"

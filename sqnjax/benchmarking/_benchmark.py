@@ -1,7 +1,8 @@
 """`benchmark`: tunes newcomers on the suite, and joins them with the baselines' stored trials."""
 
 import functools
-from collections.abc import Callable, Mapping, Sequence
+import inspect
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from concurrent.futures import Executor
 from typing import Any
 
@@ -9,23 +10,26 @@ import jax
 import numpy as np
 from jax.sharding import Mesh
 
-from sqnjax.benchmarking import _entries
 from sqnjax.benchmarking._baseline_trials import BUDGET, KEY, BaselineTrials
+from sqnjax.benchmarking._baselines import BASELINES, REFERENCE
 from sqnjax.core import _checks
 from sqnjax.runs._plan import as_key
 from sqnjax.runs._task import Task
 from sqnjax.runs._train import train
 from sqnjax.runs._training import Training
+from sqnjax.studies import _slips
 from sqnjax.studies._arguments import checked_optimizers, checked_tasks, checked_workers
 from sqnjax.studies._call import Call, begun, lanes_for
-from sqnjax.studies._folder import Folder, InMemory
 from sqnjax.studies._optimizers import Optimizer, read_optimizers
-from sqnjax.studies._pairing import Pairing
-from sqnjax.studies._progress import Progress
-from sqnjax.studies._protocol import Protocol
 from sqnjax.studies._results import Study, gathered, with_retraining
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import Aim, TrialId
+from sqnjax.studies._tunable import tunable
+from sqnjax.studies.running._folder import Folder, InMemory
+from sqnjax.studies.running._pairing import Pairing
+from sqnjax.studies.running._progress import Progress
+from sqnjax.studies.running._protocol import Protocol
+from sqnjax.tasks._suite import MEMBERS, QUICK
 
 TUNED_ON, _JUDGED_BY = Aim("validation", maximize=False), "test"
 
@@ -66,8 +70,8 @@ def benchmark(
     Returns:
         A [`Study`][sqnjax.Study] that is judged by "test". It prints as the leaderboard.
     """
-    entries = _entries.read_baselines(baselines)
-    newcomers = checked_optimizers(_entries.read_newcomers(optimizers, entries))
+    entries = read_baselines(baselines)
+    newcomers = checked_optimizers(read_newcomers(optimizers, entries))
     rivals = checked_optimizers(read_optimizers(entries))
     mesh, quick = checked_workers(executor, mesh, callback), _checks.flag("quick", quick)
     store = InMemory() if folder is None else Folder(folder, TUNED_ON._asdict())
@@ -76,7 +80,7 @@ def benchmark(
     are_by_name = not isinstance(tasks, Mapping | Task)
     x64 = jax.enable_x64.value and not are_by_name
     with jax.enable_x64(x64), begun(progress) as shown:
-        chosen = _entries.read_tasks(tasks, quick)
+        chosen = read_tasks(tasks, quick)
         found, _ = ranked(call, newcomers, rivals, chosen, shown, are_of_the_suite=are_by_name)
     by_name = {each.name: each for each in (*rivals, *newcomers)}
     ways = {
@@ -134,3 +138,47 @@ def _retrained(task: Task, optimizer: Optimizer, setting: Setting, x64: bool) ->
     with jax.enable_x64(x64):
         key = as_key(np.array(KEY, np.uint32))
         return train(task, optimizer.build(setting, task.steps), key=key)
+
+
+def read_newcomers(given: Any, baselines: Mapping[str, Any]) -> list[Optimizer]:
+    if not isinstance(given, Mapping):
+        raise TypeError(f"optimizers must be a dict such as {{'mine': optax.lion}}, got {given!r}.")
+    if taken := [name for name in given if name in baselines]:
+        raise ValueError(f"A baseline is already named {taken[0]!r}. Give yours another name.")
+    entries = {name: _as_entry(each) for name, each in given.items()}
+    newcomers = read_optimizers(entries) if entries else []
+    _slips.warn_of_bounds_as_a_pair(entries)
+    return newcomers
+
+
+def _as_entry(given: Any) -> Any:
+    """Returns a function as a factory with its space. `study` checks any other kind of entry."""
+    if not callable(given) or hasattr(given, "update"):
+        return given
+    own = inspect.signature(given).parameters
+    needed = [x for x in own.values() if x.default is x.empty and x.kind != x.VAR_KEYWORD]
+    takes_a_rate = "learning_rate" in own or any(each.name != "steps" for each in needed)
+    return tunable(given) if takes_a_rate else (given, {})
+
+
+def read_baselines(given: Any) -> dict[str, Any]:
+    """Returns the entries by name. AdamW is always the first, since speed-ups are over it."""
+    if not isinstance(given, Mapping):
+        names = _known("baseline", BASELINES if given is None else given, BASELINES)
+        given = {name: BASELINES[name] for name in names}
+    return {REFERENCE: BASELINES[REFERENCE]} | dict(given)
+
+
+def read_tasks(given: Any, quick: bool) -> Mapping[str, Task]:
+    if isinstance(given, Mapping | Task):
+        return given if isinstance(given, Mapping) else {"task": given}
+    names = _known("task", (QUICK if quick else MEMBERS) if given is None else given, MEMBERS)
+    return {name: MEMBERS[name].make() for name in names}
+
+
+def _known(kind: str, given: Any, known: Iterable[str]) -> list[str]:
+    """Returns the names in their usual order, each once."""
+    names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+    if unknown := [name for name in names if name not in list(known)]:
+        raise ValueError(f"No {kind} is named {unknown[0]!r}. Pass some of {list(known)}.")
+    return [name for name in known if name in names]

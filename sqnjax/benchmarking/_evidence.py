@@ -15,12 +15,12 @@ import numpy as np
 from sqnjax.runs._task import Task
 from sqnjax.runs._train import train
 from sqnjax.storage._fingerprint import agree, folded
-from sqnjax.studies._chunk import CHECKED_STEPS
 from sqnjax.studies._optimizers import Optimizer
-from sqnjax.studies._pairing import Pairing
-from sqnjax.studies._reuse import SAME_METRIC, are_close, have_same_first_steps
-from sqnjax.studies._scheduler import Scheduler
 from sqnjax.studies._trials import TRAINING, for_json
+from sqnjax.studies.running._chunk import CHECKED_STEPS
+from sqnjax.studies.running._pairing import Pairing
+from sqnjax.studies.running._reuse import SAME_METRIC, are_close, have_same_first_steps
+from sqnjax.studies.running._scheduler import Scheduler
 
 Evidence = dict[str, Any]
 

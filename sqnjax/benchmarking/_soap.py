@@ -18,7 +18,7 @@ _LONGEST_SIDE = 1024  # As in `kadamw`, a longer side, such as a vocabulary, get
 _EPS = 1e-8
 
 
-class _Leaf(NamedTuple):
+class _SoapLeaf(NamedTuple):
     """The state of one leaf, which is read as a matrix whose columns are its last axis."""
 
     momentum: jax.Array
@@ -29,7 +29,7 @@ class _Leaf(NamedTuple):
 
 class SoapState(NamedTuple):
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
-    leaves: list[_Leaf]
+    leaves: list[_SoapLeaf]
 
 
 def soap(
@@ -63,14 +63,16 @@ def soap(
     )
 
 
-def _start(leaf: jax.Array) -> _Leaf:
+def _start(leaf: jax.Array) -> _SoapLeaf:
     shape = (math.prod(leaf.shape[:-1]), leaf.shape[-1]) if leaf.ndim > 1 else (leaf.size, 1)
     sides = enumerate(shape if leaf.ndim > 1 else ())  # A vector gets Adam's step.
     blank = {axis: jnp.zeros((n, n), leaf.dtype) for axis, n in sides if n <= _LONGEST_SIDE}
-    return _Leaf(jnp.zeros(shape, leaf.dtype), jnp.zeros(shape, leaf.dtype), blank, blank)
+    return _SoapLeaf(jnp.zeros(shape, leaf.dtype), jnp.zeros(shape, leaf.dtype), blank, blank)
 
 
-def _step(b1: Any, b2: Any, count: jax.Array, leaf: _Leaf, gradient: Any) -> tuple[Any, _Leaf]:
+def _step(
+    b1: Any, b2: Any, count: jax.Array, leaf: _SoapLeaf, gradient: Any
+) -> tuple[Any, _SoapLeaf]:
     g, steps = gradient.reshape(leaf.momentum.shape), jnp.maximum(count, 1).astype(gradient.dtype)
     momentum = jnp.where(count > 0, b1 * leaf.momentum + (1 - b1) * g, 0)
     squares = jnp.where(count > 0, b2 * leaf.squares + (1 - b2) * _rotated(g, leaf.bases) ** 2, 0)
@@ -81,7 +83,7 @@ def _step(b1: Any, b2: Any, count: jax.Array, leaf: _Leaf, gradient: Any) -> tup
         axis: b2 * old + (1 - b2) * (g.T @ g if axis else g @ g.T)
         for axis, old in leaf.factors.items()
     }
-    return direction.reshape(gradient.shape), _Leaf(momentum, squares, factors, leaf.bases)
+    return direction.reshape(gradient.shape), _SoapLeaf(momentum, squares, factors, leaf.bases)
 
 
 def _rotated(matrix: jax.Array, bases: dict[int, jax.Array]) -> jax.Array:
@@ -90,12 +92,12 @@ def _rotated(matrix: jax.Array, bases: dict[int, jax.Array]) -> jax.Array:
     return matrix
 
 
-def _with_first_bases(leaf: _Leaf) -> _Leaf:
+def _with_first_bases(leaf: _SoapLeaf) -> _SoapLeaf:
     bases = {axis: jnp.linalg.eigh(each)[1][:, ::-1] for axis, each in leaf.factors.items()}
     return leaf._replace(bases=bases)
 
 
-def _with_new_bases(leaf: _Leaf) -> _Leaf:
+def _with_new_bases(leaf: _SoapLeaf) -> _SoapLeaf:
     """Takes one step of the power method, with the directions sorted by their eigenvalues."""
     squares, bases = leaf.squares, {}
     for axis, basis in leaf.bases.items():

@@ -12,8 +12,8 @@ from typing import Any, NamedTuple
 
 from sqnjax.benchmarking._evidence import Evidence
 from sqnjax.storage import _files
-from sqnjax.studies import _index
 from sqnjax.studies._trials import Record, short_digest
+from sqnjax.studies.running import _index
 from sqnjax.tasks._suite import VERSION
 
 FOLDER = resources.files("sqnjax.benchmarking") / "stored"
@@ -23,7 +23,7 @@ _OF_ONE_CALL = "task_ids", "is_baseline", "regimes", "stored"
 _OF_ONE_MACHINE = "evidence", "task_id", "device", "lanes"
 
 
-class Stored(NamedTuple):
+class StoredTrials(NamedTuple):
     protocol: dict[str, Any]  # These are the trials, seeds and lengths that each search had.
     task: Evidence
     baselines: dict[str, Evidence]
@@ -31,7 +31,7 @@ class Stored(NamedTuple):
     trials: list[Record]
 
     @classmethod
-    def read(cls, task: str) -> "Stored | None":
+    def read(cls, task: str) -> "StoredTrials | None":
         file = FOLDER / f"{task}.json.xz"
         return cls(**json.loads(lzma.decompress(file.read_bytes()))) if file.is_file() else None
 

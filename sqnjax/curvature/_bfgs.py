@@ -12,8 +12,13 @@ from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree, Scalar
 from sqnjax.curvature import _dense
 from sqnjax.curvature._damping import powell_weight
-from sqnjax.curvature._limits import require_room, state_limit_bytes
-from sqnjax.curvature._model import Bounds, CurvatureModel, PairInfo
+from sqnjax.curvature._model import (
+    Bounds,
+    CurvatureModel,
+    PairInfo,
+    require_room,
+    state_limit_bytes,
+)
 
 
 def damped_bfgs(

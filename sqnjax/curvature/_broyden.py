@@ -9,8 +9,7 @@ from jax.tree_util import Partial
 
 from sqnjax.core._arrays import Array, namespace
 from sqnjax.core._types import PyTree
-from sqnjax.curvature._limits import require_room, state_limit_bytes
-from sqnjax.curvature._model import CurvatureModel, PairInfo
+from sqnjax.curvature._model import CurvatureModel, PairInfo, require_room, state_limit_bytes
 from sqnjax.curvature._symmetric import Symmetric
 
 

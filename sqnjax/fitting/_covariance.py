@@ -19,7 +19,7 @@ from sqnjax.fitting.engine import arithmetic, on_host
 from sqnjax.fitting.inference import _assumptions, _sandwich
 from sqnjax.fitting.inference._lifting import refuse_derivatives
 from sqnjax.fitting.objective import FlatLoss, OnRows, _chunks, mesh_for, on_all_rows
-from sqnjax.fitting.objective._weights_check import is_mean_over_rows
+from sqnjax.fitting.objective._weighted import is_mean_over_rows
 from sqnjax.runtime import _devices, _unstable
 
 _MOST_PARAMETERS = 10_000  # The eigenvectors of a Hessian of this size already take minutes.

@@ -10,8 +10,12 @@ from jax.sharding import Mesh
 from sqnjax.core import _checks
 from sqnjax.core._models import is_initializer, with_floats_held_if_needed
 from sqnjax.core._types import PyTree
-from sqnjax.fitting._nan_derivatives import require_finite_derivatives
-from sqnjax.fitting._results import announced, checked_weighting, with_model
+from sqnjax.fitting._results import (
+    announced,
+    checked_weighting,
+    require_finite_derivatives,
+    with_model,
+)
 from sqnjax.fitting.engine import Fit, Starts, Watch, arithmetic
 from sqnjax.fitting.inference._implicit import with_derivatives
 from sqnjax.fitting.methods.on_data._planning import fit_on_data

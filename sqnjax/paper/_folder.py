@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from sqnjax.display._plotting import Curve
-from sqnjax.paper._protocols import Result, Settings
+from sqnjax.paper._protocols import Result, TableSettings
 from sqnjax.paper._tables import TABLES, Cell
 from sqnjax.storage import _files
 
@@ -23,14 +23,14 @@ class FolderError(Exception):
 
 
 @dataclasses.dataclass
-class Folder:
+class ResultsFolder:
     path: Path
-    settings: Settings
+    settings: TableSettings
     machines: list[dict[str, Any]]
     results: dict[Cell, Result]
 
     @classmethod
-    def open(cls, path: Path, settings: Settings) -> "Folder":
+    def open(cls, path: Path, settings: TableSettings) -> "ResultsFolder":
         """Returns the folder with the results that it already has. This writes nothing."""
         folder = cls(path, settings, [], {})
         if not (path / RECORD).exists():
@@ -51,7 +51,7 @@ class Folder:
     def locked(self, waiting: Callable[[], None]) -> Iterator[None]:
         """Keeps other commands out, and takes in whatever they have added since `open`."""
         with _files.removed_if_unused(self.path, _LOCK), _files.locked(self.path / _LOCK, waiting):
-            current = Folder.open(self.path, self.settings)
+            current = ResultsFolder.open(self.path, self.settings)
             self.machines, self.results = current.machines, current.results
             yield
 
@@ -86,7 +86,7 @@ class Folder:
                 raise FolderError(
                     f"{file} comes from a newer sqnjax. Upgrade, or pass another --out."
                 )
-            theirs, parsed = Settings(**content["settings"])._asdict(), parse(content)
+            theirs, parsed = TableSettings(**content["settings"])._asdict(), parse(content)
         except (ValueError, KeyError, TypeError) as error:
             fix = _ELSEWHERE if file.name == RECORD else "Delete it to run that cell again."
             raise FolderError(f"{file} is damaged, or is not ours ({error!r}). {fix}") from None

@@ -36,7 +36,7 @@ _BATCH_SIZE, _MAX_STEPS, _TOLERANCE = 5, 10_000, 0.01
 _TEST_SAMPLES, _CURVE_SAMPLES, _CURVE_POINTS = 75_000, 15_000, 25
 
 
-class Settings(NamedTuple):
+class TableSettings(NamedTuple):
     """The settings that all the cells in one folder share."""
 
     seed: int = 0
@@ -61,7 +61,7 @@ class SvmInstance(NamedTuple):
         return self.problem.squared_gradient_norm(x, self.test_set)
 
 
-def run_cell(cell: Cell, settings: Settings, mesh: Mesh | None) -> Result:
+def run_cell(cell: Cell, settings: TableSettings, mesh: Mesh | None) -> Result:
     figures, curve = (_run_quadratic if cell.spectrum else _run_svm)(cell, settings, mesh)
     figures["seconds"] /= settings.runs
     numbers = {name: value for name, value in figures.items() if name not in _LABELS}
@@ -78,14 +78,14 @@ def _keys(seed: int, *instance: int) -> jax.Array:
 
 
 def quadratic_instance(
-    n: int, spectrum: str, settings: Settings
+    n: int, spectrum: str, settings: TableSettings
 ) -> tuple[NoisyQuadratic, jax.Array]:
     """Returns an instance of the quadratic, and the key of its runs."""
     instance_key, runs_key, *_ = _keys(settings.seed, 1, n, SPECTRA.index(spectrum))
     return noisy_quadratic(instance_key, n, spectrum=list(map(float, spectrum.split()))), runs_key
 
 
-def _run_quadratic(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[dict, Curve]:
+def _run_quadratic(cell: Cell, settings: TableSettings, mesh: Mesh | None) -> tuple[dict, Curve]:
     assert cell.spectrum
     problem, runs_key = quadratic_instance(cell.n, cell.spectrum, settings)
     steps = harmonic_schedule(*((1e4, 1e4) if cell.method == "sgd-large-step" else (1e2, 1e3)))
@@ -109,14 +109,14 @@ def _run_quadratic(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[d
 
 
 @functools.lru_cache(maxsize=1)
-def svm_instance(n: int, settings: Settings) -> SvmInstance:
+def svm_instance(n: int, settings: TableSettings) -> SvmInstance:
     instance_key, runs_key, test_key, pilot_key = _keys(settings.seed, 2, n)
     problem = sigmoid_svm(instance_key, n, protocol=settings.svm_protocol)
     test_set = jax.jit(SigmoidSvm.sample, static_argnums=2)(problem, test_key, _TEST_SAMPLES)
     return SvmInstance(problem, test_set, problem.estimate_constants(pilot_key, test_set), runs_key)
 
 
-def _run_svm(cell: Cell, settings: Settings, mesh: Mesh | None) -> tuple[dict, Curve]:
+def _run_svm(cell: Cell, settings: TableSettings, mesh: Mesh | None) -> tuple[dict, Curve]:
     assert cell.budget
     instance = svm_instance(cell.n, settings)
     step_size = float(instance.constants.step_size(cell.budget))

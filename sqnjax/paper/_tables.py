@@ -31,7 +31,7 @@ class Cell(NamedTuple):
         return self.spectrum is None, self.spectrum or "", self.n, self.budget or 0, method
 
 
-class Table(NamedTuple):
+class PaperTable(NamedTuple):
     name: str
     title: str
     sizes: tuple[int, ...]
@@ -58,7 +58,7 @@ class Table(NamedTuple):
 
 
 TABLES = (
-    Table(
+    PaperTable(
         "table1",
         "Table 1: the noisy quadratic, ‖∇f‖ at the last iterate",
         sizes=(500, 1000, 5000),
@@ -67,7 +67,7 @@ TABLES = (
         figures=("sfo_calls", "mean", "variance", "seconds"),
         extras=("median", "converged", "diverged", "compile_seconds"),
     ),
-    Table(
+    PaperTable(
         "table2",
         "Table 2: the sigmoid SVM, ‖∇f‖² at the random iterate",
         sizes=(500, 1000, 2000),
@@ -76,7 +76,7 @@ TABLES = (
         figures=("mean", "variance", "error_percent", "seconds"),
         extras=("median", "majority_error_percent", "diverged", "sfo_calls", "compile_seconds"),
     ),
-    Table(
+    PaperTable(
         "table3",
         "Table 3: the share of RSCBB's curvature updates that are BB steps",
         sizes=(500, 1000, 2000),
@@ -89,7 +89,7 @@ TABLES = (
 
 
 def select_cells(
-    tables: Sequence[Table], sizes: Sequence[int], budgets: Sequence[int]
+    tables: Sequence[PaperTable], sizes: Sequence[int], budgets: Sequence[int]
 ) -> list[Cell]:
     """Returns the cells to run. A size that only some of the tables have goes only to those."""
     known = {n for table in tables for n in table.sizes}

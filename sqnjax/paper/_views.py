@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from sqnjax.display import _tables
 from sqnjax.paper._protocols import Result
-from sqnjax.paper._tables import Cell, Table
+from sqnjax.paper._tables import Cell, PaperTable
 
 Results = Mapping[Cell, Result]
 
@@ -19,11 +19,11 @@ _HEADINGS = {
 _NOTES = ("median", "majority_error_percent", "diverged")
 
 
-def cells_of(table: Table, results: Results) -> list[Cell]:
+def cells_of(table: PaperTable, results: Results) -> list[Cell]:
     return sorted((cell for cell in results if cell.method in table.methods), key=Cell.order)
 
 
-def as_csv(table: Table, results: Results) -> str:
+def as_csv(table: PaperTable, results: Results) -> str:
     rows = []
     for cell in cells_of(table, results):
         figures = [results[cell].figures.get(name) for name in table.figures + table.extras]
@@ -35,7 +35,7 @@ def as_csv(table: Table, results: Results) -> str:
 
 
 def side_by_side(
-    table: Table, results: Results, omit: tuple[str, ...] = ()
+    table: PaperTable, results: Results, omit: tuple[str, ...] = ()
 ) -> tuple[list[str], list[list[str]]]:
     """Returns the headings and the rows, as text. Each figure is followed by the paper's."""
     figures = [name for name in table.figures if name not in omit]

@@ -134,7 +134,7 @@ class Driver:
             jax.block_until_ready(history)
         return runs._replace(history=history, last_record=last)
 
-    def selected(self, runs: Run) -> tuple[_loop.Point, jax.Array]:
+    def selected(self, runs: Run) -> tuple[_loop.Position, jax.Array]:
         return self._call(_lanes.select, (self.trainer.task,), runs, None)
 
     def placed(self, runs: Run) -> Run:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from sqnjax.runs._plan import Plan
+from sqnjax.runs._plan import RunPlan
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask
 from sqnjax.runtime import _programs, _unstable
 from sqnjax.runtime._traced import Places, Traced, traces_in
@@ -58,7 +58,7 @@ class OneOfAFamily(NamedTuple):
     relatives: Callable[[], Iterable[Any]]
     families: list[Family]  # The families found so far, which all the settings share.
 
-    def traced(self, plan: Plan, task: TracedTask) -> TracedOptimizer:
+    def traced(self, plan: RunPlan, task: TracedTask) -> TracedOptimizer:
         own = TracedOptimizer.of(plan, task, self.build())
         if _programs.is_jit_disabled():
             return own

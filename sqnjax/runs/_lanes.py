@@ -87,10 +87,10 @@ def advance(
     return runs._replace(point=runs.point._replace(training=None)), report
 
 
-def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Point, jax.Array]:
+def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Position, jax.Array]:
     """Returns each run at the candidate with the least score, and that score."""
 
-    def best(run: Run) -> tuple[_loop.Point, jax.Array]:
+    def best(run: Run) -> tuple[_loop.Position, jax.Array]:
         point, candidates, score = run.point, run.candidates, task.score
         assert score is not None
         if candidates is None:

@@ -33,7 +33,7 @@ _LASTING_FAILURE = 20
 _LARGE_EVALUATION_BYTES = 2**17
 
 
-class Point(NamedTuple):
+class Position(NamedTuple):
     """Where a run is, and what it has spent."""
 
     params: PyTree
@@ -58,7 +58,7 @@ class Run(NamedTuple):
     attempt: jax.Array
     # The steps whose iterates compete for the output. The run ends at the last of them.
     candidate_steps: jax.Array
-    point: Point
+    point: Position
     states: States
     candidates: PyTree | None
     history: History | None
@@ -71,7 +71,7 @@ def start_model(task: TracedTask, key_data: Any, attempt: Any, candidate_steps: 
     zero, calls = jnp.int32(0), jnp.zeros((), int)
     status = _status(task, params, zero, zero, candidate_steps.max())
     candidates = jax.vmap(lambda _: params)(candidate_steps) if len(candidate_steps) > 1 else None
-    point, history = Point(params, zero, calls, status, zero, []), None
+    point, history = Position(params, zero, calls, status, zero, []), None
     if task.measure is not None:
         traced = hasattr(task.measure, "result")
         shapes = task.measure.result if traced else task.measure(params, model_state)
@@ -167,8 +167,8 @@ class _Carry(NamedTuple):
     # This is looked up a step ahead, or XLA could not vectorize the draws that use it.
     drawn: Randomness
     states: States
-    before: Point
-    after: Point
+    before: Position
+    after: Position
 
 
 def _steps_in_a_loop(trainer: Trainer, end: jax.Array, run: Run) -> Run:
@@ -224,8 +224,13 @@ def _randomness(task: TracedTask, keys: Keys, first: jax.Array, count: int) -> R
 
 
 def _step(
-    trainer: Trainer, drawn: Randomness, clock: jax.Array, point: Point, states: States, last: Any
-) -> tuple[Point, States]:
+    trainer: Trainer,
+    drawn: Randomness,
+    clock: jax.Array,
+    point: Position,
+    states: States,
+    last: Any,
+) -> tuple[Position, States]:
     step = trainer.step(drawn, clock, point.params, states)
     failed_losses = jnp.where(step.has_finite_loss, 0, point.failed_losses + 1)
     output, training = trainer.output(step.params, step.states), point.training
@@ -239,7 +244,9 @@ def _step(
     if training is not None:
         terms = jnp.stack([step.training, jnp.ones_like(step.training)])
         training += jnp.where(jnp.isfinite(step.training)[None], terms, 0)
-    after = Point(step.params, clock + 1, calls, status, failed_losses, counters, output, training)
+    after = Position(
+        step.params, clock + 1, calls, status, failed_losses, counters, output, training
+    )
     return after, step.states
 
 
@@ -251,7 +258,7 @@ def _status(task: TracedTask, params: PyTree, steps: Any, failed_losses: Any, la
 
 
 def _moved(
-    trainer: Trainer, run: Run, active: jax.Array, before: Point, after: Point, states: States
+    trainer: Trainer, run: Run, active: jax.Array, before: Position, after: Position, states: States
 ) -> Run:
     """Returns the run after a step. A step past the budget is undone, as is one that diverged."""
     last_finite = after._replace(
@@ -273,5 +280,5 @@ def _clock(run: Run) -> jax.Array:
     return max_over_lanes(run.point.steps)
 
 
-def _any_running(point: Point) -> jax.Array:
+def _any_running(point: Position) -> jax.Array:
     return max_over_lanes(point.status == RUNNING)

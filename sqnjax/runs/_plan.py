@@ -15,8 +15,7 @@ from sqnjax.core._squares import MeanSquares
 from sqnjax.core._types import Loss, PyTree
 from sqnjax.data._slicing import count_rows, take
 from sqnjax.runs import _task
-from sqnjax.runs._batches import BatchSizes, plan_batches
-from sqnjax.runs._epochs import shuffled_rows
+from sqnjax.runs._batches import BatchSizes, plan_batches, shuffled_rows
 from sqnjax.runs._extras import first_state, next_state
 from sqnjax.runs._problem import Problem, prepared, sampled_gradient
 from sqnjax.runs._task import StatefulProblem, Task
@@ -79,7 +78,7 @@ class Counts(NamedTuple):
         return self.records_until(self.steps) + 1 + self.earlier_records
 
 
-class Plan(NamedTuple):
+class RunPlan(NamedTuple):
     """A problem, and how to run it. As a pytree, it holds the data."""
 
     problem: Problem | StatefulProblem
@@ -92,7 +91,7 @@ class Plan(NamedTuple):
     identity: Any = None
 
     @classmethod
-    def of(cls, task: Task) -> "Plan":
+    def of(cls, task: Task) -> "RunPlan":
         """Returns a task's plan. Its functions are sealed, so that they run as they are written."""
         problem = _task.problem_of(task)
         if isinstance(problem, Problem):

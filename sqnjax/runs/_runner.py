@@ -20,7 +20,7 @@ from sqnjax.runs._extras import require_optimizer
 from sqnjax.runs._families import OneOfAFamily
 from sqnjax.runs._launch import launch
 from sqnjax.runs._loop import Run
-from sqnjax.runs._plan import Counts, Plan
+from sqnjax.runs._plan import Counts, RunPlan
 from sqnjax.runs._problem import any_key, as_problem, prepared
 from sqnjax.runs._results import Runs
 from sqnjax.runs._selection import RandomIterate, count_attempts, draw_seeds
@@ -108,7 +108,9 @@ def run(
 
     def trace(prepare: Callable[[Any], Any]) -> Trainer:
         measure = None if metrics is None else Partial(of_params, prepare(metrics))
-        plan = _identified(Plan(prepared(problem, prepare), sizes, counts, measure, prepare(stop)))
+        plan = _identified(
+            RunPlan(prepared(problem, prepare), sizes, counts, measure, prepare(stop))
+        )
         task = TracedTask.of(plan)
         if isinstance(optimizer, OneOfAFamily):
             return Trainer(task, optimizer.traced(plan, task), calls, keeps_states=False)
@@ -131,7 +133,7 @@ def run(
     return runs
 
 
-def _identified(plan: Plan) -> Plan:
+def _identified(plan: RunPlan) -> RunPlan:
     """Returns the plan with the `Identity` of what its functions compute right now."""
     if is_library_code(plan):
         return plan._replace(identity="sqnjax's own functions")
@@ -139,7 +141,7 @@ def _identified(plan: Plan) -> Plan:
     return plan._replace(identity=without_mesh(lambda: Identity.of(_use_once, shapes, any_key())))
 
 
-def _use_once(plan: Plan, key: jax.Array) -> Any:
+def _use_once(plan: RunPlan, key: jax.Array) -> Any:
     problem: Any = plan.problem
     (params, _), batch = plan.start(key), problem.sample(key, plan.sizes.largest)
     outputs = [each(params, batch) for each in (problem.loss, problem.gradient) if each is not None]

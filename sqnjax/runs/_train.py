@@ -15,7 +15,7 @@ from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts, _loop
 from sqnjax.runs._extras import require_optimizer
 from sqnjax.runs._launch import launch
-from sqnjax.runs._plan import Plan
+from sqnjax.runs._plan import RunPlan
 from sqnjax.runs._selection import draw_seeds
 from sqnjax.runs._task import Task
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
@@ -63,7 +63,7 @@ def train(
         [30 30] [100 100]
     """
     require_optimizer(optimizer)
-    traced = TracedTask.of(plan := Plan.of(task))
+    traced = TracedTask.of(plan := RunPlan.of(task))
     until = task.steps if until is None else _checks.whole("until", until, least=0)
     if until > task.steps:
         raise ValueError(f"until is {until}, past the task's {task.steps} steps. Raise task.steps.")

@@ -15,7 +15,7 @@ from sqnjax.core._types import PyTree
 from sqnjax.runs import _counts
 from sqnjax.runs._evaluation_point import evaluation_point, has_own_point, noting
 from sqnjax.runs._extras import first_state
-from sqnjax.runs._plan import Counts, Keys, Plan, Randomness, States
+from sqnjax.runs._plan import Counts, Keys, Randomness, RunPlan, States
 from sqnjax.runs._problem import any_key, require_repeatable
 from sqnjax.runtime import _programs, _unstable
 from sqnjax.runtime._identity import is_library_code
@@ -26,7 +26,7 @@ _COUNT = jax.ShapeDtypeStruct((), jnp.int32)
 
 
 class TracedTask(NamedTuple):
-    """The functions of a `Plan` that every optimizer shares. With `jit` off they are not traced."""
+    """The functions of a `RunPlan` that all optimizers share. With `jit` off, none is traced."""
 
     counts: Counts
     start: Traced
@@ -39,7 +39,7 @@ class TracedTask(NamedTuple):
     has_cheap_batches: bool = False
 
     @classmethod
-    def of(cls, plan: Plan) -> "TracedTask":
+    def of(cls, plan: RunPlan) -> "TracedTask":
         if not _programs.is_jit_disabled():
             return traced_for_any_numbers(_trace_task, plan, remember=plan.identity is not None)
         parts: Any = plan.start, plan.randomness, plan.draw, plan.gradient, plan.has_converged
@@ -47,7 +47,7 @@ class TracedTask(NamedTuple):
         return cls(plan.counts, *parts)
 
 
-def _trace_task(plan: Plan) -> TracedTask:
+def _trace_task(plan: RunPlan) -> TracedTask:
     key: Any = any_key()
     if getattr(plan.problem, "data", None) is None:
         require_repeatable(plan.problem.sample, plan.sizes.largest)
@@ -76,7 +76,7 @@ class TracedOptimizer(NamedTuple):
     output: Traced | None = None
 
     @classmethod
-    def of(cls, plan: Plan, task: TracedTask, optimizer: Any) -> "TracedOptimizer":
+    def of(cls, plan: RunPlan, task: TracedTask, optimizer: Any) -> "TracedOptimizer":
         if _programs.is_jit_disabled():
             parts = plan.start_optimizer, plan.update
             plain: Any = [functools.partial(each, optimizer) for each in parts]
@@ -90,7 +90,7 @@ class TracedOptimizer(NamedTuple):
         return traced_for_any_numbers(_trace_optimizer, plan, codes, as_written, remember=False)
 
 
-def _trace_optimizer(plan: Plan, codes: list[Any], optimizer: Any) -> TracedOptimizer:
+def _trace_optimizer(plan: RunPlan, codes: list[Any], optimizer: Any) -> TracedOptimizer:
     optimizer = optimizer.function if isinstance(optimizer, Sealed) else optimizer
     (params, model_state), drawn, (batch, _), (extras, *_) = (each.result for each in codes)
 
@@ -115,7 +115,7 @@ def _output_of(optimizer: Any, is_noted: bool) -> Any:
     return functools.partial(evaluation_point, functools.partial(first_state, optimizer), is_noted)
 
 
-class Step(NamedTuple):
+class TrainingStep(NamedTuple):
     params: PyTree
     states: States
     sfo_calls: jax.Array
@@ -134,7 +134,9 @@ class Trainer(NamedTuple):
     # Whether each lane has its own values of the optimizer's varying numbers.
     by_lane: bool = False
 
-    def step(self, drawn: Randomness, count: jax.Array, params: PyTree, states: States) -> Step:
+    def step(
+        self, drawn: Randomness, count: jax.Array, params: PyTree, states: States
+    ) -> TrainingStep:
         batch, size = self.task.draw(drawn, count)
         if self.task.has_cheap_batches and find_diagnostics(states.optimizer):
             # Otherwise XLA would draw the batch again for a pair.
@@ -152,7 +154,7 @@ class Trainer(NamedTuple):
         calls = _cost(states.optimizer, state, size, 1 + more)
         loss = jnp.asarray(extras.get("value", jnp.nan), float)
         training = jnp.stack([loss, size_of_gradient])
-        return Step(
+        return TrainingStep(
             moved, States(model_state, state), calls, has_finite_loss, has_diverged, training
         )
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from sqnjax.core._records import History, Status
 from sqnjax.core._types import PyTree
-from sqnjax.runs._loop import RUNNING, Point, Run
+from sqnjax.runs._loop import RUNNING, Position, Run
 from sqnjax.runs._plan import States
 from sqnjax.transforms._diagnostics import find_diagnostics
 
@@ -85,7 +85,7 @@ def as_runs(training: Training, length: Any) -> Run:
     goes_on = (training.status != Status.DIVERGED) & (steps < length)
     status, zero = xp.where(goes_on, np.int32(RUNNING), training.status), xp.zeros_like(steps)
     counters = find_diagnostics(training.optimizer_state)
-    point = Point(training.params, steps, training.sfo_calls, status, zero, counters)
+    point = Position(training.params, steps, training.sfo_calls, status, zero, counters)
     states, history = States(training.model_state, training.optimizer_state), training.history
     last_record = zero + (history.steps.shape[1] - 1)
     return Run(

@@ -14,17 +14,19 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jaxlib
 import numpy as np
 
 from sqnjax.core._sealing import Sealed
 from sqnjax.runtime import _unstable
-from sqnjax.runtime._compiling import quick_options
-from sqnjax.runtime._devices import count_cores
+from sqnjax.runtime._devices import count_cores, platform
 
 T = TypeVar("T")
 _KEPT_PROGRAMS = 64
 _TYPE = "shape", "dtype", "weak_type"
 _NUMPY, _NUMBERS = (np.ndarray, np.generic), (float, jax.ShapeDtypeStruct, jax.Array)
+
+LIGHT = 1e6  # A program with fewer operations takes no longer than the Python that calls it.
 
 
 def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
@@ -208,14 +210,16 @@ def shape_of(array: Any) -> jax.ShapeDtypeStruct:
     return jax.ShapeDtypeStruct(kind.shape, kind.dtype, weak_type=kind.weak_type)
 
 
-class _Program(NamedTuple):
+class _CachedProgram(NamedTuple):
     plain: Callable[[list[Any]], Any]
     jitted: Any
     quick: Any
     found: dict[Any, Any]  # The results of `analyse`, `remembered` and `compile_now`.
 
 
-def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[_Program, list]:
+def _program_and_numbers(
+    function: Callable[..., Any], arguments: Any
+) -> tuple[_CachedProgram, list]:
     static, numbers = split(arguments)
     # With the types in the key, the limit holds for data of ever new sizes too.
     types = tuple(tuple(getattr(x, name, None) for name in _TYPE) for x in numbers)
@@ -223,10 +227,26 @@ def _program_and_numbers(function: Callable[..., Any], arguments: Any) -> tuple[
 
 
 @functools.lru_cache(maxsize=_KEPT_PROGRAMS)
-def _program(function: Callable[..., Any], static: StaticPart, _: Any) -> _Program:
+def _program(function: Callable[..., Any], static: StaticPart, _: Any) -> _CachedProgram:
     def program(numbers: list[Any]) -> Any:
         return function(*static.joined(numbers))
 
     program.__name__ = function.__name__
     quick = jax.jit(program, compiler_options=quick_options())
-    return _Program(program, jax.jit(program), quick, {})
+    return _CachedProgram(program, jax.jit(program), quick, {})
+
+
+def quick_options() -> dict[str, Any]:
+    """Returns options with which XLA compiles for a CPU in about a third of the time.
+
+    Elementwise work and random draws then run up to a third slower, and matrix products no slower.
+    So they suit a program whose time goes to those products, or to the Python around it.
+    """
+    if platform() != "cpu":
+        return {}
+    options: dict[str, Any] = {}
+    if not jax.config.read("jax_disable_most_optimizations"):
+        options["xla_backend_optimization_level"] = 1
+    if jaxlib.__version__.startswith("0.10."):  # XLA refuses an option that it does not know.
+        options["xla_cpu_use_fusion_emitters"] = False
+    return options

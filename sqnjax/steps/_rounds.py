@@ -18,7 +18,7 @@ from sqnjax.steps._descent import Evaluate
 from sqnjax.steps._round_settings import Rounds
 
 
-class Batches(Protocol):
+class BatchSource(Protocol):
     """A pytree that holds the loss and its rows."""
 
     @property
@@ -42,7 +42,7 @@ class Outcome(NamedTuple):
 class Round(NamedTuple):
     settings: Rounds
     model: CurvatureModel
-    batches: Batches
+    batches: BatchSource
     key: Array  # The key's raw data. The steps so far are folded into it.
     steps: Array
     learning_rate: Array

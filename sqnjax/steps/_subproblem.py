@@ -15,7 +15,7 @@ _STEPS = 0.4 ** np.arange(8)
 _MOST_SOLVES = 200  # If the solves run out, the next step carries on from where they got to.
 
 
-class _Search(NamedTuple):
+class _FaceSearch(NamedTuple):
     x: Array
     change: Array  # The change in the model's value.
     face: Face
@@ -41,7 +41,7 @@ def minimize_model(
     def at(x: Array) -> Point:
         return constraints.point(x, point.value, point.smooth + product(x - point.x))
 
-    def iterate(old: _Search) -> _Search:
+    def iterate(old: _FaceSearch) -> _FaceSearch:
         slopes, box = at(old.x).smooth + old.face.tilt, old.face.box
         direction = finite_or_zero(-model.solve(slopes, old.free))
         reach = box.reach(old.x, direction)
@@ -58,14 +58,14 @@ def minimize_model(
         )
         return update_if(~arrived.any(), release, new)
 
-    def release(old: _Search) -> _Search:
+    def release(old: _FaceSearch) -> _FaceSearch:
         face = constraints.face(at(old.x))
         gained = old.change < old.checked * (1 + ULPS * xp.finfo(old.x.dtype).eps)
         going = gained & (~face.held & ~old.free).any()
         return old._replace(face=face, free=~face.held, checked=old.change, going=going)
 
     face, zero = constraints.face(point), xp.zeros_like(point.value)
-    first = _Search(point.x, zero, face, ~face.held, zero, xp.int32(0), xp.bool_(True))
+    first = _FaceSearch(point.x, zero, face, ~face.held, zero, xp.int32(0), xp.bool_(True))
     found = repeat_while(lambda now: now.going & (now.solves < _MOST_SOLVES), iterate, first)
     return found.x, -found.change
 

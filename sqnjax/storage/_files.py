@@ -9,9 +9,10 @@ import time
 import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import Any, BinaryIO, NamedTuple
 
 import filelock
+import numpy as np
 
 # `Path` folds the two slashes of a URL into one. A single letter is a drive on Windows.
 _URL = re.compile(r"[A-Za-z][\w+.:-]+:[/\\]")
@@ -140,3 +141,24 @@ def removed_if_unused(folder: Path, *own_files: str) -> Iterator[None]:
                 for each in made:
                     each.rmdir()
         raise
+
+
+class Saved(NamedTuple):
+    """Named arrays and a JSON description, for one `.npz` file that holds no pickle."""
+
+    about: dict[str, Any]
+    arrays: dict[str, np.ndarray]
+
+
+def write_arrays(path: Path, saved: Saved) -> None:
+    about = saved.about | {"names": list(saved.arrays)}
+    with replacing(path) as file:
+        np.savez(file, *saved.arrays.values(), about=json.dumps(about))
+
+
+def read_arrays(path: Path, newest_format: int) -> Saved:
+    """Returns a file's contents. If its format is newer, only the description is read."""
+    with path.open("rb") as opened, np.load(opened) as file:
+        about = json.loads(str(file["about"]))
+        names = about["names"] if about["format_version"] <= newest_format else []
+        return Saved(about, {name: file[f"arr_{index}"] for index, name in enumerate(names)})

@@ -12,10 +12,10 @@ from sqnjax.core import _checks
 from sqnjax.runs._task import Task
 from sqnjax.runtime import _devices, _processes, _unstable
 from sqnjax.studies._optimizers import Optimizer
-from sqnjax.studies._pairing import NamedTask, Pairing
-from sqnjax.studies._protocol import Protocol
 from sqnjax.studies._trials import COLUMNS, FIRST_TUNING_SEED
-from sqnjax.studies._tuning import Budget
+from sqnjax.studies.running._pairing import NamedTask, Pairing
+from sqnjax.studies.running._protocol import Protocol
+from sqnjax.studies.searching._tuning import Budget
 
 
 def checked_budget(trials: Any, tuning_seeds: Any, seeds: Any, alone: bool) -> Budget:

@@ -15,15 +15,15 @@ from jax.sharding import Mesh
 from sqnjax.runs._spreading import most_lanes
 from sqnjax.runtime import _devices, _signals, _threads
 from sqnjax.runtime._placement import Placement
-from sqnjax.studies import _index
-from sqnjax.studies._folder import Folder, InMemory
-from sqnjax.studies._pairing import Pairing
-from sqnjax.studies._progress import Progress
-from sqnjax.studies._reuse import Reuse
-from sqnjax.studies._rounds import Rounds
-from sqnjax.studies._scheduler import Scheduler, best_width
 from sqnjax.studies._trials import Aim, Record
-from sqnjax.studies._tuning import Budget, Search
+from sqnjax.studies.running import _index
+from sqnjax.studies.running._folder import Folder, InMemory
+from sqnjax.studies.running._pairing import Pairing
+from sqnjax.studies.running._progress import Progress
+from sqnjax.studies.running._reuse import Reuse
+from sqnjax.studies.running._scheduler import Scheduler, best_width
+from sqnjax.studies.searching._rounds import SearchRounds
+from sqnjax.studies.searching._tuning import Budget, Search
 
 _WIDTH_TOLERANCE = 4  # A chunk that is this many times too narrow or too wide loses little time.
 
@@ -72,7 +72,7 @@ class Call(NamedTuple):
         *,
         deadline: float = math.inf,
         for_timing: Sequence[Search] = (),
-    ) -> Rounds:
+    ) -> SearchRounds:
         """Tunes and confirms the searches. Those `for_timing` run too, but are not reported."""
         spaces = {each.pairing.optimizer.name: each.pairing.optimizer.space for each in searches}
 
@@ -82,7 +82,7 @@ class Call(NamedTuple):
                 setting = spaces[record["optimizer"]].from_labels(record["setting"])
                 self.callback(self.aim.row(record, setting))
 
-        scheduler.finished, rounds = finished, Rounds(searches, scheduler, shown)
+        scheduler.finished, rounds = finished, SearchRounds(searches, scheduler, shown)
         shown.expect([(each.most_runs, each.length) for each in (*searches, *for_timing)])
         with contextlib.ExitStack() as stack:
             if isinstance(self.store, Folder):
@@ -92,7 +92,7 @@ class Call(NamedTuple):
         return rounds
 
     def keep(
-        self, described: _index.Call, machine: dict[str, Any], records: Sequence[Record] = ()
+        self, described: _index.CallRecord, machine: dict[str, Any], records: Sequence[Record] = ()
     ) -> None:
         """Notes the finished call in the store, with any trials that it did not run itself."""
         try:

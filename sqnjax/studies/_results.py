@@ -12,12 +12,15 @@ from sqnjax.core._records import Status
 from sqnjax.core._warnings import warn
 from sqnjax.display._tables import as_html_table, as_text
 from sqnjax.runs._training import Training
-from sqnjax.studies import _index, _leaderboard, _slips, _verdict, _views
-from sqnjax.studies._curves import COSTS
-from sqnjax.studies._folder import Folder
-from sqnjax.studies._outcomes import UNLIKE_CHUNKS, Outcomes
+from sqnjax.studies import _slips
 from sqnjax.studies._spaces import value_of
 from sqnjax.studies._trials import TRAINING, Aim, Record, TrialId
+from sqnjax.studies.judging import _leaderboard, _verdict
+from sqnjax.studies.judging._curves import COSTS
+from sqnjax.studies.judging._outcomes import UNLIKE_CHUNKS, Outcomes
+from sqnjax.studies.reporting import _views
+from sqnjax.studies.running import _index
+from sqnjax.studies.running._folder import Folder
 
 # This attribute holds the user's functions, so it is left out of pickles.
 _RETRAININGS = "_retrainings"
@@ -178,7 +181,7 @@ class Study:
         """
         from matplotlib import pyplot
 
-        from sqnjax.studies._figures import curves
+        from sqnjax.studies.reporting._figures import curves
 
         if training not in (None, *TRAINING):
             raise ValueError(f"training is {training!r}. Pass one of {TRAINING}, or use reporting.")
@@ -195,7 +198,7 @@ class Study:
         Returns:
             The path of the page.
         """
-        from sqnjax.studies._report import write_report
+        from sqnjax.studies.reporting._report import write_report
 
         return write_report(self._outcomes.finished(), self.verdict, folder, baseline)
 

@@ -18,17 +18,18 @@ from sqnjax.runs._selection import RandomIterate
 from sqnjax.runs._task import Task
 from sqnjax.runs._train import train
 from sqnjax.runs._training import Training
-from sqnjax.studies import _index, _slips
+from sqnjax.studies import _slips
 from sqnjax.studies._arguments import checked_budget, checked_pairings, checked_workers
 from sqnjax.studies._call import Call, begun
-from sqnjax.studies._folder import Folder, InMemory
 from sqnjax.studies._optimizers import read_optimizers
-from sqnjax.studies._protocol import Protocol
 from sqnjax.studies._results import Study, gathered, with_retraining
-from sqnjax.studies._rounds import Rounds
-from sqnjax.studies._scheduler import Scheduler
 from sqnjax.studies._trials import Aim
-from sqnjax.studies._tuning import Search
+from sqnjax.studies.running import _index
+from sqnjax.studies.running._folder import Folder, InMemory
+from sqnjax.studies.running._protocol import Protocol
+from sqnjax.studies.running._scheduler import Scheduler
+from sqnjax.studies.searching._rounds import SearchRounds
+from sqnjax.studies.searching._tuning import Search
 
 
 def study(
@@ -121,7 +122,7 @@ def study(
             return _concluded(rounds, searches, scheduler)
 
 
-def _concluded(rounds: Rounds, searches: list[Search], scheduler: Scheduler) -> Study:
+def _concluded(rounds: SearchRounds, searches: list[Search], scheduler: Scheduler) -> Study:
     store, call = scheduler.store, rounds.described()
     for task, own in itertools.groupby(call["searches"], lambda each: each["task"]):
         runs = (store.records[each] for each in sorted(_index.trials_of(list(own))))

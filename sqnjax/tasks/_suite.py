@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from sqnjax.runs._task import Task
-from sqnjax.studies._leaderboard import HELD_OUT
+from sqnjax.studies.judging._leaderboard import HELD_OUT
 from sqnjax.tasks import _fields, _generative, _images, _paper, _regression, _sequences
 
 VERSION = 1

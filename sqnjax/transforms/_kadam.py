@@ -128,7 +128,7 @@ def scale_by_kadam(
         Lin et al., Understanding and Improving Shampoo and SOAP via Kullback-Leibler
         Minimization, 2025.
     """
-    settings = _kadam_rule.Settings(
+    settings = _kadam_rule.KadamSettings(
         _checks.decay("b1", b1),
         _checks.decay("b2", b2),
         _checks.positive("eps", eps, or_zero=True),
@@ -204,7 +204,7 @@ def _init(axes: Any, limits: SizeLimits, mu_dtype: Any, params: PyTree) -> Kadam
 def _update(
     axes: Any,
     limits: SizeLimits,
-    settings: _kadam_rule.Settings,
+    settings: _kadam_rule.KadamSettings,
     updates: PyTree,
     state: KadamState,
     params: PyTree = None,
@@ -221,7 +221,7 @@ def _update(
         raise ValueError("The state is of other axes or another max_factor_size. Call init again.")
 
     def step(
-        settings: _kadam_rule.Settings, updates: PyTree, old: KadamState, weights: Any
+        settings: _kadam_rule.KadamSettings, updates: PyTree, old: KadamState, weights: Any
     ) -> tuple[PyTree, KadamState]:
         trees = updates, old.mu, old.nu
         (directions, mu, nu), factors = _kadam_rule.step(

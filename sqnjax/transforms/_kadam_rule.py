@@ -40,7 +40,7 @@ _RECENT_DECAY, _USUAL_DECAY, _FAR_SMALLER = 0.5, 0.95, 0.15
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True)
-class Settings:
+class KadamSettings:
     b1: Any
     b2: Any
     eps: Any
@@ -56,7 +56,7 @@ class StackState(NamedTuple):
     usual: jax.Array  # The same average over some twenty gradients.
 
 
-class _Leaf(NamedTuple):
+class _AdamLeaf(NamedTuple):
     update: jax.Array  # This is the gradient before a step, and the direction after it.
     mu: jax.Array
     nu: jax.Array
@@ -86,7 +86,7 @@ def fresh_factors(stacks: Stacking, dtype: Any, max_size: int | None) -> dict[st
 
 def step(
     stacks: Stacking,
-    settings: Settings,
+    settings: KadamSettings,
     count: jax.Array,
     trees: tuple[PyTree, ...],
     factors: Any,
@@ -95,7 +95,7 @@ def step(
     """Maps the trees (gradient, mu, nu) to (direction, mu, nu), and returns the new factors too."""
     dtype, gradients = _trees.real_dtype(trees[2]), jax.tree.leaves(trees[0])
     settings = jax.tree.map(lambda number: jnp.asarray(number, dtype), settings)
-    leaves = [_Leaf(*each) for each in zip(*map(jax.tree.leaves, trees), strict=True)]
+    leaves = [_AdamLeaf(*each) for each in zip(*map(jax.tree.leaves, trees), strict=True)]
     members = {name: group.members for name, group in stacks.groups.items()}
     matrices = [index for indices in members.values() for index in indices]
     others = [index for index in range(len(leaves)) if index not in matrices]
@@ -122,7 +122,7 @@ def step(
             _, mu, nu = averaged[index]
             if index in active:
                 direction = _active_bounds.with_own_direction(active[index], mu, direction)
-            new[index] = _Leaf(direction, *_trees.from_real((mu, nu), leaves[index][1:]))
+            new[index] = _AdamLeaf(direction, *_trees.from_real((mu, nu), leaves[index][1:]))
     new_trees = [
         jax.tree.unflatten(jax.tree.structure(tree), [new[x][place] for x in sorted(new)])
         for place, tree in enumerate(trees)
@@ -132,7 +132,7 @@ def step(
 
 def _stack_by_stack(
     stacks: Stacking,
-    settings: Settings,
+    settings: KadamSettings,
     count: jax.Array,
     means: dict[str, list[jax.Array]],
     given: _GradientsAndStates,
@@ -153,15 +153,17 @@ def _stack_by_stack(
     return jax.lax.platform_dependent(cpu=one_by_one, default=together) if large else together()
 
 
-def _adam(settings: Settings, count: jax.Array, dtype: Any, old: list[_Leaf]) -> list[_Leaf]:
+def _adam(
+    settings: KadamSettings, count: jax.Array, dtype: Any, old: list[_AdamLeaf]
+) -> list[_AdamLeaf]:
     gradients, mu, nu = ([_trees.to_real(leaf[place], dtype) for leaf in old] for place in range(3))
     adam = optax.scale_by_adam(**vars(settings))
     with jax.numpy_dtype_promotion("standard"):
         directions, state = adam.update(gradients, optax.ScaleByAdamState(count, mu, nu))
-    return _trees.from_real(list(map(_Leaf, directions, state.mu, state.nu)), old)
+    return _trees.from_real(list(map(_AdamLeaf, directions, state.mu, state.nu)), old)
 
 
-def _momentum_decay(settings: Settings, count: jax.Array) -> jax.Array:
+def _momentum_decay(settings: KadamSettings, count: jax.Array) -> jax.Array:
     """Returns β₁(t) = b1 ^ max(√(100 / (t + 10)), 0.35), for step t = 1, 2, …
 
     Noisy tasks want a short memory and smooth ones a long one. One that grows serves both.
@@ -170,18 +172,18 @@ def _momentum_decay(settings: Settings, count: jax.Array) -> jax.Array:
     return settings.b1 ** jnp.maximum(pace, _LEAST_FORGETTING)
 
 
-def _averaged(settings: Settings, count: jax.Array, old: _Leaf) -> _Leaf:
+def _averaged(settings: KadamSettings, count: jax.Array, old: _AdamLeaf) -> _AdamLeaf:
     """Returns a matrix's leaf with its new `mu` and `nu`, which are in their real form."""
     b1, b2 = _momentum_decay(settings, count), settings.b2
     gradient, mu, nu = _trees.to_real(old, b1.dtype)
     gradient = safe_to_square(gradient)
     nu = b2 * nu + (1 - b2) * gradient**2
-    return _Leaf(old.update, _momentum(b1, gradient, mu, nu), nu)
+    return _AdamLeaf(old.update, _momentum(b1, gradient, mu, nu), nu)
 
 
 def _whitened(
     stacks: Stacking,
-    settings: Settings,
+    settings: KadamSettings,
     count: jax.Array,
     means: dict[str, list[jax.Array]],
     given: _GradientsAndStates,
@@ -239,7 +241,7 @@ def _with_size(count: jax.Array, gradient: jax.Array, old: StackState) -> StackS
 
 
 def _direction(
-    settings: Settings, momentum: jax.Array, rows: np.ndarray, state: StackState
+    settings: KadamSettings, momentum: jax.Array, rows: np.ndarray, state: StackState
 ) -> tuple[jax.Array, StackState]:
     moves, limits = momentum != 0, jnp.finfo(momentum.dtype)
     whitened = state.factors.whitened(momentum)
@@ -262,7 +264,7 @@ def _direction(
 
 
 def _step_size(
-    settings: Settings, momentum: jax.Array, entries: jax.Array, state: StackState
+    settings: KadamSettings, momentum: jax.Array, entries: jax.Array, state: StackState
 ) -> jax.Array:
     """Returns the step's root mean square, over the entries that move."""
     size, tiny = jnp.asarray(_STEP_SIZE, momentum.dtype), jnp.finfo(momentum.dtype).tiny

@@ -32,7 +32,7 @@ _LARGEST_GAIN = 4.0
 _ROUND_OFF = 1e-4
 
 
-class _Moments(NamedTuple):
+class _AdamMoments(NamedTuple):
     """Adam's averages for all the matrices of one shape, in the bases of their factors."""
 
     mean: jax.Array
@@ -44,7 +44,7 @@ class KroneckerState(NamedTuple):
     """The state of `scale_by_kronecker`."""
 
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
-    moments: dict[str, _Moments]  # The keys are the matrices' shapes, such as "48x192".
+    moments: dict[str, _AdamMoments]  # The keys are the matrices' shapes, such as "48x192".
 
 
 def kronecker(
@@ -146,8 +146,8 @@ class _Rates(NamedTuple):
 def _init(axes: Any, limits: allocation.SizeLimits, params: PyTree) -> KroneckerState:
     _trees.require_inexact(params)
 
-    def start(zeros: jax.Array, factors: Factors) -> _Moments:
-        return _Moments(zeros, jnp.zeros_like(zeros), factors)
+    def start(zeros: jax.Array, factors: Factors) -> _AdamMoments:
+        return _AdamMoments(zeros, jnp.zeros_like(zeros), factors)
 
     moments = allocation.allocate(start, Stacking(params, axes), params, limits)
     return varying_like(KroneckerState(jnp.zeros((), jnp.int32), moments), params)
@@ -210,13 +210,17 @@ def _read(stack: jax.Array, factors: Factors) -> _Gradient:
     return _Gradient(factors.into_bases(stack), mean_square(stack))
 
 
-def _averaged(rates: _Rates, finite: jax.Array, gradient: jax.Array, old: _Moments) -> _Moments:
+def _averaged(
+    rates: _Rates, finite: jax.Array, gradient: jax.Array, old: _AdamMoments
+) -> _AdamMoments:
     mean = jnp.where(finite, rates.b1 * old.mean + (1 - rates.b1) * gradient, old.mean)
     squares = jnp.where(finite, rates.b2 * old.squares + (1 - rates.b2) * gradient**2, old.squares)
-    return _Moments(mean, squares, old.factors)
+    return _AdamMoments(mean, squares, old.factors)
 
 
-def _direction(rates: _Rates, steps: jax.Array, gradient: _Gradient, new: _Moments) -> jax.Array:
+def _direction(
+    rates: _Rates, steps: jax.Array, gradient: _Gradient, new: _AdamMoments
+) -> jax.Array:
     share = jnp.minimum(_NEWEST_SHARE * (1 - rates.b1), 1)
     momentum = (new.mean + share * (gradient.in_bases - new.mean)) / (1 - rates.b1**steps)
     # The square of a smaller eps would underflow.
@@ -236,20 +240,20 @@ def _learned(
     count: jax.Array,
     finite: jax.Array,
     gradients: dict[str, _Gradient],
-    moments: dict[str, _Moments],
-) -> dict[str, _Moments]:
+    moments: dict[str, _AdamMoments],
+) -> dict[str, _AdamMoments]:
     """Feeds the factors and turns their bases, if either is due."""
     is_early, dtype = count < _EARLY_STEPS, _trees.real_dtype(gradients)
     early_decay = jnp.minimum(_FACTOR_DECAY, 1 - 1 / (count + 1).astype(dtype))
     decay = jnp.where(is_early, early_decay, _FACTOR_DECAY**_FEED_EVERY)
 
-    def feed(moments: dict[str, _Moments]) -> dict[str, _Moments]:
+    def feed(moments: dict[str, _AdamMoments]) -> dict[str, _AdamMoments]:
         return {
             name: each._replace(factors=each.factors.fed(*gradients[name], decay))
             for name, each in moments.items()
         }
 
-    def turn(moments: dict[str, _Moments]) -> dict[str, _Moments]:
+    def turn(moments: dict[str, _AdamMoments]) -> dict[str, _AdamMoments]:
         return {name: _turned(each) for name, each in moments.items()}
 
     for change, period in (feed, _FEED_EVERY), (turn, _TURN_EVERY):
@@ -257,6 +261,6 @@ def _learned(
     return moments
 
 
-def _turned(moments: _Moments) -> _Moments:
+def _turned(moments: _AdamMoments) -> _AdamMoments:
     factors, turn = moments.factors.turned()
-    return _Moments(turn.rotated(moments.mean), turn.reordered(moments.squares), factors)
+    return _AdamMoments(turn.rotated(moments.mean), turn.reordered(moments.squares), factors)

@@ -16,7 +16,7 @@ from typer.testing import CliRunner
 
 import sqnjax
 from sqnjax import cli
-from sqnjax.benchmarking import _entries
+from sqnjax.benchmarking import _benchmark
 from sqnjax.studies._call import Call
 from sqnjax.tasks._suite import MEMBERS, QUICK
 from tests.studies.support import regression, sgd
@@ -226,7 +226,7 @@ def test_no_speedup_is_claimed_where_longer_runs_do_not_help():
     ],
 )
 def test_each_kind_of_entry(entry, is_tuned, steps):
-    (read,) = _entries.read_newcomers({"mine": entry}, {})
+    (read,) = _benchmark.read_newcomers({"mine": entry}, {})
     assert bool(read.space.free) == is_tuned
     tx = read.build({"learning_rate": 3.0} if is_tuned else {}, 3)
     found = jax.lax.scan(lambda s, g: tx.update(g, s)[::-1], tx.init(0.0), -np.ones(3))[1]
@@ -234,7 +234,7 @@ def test_each_kind_of_entry(entry, is_tuned, steps):
 
 
 def test_quick_runs_some_of_the_tasks():
-    assert list(_entries.read_tasks(None, quick=True)) == list(QUICK)
+    assert list(_benchmark.read_tasks(None, quick=True)) == list(QUICK)
 
 
 @pytest.mark.parametrize(

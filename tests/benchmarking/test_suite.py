@@ -10,9 +10,9 @@ import pytest
 
 import sqnjax
 from sqnjax.benchmarking import _evidence, _stored
-from sqnjax.studies._leaderboard import HELD_OUT
 from sqnjax.studies._results import gathered
 from sqnjax.studies._trials import TrialId
+from sqnjax.studies.judging._leaderboard import HELD_OUT
 from sqnjax.tasks._suite import MEMBERS, QUICK
 
 RELEASED = Path(__file__).parent.parent / "released" / "suite-1.json"
@@ -23,7 +23,7 @@ SHAPED_KADAMW = {
 
 
 def stored_study(task):
-    stored, aim = _stored.Stored.read(task), {"metric": "validation", "maximize": False}
+    stored, aim = _stored.StoredTrials.read(task), {"metric": "validation", "maximize": False}
     index = {"aim": aim, "machines": [], "searches": stored.searches}
     return gathered(index, {TrialId.of(each): each for each in stored.trials})
 
@@ -69,7 +69,7 @@ def test_a_missing_extra_gets_the_command_that_installs_it(monkeypatch):
 def test_the_stored_trials_are_for_the_released_tasks():
     """Another test shows that today's tasks agree with the stored ones."""
     for name, released in json.loads(RELEASED.read_text()).items():
-        assert _evidence.is_same_task(released, _stored.Stored.read(name).task), name
+        assert _evidence.is_same_task(released, _stored.StoredTrials.read(name).task), name
 
 
 def test_the_stored_trials_are_small_whole_and_hold_no_seconds():

@@ -92,7 +92,7 @@ def test_the_committed_cells_give_the_whole_paper(reproduce, tmp_path, monkeypat
 
 def test_no_arguments_mean_a_quick_subset(reproduce, tmp_path, monkeypatch):
     monkeypatch.delattr(_reproduce, "run_cell")
-    monkeypatch.setattr("sqnjax.paper._report._plot", lambda *_: "")  # the test above has them
+    monkeypatch.setattr("sqnjax.paper._reproduce._plot", lambda *_: "")  # the test above has them
     printed = reproduce(shutil.copytree(COMMITTED, tmp_path / "out")).output
     assert "Cells: 18 at n = 500. Runs in each: 20." in printed
 
@@ -131,7 +131,7 @@ def test_a_finished_folder_prints_even_if_it_is_read_only(reproduce, out, monkey
     def refuse(*_):
         raise PermissionError("read-only")
 
-    monkeypatch.setattr(_folder.Folder, "write", refuse)  # the superuser ignores permissions
+    monkeypatch.setattr(_folder.ResultsFolder, "write", refuse)  # the superuser ignores permissions
     result = reproduce(out, *SAME)
     assert (result.exit_code, "rsdbfgs" in result.output) == (0, True)
     assert reproduce(out, *SAME, "--budget", "60").exit_code == 1

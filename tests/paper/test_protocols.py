@@ -2,7 +2,7 @@
 
 import pytest
 
-from sqnjax.paper._protocols import Settings, run_cell
+from sqnjax.paper._protocols import TableSettings, run_cell
 from sqnjax.paper._tables import QUADRATIC_METHODS, SPECTRA, SVM_METHODS, TABLES, Cell, select_cells
 
 
@@ -10,7 +10,7 @@ from sqnjax.paper._tables import QUADRATIC_METHODS, SPECTRA, SVM_METHODS, TABLES
 def test_table_1(method):
     for spectrum in SPECTRA[:2]:
         cell = Cell(500, spectrum, None, method)
-        ours, paper = run_cell(cell, Settings(), None).figures, TABLES[0].published(cell)
+        ours, paper = run_cell(cell, TableSettings(), None).figures, TABLES[0].published(cell)
         assert ours["sfo_calls"] == pytest.approx(
             paper["sfo_calls"], rel=0.25 if method == "scbb" else 0.1
         )
@@ -22,7 +22,7 @@ def test_table_1(method):
 def test_table_2(monkeypatch):
     monkeypatch.setattr("sqnjax.paper._protocols._CURVE_SAMPLES", 100)  # only plots use them
     cells = [Cell(500, None, 2500, method) for method in SVM_METHODS]
-    rsg, rsdbfgs, rscbb = (run_cell(cell, Settings(), None).figures["mean"] for cell in cells)
+    rsg, rsdbfgs, rscbb = (run_cell(cell, TableSettings(), None).figures["mean"] for cell in cells)
     assert rsg > 3 * max(rsdbfgs, rscbb)
     assert 1 / 3 < rsdbfgs / TABLES[1].published(cells[1])["mean"] < 3
 

@@ -14,7 +14,7 @@ from scipy import stats
 
 import sqnjax
 from sqnjax import Status, Task, train
-from sqnjax.runs._epochs import shuffled_rows
+from sqnjax.runs._batches import shuffled_rows
 from sqnjax.runs._training import to_host
 from tests.studies.support import X, Y, error, regression
 from tests.support import noisy_mean

@@ -76,7 +76,9 @@ CHANGES = {
 
 def pretend_an_upgrade(monkeypatch):
     monkeypatch.setattr(jax, "__version__", "99.0")
-    monkeypatch.setattr("sqnjax.studies._pairing.digest_of", lambda x: digest_of(x) + "traced anew")
+    monkeypatch.setattr(
+        "sqnjax.studies.running._pairing.digest_of", lambda x: digest_of(x) + "traced anew"
+    )
 
 
 @pytest.mark.parametrize("upgraded", [False, True])

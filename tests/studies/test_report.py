@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import sqnjax
 from sqnjax.cli import _app
 from sqnjax.display import _tables
-from sqnjax.studies import _figures
+from sqnjax.studies.reporting import _figures
 from tests.studies.support import RATES, regression, sgd, short_study, small_study, task
 
 NAME = "=<script>$\\frac|_&日本"

@@ -291,7 +291,7 @@ class Slow(ThreadPoolExecutor):
     def submit(self, work):
         return super().submit(lambda: time.sleep(max(began + 3 - time.time(), 0)) or work())
 
-import sqnjax.studies._scheduler as scheduler
+import sqnjax.studies.running._scheduler as scheduler
 scheduler._MOST_LANES, began = 1, time.time()
 resource.setrlimit(resource.RLIMIT_NOFILE, (256, 256))
 libc = ctypes.CDLL(None)  # a handler that Python cannot see, as that of jax.distributed
@@ -306,7 +306,7 @@ print("alive")
 
 
 def test_a_lock_that_a_dead_machine_holds_is_reclaimed(tmp_path, monkeypatch):
-    monkeypatch.setattr("sqnjax.studies._chunk.Chunk.name", "the-only-one")
+    monkeypatch.setattr("sqnjax.studies.running._chunk.Chunk.name", "the-only-one")
     (tmp_path / "running").mkdir()
     (tmp_path / "study.json").write_text(
         json.dumps({"format_version": 1, "aim": {}, "searches": [], "machines": []})
@@ -375,7 +375,7 @@ def test_a_damaged_line_is_skipped_with_a_warning(damaged, tmp_path):
 
 
 def test_a_damaged_save_is_skipped_with_a_warning(tmp_path, monkeypatch):
-    monkeypatch.setattr("sqnjax.studies._chunk.Chunk.name", "the-only-one")
+    monkeypatch.setattr("sqnjax.studies.running._chunk.Chunk.name", "the-only-one")
     short_study(regression(), {"b": optax.sgd(0.2)}, seeds=1, folder=tmp_path)
     (tmp_path / "running/the-only-one.npz").write_bytes(b"PK\x03\x04 and no more")
     with pytest.warns(RuntimeWarning, match="save .* is damaged"):

@@ -10,9 +10,9 @@ import pytest
 
 import sqnjax
 from experiments.benchmarks.studies import coverage
-from sqnjax.studies._curves import Curves
-from sqnjax.studies._speedups import Race, RaceByLengths
-from sqnjax.studies._statistics import performance_ratios, profile_scores
+from sqnjax.studies.judging._curves import Curves
+from sqnjax.studies.judging._speedups import Race, RaceByLengths
+from sqnjax.studies.judging._statistics import performance_ratios, profile_scores
 from tests.studies.support import small_study
 
 BOWL = sqnjax.Problem(

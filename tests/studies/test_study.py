@@ -14,8 +14,8 @@ from scipy import stats
 
 import sqnjax
 from sqnjax import LogRange, Range, Status
-from sqnjax.studies._search import next_settings
 from sqnjax.studies._spaces import Space
+from sqnjax.studies.searching._search import next_settings
 from tests.studies.support import KEY, RATES, sgd, small_study, task, without_seconds
 
 
@@ -156,7 +156,7 @@ def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path):
 
 
 def test_progress_tells_the_time_left(capsys, monkeypatch):
-    monkeypatch.setattr("sqnjax.studies._progress._SECONDS_BETWEEN_LINES", 0)
+    monkeypatch.setattr("sqnjax.studies.running._progress._SECONDS_BETWEEN_LINES", 0)
     small_study(progress=True)
     said = capsys.readouterr().err
     assert (

@@ -16,7 +16,7 @@ from optax import sgd
 import sqnjax
 from experiments.benchmarks.studies import coverage
 from sqnjax import LogRange, Range, Status, Study
-from sqnjax.studies._curves import Curves
+from sqnjax.studies.judging._curves import Curves
 from tests.studies.support import KEY, X, Y, error, regression, short_study, without_seconds
 
 
@@ -163,7 +163,7 @@ def test_seconds_are_compared_only_between_like_chunks_on_like_devices(tmp_path,
     short_study(regression(), {"a": sgd(0.01)}, folder=tmp_path, seeds=4)
     short_study(regression(), {"like": sgd(0.01)}, folder=tmp_path, seeds=6)
     short_study(regression(), {"alone": sgd(0.01)}, folder=tmp_path, time_alone=True)
-    monkeypatch.setattr("sqnjax.studies._chunk.describe_device", lambda _: "another")
+    monkeypatch.setattr("sqnjax.studies.running._chunk.describe_device", lambda _: "another")
     short_study(regression(), {"elsewhere": sgd(0.01)}, folder=tmp_path, seeds=4)
     rows = (found := Study.load(tmp_path)).against("a")
     assert [math.isnan(each["speedup_seconds"]) for each in rows] == [False, True, True]
@@ -236,8 +236,8 @@ def test_a_search_that_another_method_finished_stays_finished(tmp_path, monkeypa
 
     entry, ran = {"a": (sgd, {"learning_rate": LogRange(1e-3, 10)})}, []
     with monkeypatch.context() as patch:
-        patch.setattr("sqnjax.studies._tuning.next_settings", old_way)
-        patch.setattr("sqnjax.studies._tuning.METHOD", "")
+        patch.setattr("sqnjax.studies.searching._tuning.next_settings", old_way)
+        patch.setattr("sqnjax.studies.searching._tuning.METHOD", "")
         old = short_study(regression(), entry, trials=10, folder=tmp_path)
     again = short_study(regression(), entry, trials=10, folder=tmp_path, callback=ran.append)
     assert (again.trials, ran) == (old.trials, [])

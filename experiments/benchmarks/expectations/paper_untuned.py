@@ -10,7 +10,7 @@ import sqnjax
 from experiments.harness.measuring import use_float64
 from experiments.harness.publishing import publish
 from experiments.harness.records import RESULTS
-from sqnjax.paper._protocols import Settings, quadratic_instance, svm_instance
+from sqnjax.paper._protocols import TableSettings, quadratic_instance, svm_instance
 from sqnjax.paper._tables import SPECTRA
 
 SEEDS, BUDGET = 5, 50_000
@@ -23,7 +23,7 @@ def saved(table: str, **cell: Any) -> list[dict[str, str]]:
 
 
 def quadratic_row(n: int, spectrum: str) -> dict[str, Any]:
-    problem, runs_key = quadratic_instance(n, spectrum, Settings())
+    problem, runs_key = quadratic_instance(n, spectrum, TableSettings())
     within = jax.jit(problem.within(0.01))
     fits = [
         sqnjax.minimize_expectation(
@@ -42,7 +42,7 @@ def quadratic_row(n: int, spectrum: str) -> dict[str, Any]:
 
 
 def svm_row(n: int, budget: int) -> dict[str, Any]:
-    instance = svm_instance(n, Settings())
+    instance = svm_instance(n, TableSettings())
     found = [
         sqnjax.minimize_expectation(instance.problem, key=key, max_sfo_calls=budget).params
         for key in jax.random.split(instance.runs_key, SEEDS)

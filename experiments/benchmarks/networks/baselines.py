@@ -14,11 +14,11 @@ from experiments.harness import records
 from sqnjax.benchmarking import _stored
 from sqnjax.benchmarking._baseline_trials import KEY
 from sqnjax.benchmarking._benchmark import TUNED_ON, ranked
-from sqnjax.studies import _index
 from sqnjax.studies._arguments import checked_optimizers
 from sqnjax.studies._call import Call, begun
-from sqnjax.studies._folder import Folder
 from sqnjax.studies._optimizers import read_optimizers
+from sqnjax.studies.running import _index
+from sqnjax.studies.running._folder import Folder
 from sqnjax.tasks._suite import MEMBERS
 
 STORED = Path(str(_stored.FOLDER))

@@ -12,8 +12,9 @@ from experiments.harness.publishing import publish, save_plot
 from sqnjax.benchmarking._baselines import REFERENCE
 from sqnjax.benchmarking._stored import timed
 from sqnjax.display._tables import Bold
-from sqnjax.studies import _leaderboard, _views
-from sqnjax.studies._outcomes import BY_LENGTHS, Outcomes
+from sqnjax.studies.judging import _leaderboard
+from sqnjax.studies.judging._outcomes import BY_LENGTHS, Outcomes
+from sqnjax.studies.reporting import _views
 
 
 def seconds_of_a_step(name: str, study: sqnjax.Study) -> dict[str, float]:

@@ -12,8 +12,8 @@ import sqnjax
 from experiments.harness import records
 from experiments.harness.publishing import publish
 from sqnjax.benchmarking._baselines import REFERENCE
-from sqnjax.studies import _leaderboard
-from sqnjax.studies._verdict import ends_better
+from sqnjax.studies.judging import _leaderboard
+from sqnjax.studies.judging._verdict import ends_better
 from sqnjax.tasks._suite import MEMBERS
 
 HELD_OUT = [name for name, each in MEMBERS.items() if _leaderboard.HELD_OUT in each.regimes]

@@ -8,7 +8,7 @@ import sqnjax
 from experiments.harness.measuring import use_float64
 from experiments.harness.publishing import publish
 from sqnjax.curvature import CurvatureModel, barzilai_borwein
-from sqnjax.paper._protocols import Settings, svm_instance
+from sqnjax.paper._protocols import TableSettings, svm_instance
 from sqnjax.paper._tables import TABLES, Cell
 
 CELLS = [(500, 2500), (500, 20000), (2000, 20000)]
@@ -36,7 +36,7 @@ READINGS: dict[str, tuple[Any, CurvatureModel]] = {
 
 
 def bb_percent(n: int, budget: int, protocol: Any, model: CurvatureModel) -> float:
-    instance = svm_instance(n, Settings(svm_protocol=protocol))
+    instance = svm_instance(n, TableSettings(svm_protocol=protocol))
     tx = sqnjax.quasi_newton(model, instance.constants.step_size(budget), cycle_length=5)
     options = {"num_runs": 20, "max_sfo_calls": budget, "output": sqnjax.RandomIterate()}
     counts = sqnjax.run(instance.problem, tx, key=instance.runs_key, **options).diagnostics

@@ -3,7 +3,7 @@
 import sqnjax
 from experiments.harness.measuring import use_float64
 from experiments.harness.publishing import publish
-from sqnjax.paper._protocols import OPTIMIZERS, Settings, svm_instance
+from sqnjax.paper._protocols import OPTIMIZERS, TableSettings, svm_instance
 from sqnjax.paper._tables import SVM_METHODS
 
 BUDGET, CANDIDATES, SAMPLES, RUNS = 2500, 5, 100, 40
@@ -24,7 +24,7 @@ OUTPUTS = {
 
 def main() -> None:
     use_float64()
-    instance, rows = svm_instance(500, Settings()), []
+    instance, rows = svm_instance(500, TableSettings()), []
     for name, (output, calls) in OUTPUTS.items():
         step = float(instance.constants.step_size(calls))
         comparison = sqnjax.compare(

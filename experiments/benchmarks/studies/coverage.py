@@ -8,9 +8,9 @@ import numpy as np
 
 import sqnjax
 from experiments.harness.publishing import publish
-from sqnjax.studies._curves import Curves
-from sqnjax.studies._speedups import Race, RaceByLengths, geometric_mean
-from sqnjax.studies._statistics import Interval, difference_interval, mean_interval
+from sqnjax.studies.judging._curves import Curves
+from sqnjax.studies.judging._speedups import Race, RaceByLengths, geometric_mean
+from sqnjax.studies.judging._statistics import Interval, difference_interval, mean_interval
 
 Simulation = Callable[[np.random.Generator, int], tuple[Interval, float]]
 

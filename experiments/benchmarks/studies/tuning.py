@@ -22,8 +22,8 @@ import sqnjax
 from experiments.harness import records
 from experiments.harness.publishing import publish
 from sqnjax.core._statistics import margin
-from sqnjax.studies._search import next_settings
 from sqnjax.studies._spaces import Space
+from sqnjax.studies.searching._search import next_settings
 
 Bounds = dict[str, tuple[float, float]]  # all are searched in their logarithm
 Objective = Callable[[dict[str, float]], float]

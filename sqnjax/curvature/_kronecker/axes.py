@@ -22,14 +22,14 @@ _WIDEST_LINE_WINDOW = 7
 _MOST_LAYERS = 128  # A longer leading axis is taken for a width, rather than a stack of layers.
 
 
-class _Leaf(NamedTuple):
+class _PathAndShape(NamedTuple):
     path: tuple[Any, ...]
     shape: Shape
 
 
 def axes_of(params: PyTree, given: Any = None) -> list[str]:
     """Returns the letters of each leaf. `given` is a prefix of `params`, or a function for one."""
-    leaves = [_Leaf(path, jnp.shape(x)) for path, x in jax.tree.leaves_with_path(params)]
+    leaves = [_PathAndShape(path, jnp.shape(x)) for path, x in jax.tree.leaves_with_path(params)]
     guesses = _guess(leaves, 0, {leaf.shape for leaf in leaves})
     told = _told(params, given)
     for leaf, axes in zip(leaves, told, strict=True):
@@ -61,7 +61,7 @@ def _told(params: PyTree, given: Any) -> list[Any]:
     return [a for a, part in zip(answers, parts, strict=True) for _ in jax.tree.leaves(part)]
 
 
-def _guess(leaves: list[_Leaf], depth: int, everywhere: set[Shape]) -> list[str]:
+def _guess(leaves: list[_PathAndShape], depth: int, everywhere: set[Shape]) -> list[str]:
     """Returns the letters of the leaves under one node, which is `depth` keys from the root."""
     if _are_stacked([leaf.shape for leaf in leaves]):
         inner = [leaf._replace(shape=leaf.shape[1:]) for leaf in leaves]
@@ -70,7 +70,7 @@ def _guess(leaves: list[_Leaf], depth: int, everywhere: set[Shape]) -> list[str]
     own = [child[0] for child in children if len(child) == 1]
     biases = [leaf.shape for leaf in own if _is_bias(leaf.path[depth:])]
 
-    def of_child(child: list[_Leaf]) -> list[str]:
+    def of_child(child: list[_PathAndShape]) -> list[str]:
         if len(child) > 1:
             return _guess(child, depth + 1, everywhere)
         path, shape = child[0]

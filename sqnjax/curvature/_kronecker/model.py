@@ -25,7 +25,7 @@ _FLOOR = 1e-4
 _LEAST_CURVATURE = 0.25
 
 
-class _Moments(NamedTuple):
+class _PairMoments(NamedTuple):
     """Running averages of the pairs, each scaled to length 1, for all matrices of one shape."""
 
     factors: Factors  # The Kronecker factors of y.
@@ -37,7 +37,7 @@ class KroneckerLbfgsState(NamedTuple):
     """The state of `kronecker`. In its factors' bases, B₀ = γ · rms(y) / rms(s) for each entry."""
 
     memory: Memory
-    moments: dict[str, _Moments]
+    moments: dict[str, _PairMoments]
     gamma: jax.Array
 
 
@@ -69,8 +69,8 @@ def kronecker(
 def _init(
     slots: int, axes: Any, limits: allocation.SizeLimits, params: PyTree
 ) -> KroneckerLbfgsState:
-    def start(zeros: jax.Array, factors: Factors) -> _Moments:
-        return _Moments(factors, zeros, jnp.zeros_like(zeros))
+    def start(zeros: jax.Array, factors: Factors) -> _PairMoments:
+        return _PairMoments(factors, zeros, jnp.zeros_like(zeros))
 
     moments = allocation.allocate(start, Stacking(params, axes), params, limits)
     one = jnp.ones((), _trees.real_dtype(params))
@@ -108,20 +108,20 @@ def _absorb(
     return KroneckerLbfgsState(memory, moments, gamma), PairInfo(~stored, stored & (theta < 1))
 
 
-def _fed(old: _Moments, s: jax.Array, y: jax.Array) -> _Moments:
-    return _Moments(
+def _fed(old: _PairMoments, s: jax.Array, y: jax.Array) -> _PairMoments:
+    return _PairMoments(
         old.factors.fed(y, mean_square(y), _DECAY),
         _DECAY * old.s_squares + (1 - _DECAY) * s**2,
         _DECAY * old.y_squares + (1 - _DECAY) * y**2,
     )
 
 
-def _turned(old: _Moments) -> _Moments:
+def _turned(old: _PairMoments) -> _PairMoments:
     factors, turn = old.factors.turned()
-    return _Moments(factors, turn.reordered(old.s_squares), turn.reordered(old.y_squares))
+    return _PairMoments(factors, turn.reordered(old.s_squares), turn.reordered(old.y_squares))
 
 
-def _diagonals(moments: dict[str, _Moments]) -> Stacks:
+def _diagonals(moments: dict[str, _PairMoments]) -> Stacks:
     """Returns the diagonal of B₀/γ in the bases. It is 1 before the first pair."""
 
     def relative_roots(squares: Stacks) -> Stacks:
@@ -133,12 +133,14 @@ def _diagonals(moments: dict[str, _Moments]) -> Stacks:
     return jax.tree.map(jnp.divide, of_y, of_s)
 
 
-def _into_bases(stacking: Stacking, moments: dict[str, _Moments], tree: PyTree) -> Stacks:
+def _into_bases(stacking: Stacking, moments: dict[str, _PairMoments], tree: PyTree) -> Stacks:
     stacks = stacking.stack(tree, _trees.real_dtype(tree))
     return {name: moments[name].factors.into_bases(stack) for name, stack in stacks.items()}
 
 
-def _times(power: int, stacking: Stacking, moments: dict[str, _Moments], tree: PyTree) -> PyTree:
+def _times(
+    power: int, stacking: Stacking, moments: dict[str, _PairMoments], tree: PyTree
+) -> PyTree:
     """Multiplies by a power of B₀/γ."""
     stacks, diagonals = _into_bases(stacking, moments, tree), _diagonals(moments)
     products = {

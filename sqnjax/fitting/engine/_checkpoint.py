@@ -13,7 +13,7 @@ import numpy as np
 from sqnjax.core._records import Status
 from sqnjax.core._types import PyTree
 from sqnjax.core._warnings import warn
-from sqnjax.fitting.engine import _folder, _old_formats
+from sqnjax.fitting.engine import _folder
 from sqnjax.fitting.engine._endings import STATUSES, Ending
 from sqnjax.fitting.engine._method import Method, State
 from sqnjax.runtime import _processes
@@ -102,7 +102,7 @@ class Checkpoint:
 
     def _restored(self, saved: _folder.Saved, fresh: State) -> State:
         def restored(name: str, like: Any) -> Any:
-            array = _old_formats.leaf(saved.arrays, saved.about["format_version"], name, like)
+            array = _folder.saved_leaf(saved.arrays, saved.about["format_version"], name, like)
             # The history's length depends on the budget.
             if array is not None and name.startswith(".history"):
                 return array[np.minimum(np.arange(len(like)), len(array) - 1)]

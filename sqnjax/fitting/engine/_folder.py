@@ -1,19 +1,42 @@
-"""The files of a saved fit, which docs/fitting.md lists. No other file in the folder is touched."""
+"""The files of a saved fit, in today's format and in older ones. docs/fitting.md lists them."""
 
 import contextlib
 import json
 import os
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from sqnjax.storage import _files
-from sqnjax.storage._arrays import Saved, read_arrays, write_arrays
+from sqnjax.storage._files import Saved, read_arrays, write_arrays
 
 FORMAT_VERSION = 3
 ELSEWHERE = "Pass another folder as checkpoint."
 _FILE, _LOCK = "sqnjax-fit.npz", "sqnjax-fit.lock"
+
+# For each format, a key is the start of today's path, and its value the start of the old path.
+_FAILURES = {".method.idle": ".method.failures", ".method.then.idle": ".method.then.failures"}
+_MOVED = {
+    1: {
+        ".attempt.": ".run.",
+        ".method.hessians.": ".method.",
+        ".method.next_size": ".method.sizing.size",
+        ".method.lasting.rounds": ".method.sizing.trend.rounds",
+        ".method.lasting.disagreement": ".method.sizing.disagreement",
+        ".method.lasting.": ".method.",
+        ".method.vanishing.fallback.": ".method.fallback.",
+        ".method.vanishing.": ".method.sizing.",
+    }
+    | _FAILURES,
+    2: _FAILURES,
+}
+# Format 1 lacks these, and a fresh state has them right.
+_ADDED = (
+    ".free_steps",
+    *(f".method.{x}" for x in ("key", "sample.key", "kinks", "detours")),
+)
 
 
 @contextlib.contextmanager
@@ -61,3 +84,14 @@ def _read_format_1(folder: Path) -> Saved | None:
 
     arrays = orbax.Checkpointer(orbax.StandardCheckpointHandler()).restore(last / "arrays")
     return Saved(about, dict(zip(about["names"], map(np.asarray, arrays), strict=True)))
+
+
+def saved_leaf(
+    saved: dict[str, np.ndarray], version: int, name: str, fresh: Any
+) -> np.ndarray | None:
+    """Returns the array that a fit of this format saved for a leaf of today's state, if any."""
+    moves = _MOVED.get(version, {}).items()
+    for path in *(old + name.removeprefix(new) for new, old in moves if name.startswith(new)), name:
+        if path in saved:
+            return saved[path]
+    return np.asarray(fresh) if version == 1 and name.startswith(_ADDED) else None

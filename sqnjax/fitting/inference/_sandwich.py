@@ -41,7 +41,7 @@ class Estimate(NamedTuple):
     num_clusters: Array = None  # Only clusters with some weight count.
 
 
-class _Moments(NamedTuple):
+class _RowMoments(NamedTuple):
     """Weighted means over single rows. Gradients are in a basis where the Hessian is I."""
 
     value: Array
@@ -164,7 +164,7 @@ def _wider_curvature(objective: OnRows, point: Point, basis: Array, variances: A
     return namespace(point.x).where(is_resolved, ratio, 1)
 
 
-def _moments(loss: FlatLoss, x: jax.Array, basis: jax.Array, batch: PyTree) -> _Moments:
+def _moments(loss: FlatLoss, x: jax.Array, basis: jax.Array, batch: PyTree) -> _RowMoments:
     count, is_labelled = _slicing.count_rows(batch), isinstance(batch, Labelled)
     labelled = batch if is_labelled else Labelled(batch, None, None, None, 0)
     plain = Labelled(labelled.data, None, None, None, 0) if is_labelled else batch
@@ -181,7 +181,7 @@ def _moments(loss: FlatLoss, x: jax.Array, basis: jax.Array, batch: PyTree) -> _
     found = shares @ values, shares @ abs(values), weighted.sum(axis=0), weighted.T @ slopes
     sums = [] if labelled.clusters is None else [weighted, shares]
     sums = [jax.ops.segment_sum(each, labelled.clusters, labelled.num_clusters) for each in sums]
-    return _Moments(*found, jnp.asarray(mean_count, x.dtype), *sums)
+    return _RowMoments(*found, jnp.asarray(mean_count, x.dtype), *sums)
 
 
 def _gauss_newton_products(

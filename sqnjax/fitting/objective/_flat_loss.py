@@ -19,8 +19,8 @@ from sqnjax.curvature._jacobian import Residuals
 from sqnjax.data import _frames
 from sqnjax.data._per_row import Labelled
 from sqnjax.runtime import _programs, _threads
-from sqnjax.runtime._compiling import LIGHT
 from sqnjax.runtime._identity import Identity, marked
+from sqnjax.runtime._programs import LIGHT
 from sqnjax.steps._bounds_and_l1 import checked_constraints
 from sqnjax.steps._constraints import UNCONSTRAINED, Constraints, Unconstrained
 from sqnjax.storage._fingerprint import fingerprint

@@ -40,7 +40,7 @@ _CALLS = {
 }
 
 
-class _Range(NamedTuple):
+class _IntegerRange(NamedTuple):
     low: Any
     high: Any
     # The inputs from which it is computed in integer arithmetic.
@@ -59,19 +59,19 @@ def inputs_that_may_wrap(traced: Trace, spans: list[Span | None]) -> set[int]:
         if span is not None:
             own, is_float = frozenset([index]), math.isinf(inputs[index].high)
             inputs[index] = (
-                inputs[index]._replace(causes=own) if is_float else _Range(*span, own, own)
+                inputs[index]._replace(causes=own) if is_float else _IntegerRange(*span, own, own)
             )
     _follow(traced, inputs, wrapping)
     return wrapping
 
 
-def _follow(traced: Trace, inputs: list[_Range], wrapping: set[int]) -> list[_Range]:
+def _follow(traced: Trace, inputs: list[_IntegerRange], wrapping: set[int]) -> list[_IntegerRange]:
     """Returns the range of each output. Inputs that may wrap join `wrapping`."""
     jaxpr = bare_of(traced)
     known = dict(zip(jaxpr.constvars, map(_of_values, getattr(traced, "consts", ())), strict=False))
     known |= zip(jaxpr.invars, inputs, strict=True)
 
-    def read(name: Any) -> _Range:
+    def read(name: Any) -> _IntegerRange:
         found = _of_values(name.val) if isinstance(name, core.Literal) else known.get(name)
         return found or _of_dtype(name.aval)
 
@@ -90,7 +90,9 @@ def _follow(traced: Trace, inputs: list[_Range], wrapping: set[int]) -> list[_Ra
     return list(map(read, jaxpr.outvars))
 
 
-def _of_nested(step: core.JaxprEqn, given: list[_Range], wrapping: set[int]) -> list[_Range]:
+def _of_nested(
+    step: core.JaxprEqn, given: list[_IntegerRange], wrapping: set[int]
+) -> list[_IntegerRange]:
     """Follows a call, a branch or a loop. Each of their bodies takes the last of the inputs."""
     values = [x for each in step.params.values() for x in (each if type(each) is tuple else [each])]
     bodies = [each for each in values if isinstance(each, core.ClosedJaxpr | core.Jaxpr)]
@@ -116,24 +118,24 @@ def _of_nested(step: core.JaxprEqn, given: list[_Range], wrapping: set[int]) -> 
 
 
 def _of_plain(
-    step: core.JaxprEqn, given: list[_Range], causes: Any, wrapping: set[int]
-) -> list[_Range]:
+    step: core.JaxprEqn, given: list[_IntegerRange], causes: Any, wrapping: set[int]
+) -> list[_IntegerRange]:
     name = step.primitive.name
     if name == "sort":  # Each operand keeps its own entries.
         return given
 
-    def of_output(index: int, aval: Any) -> _Range:
+    def of_output(index: int, aval: Any) -> _IntegerRange:
         if math.isinf((limits := _of_dtype(aval)).high) or aval.dtype == bool:
             return limits
         if name == "iota":
-            return _Range(0, aval.shape[step.params["dimension"]])
+            return _IntegerRange(0, aval.shape[step.params["dimension"]])
         if name in _POSITIONS or (name == "top_k" and index == 1):
-            return _Range(0, _size(step.invars[0]))
+            return _IntegerRange(0, _size(step.invars[0]))
         used = _values_among(name, given)
         ends = _ends(step, used) if all(math.isfinite(x.high) for x in used) else []
         sources, is_known = _sources(used), all(each.is_known for each in used)
         if ends and limits.low <= min(ends) and max(ends) <= limits.high:
-            return _Range(min(ends), max(ends), sources, is_known=is_known)
+            return _IntegerRange(min(ends), max(ends), sources, is_known=is_known)
         wrapping.update(causes if ends and is_known and not sources else sources)
         return limits._replace(sources=sources, is_known=bool(ends) and is_known)
 
@@ -149,7 +151,7 @@ def _values_among(name: str, given: list[Any]) -> list[Any]:
     return given[::2] if name.startswith("scatter") else given[name == "select_n" :]
 
 
-def _ends(step: core.JaxprEqn, given: list[_Range]) -> list[int]:
+def _ends(step: core.JaxprEqn, given: list[_IntegerRange]) -> list[int]:
     """Returns numbers between which the result lies, or none if that is not known."""
     name, spans = step.primitive.name, [each[:2] for each in given]
     if name in {*_PICKING, *_MERGING, "dynamic_update_slice", "scatter"}:
@@ -205,26 +207,32 @@ def _of_two(step: core.JaxprEqn, first: Span, second: Span) -> list[int]:
     return [0, 2 ** max(*first, *second).bit_length() - 1] if is_bitwise else []
 
 
-def _of_values(array: Any) -> _Range | None:
+def _of_values(array: Any) -> _IntegerRange | None:
     is_known = not isinstance(array, jax.core.Tracer) and getattr(
         array, "is_fully_addressable", True
     )
     if not (is_known and jnp.issubdtype(getattr(array, "dtype", type(array)), np.integer)):
         return None
     values = np.asarray(array)
-    return _Range(int(values.min()), int(values.max())) if values.size else _Range(0, 0)
+    return (
+        _IntegerRange(int(values.min()), int(values.max())) if values.size else _IntegerRange(0, 0)
+    )
 
 
-def _of_dtype(aval: Any) -> _Range:
+def _of_dtype(aval: Any) -> _IntegerRange:
     dtype = getattr(aval, "dtype", np.dtype(float))
     if jnp.issubdtype(dtype, np.integer):
-        return _Range(int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max), is_known=False)
-    return _Range(0, 1) if jnp.issubdtype(dtype, np.bool_) else _Range(-math.inf, math.inf)
+        return _IntegerRange(int(jnp.iinfo(dtype).min), int(jnp.iinfo(dtype).max), is_known=False)
+    return (
+        _IntegerRange(0, 1)
+        if jnp.issubdtype(dtype, np.bool_)
+        else _IntegerRange(-math.inf, math.inf)
+    )
 
 
-def _hull(ranges: Any) -> _Range:
+def _hull(ranges: Any) -> _IntegerRange:
     ends = min(x.low for x in ranges), max(x.high for x in ranges)
-    return _Range(*ends, _sources(ranges), is_known=all(x.is_known for x in ranges))
+    return _IntegerRange(*ends, _sources(ranges), is_known=all(x.is_known for x in ranges))
 
 
 def _sources(ranges: Any) -> frozenset[int]:

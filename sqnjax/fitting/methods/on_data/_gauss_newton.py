@@ -19,9 +19,10 @@ _MOST_WORK = 2**35
 # If the loss falls by a smaller share, the residuals are large and Newton's method is quicker.
 _LEAST_FALL = 1e-4
 # This many slow steps in a row let the damping change by seven orders of magnitude.
+_PATIENCE = 25
 
 
-class GaussNewtonState(NamedTuple):
+class GaussNewtonDataState(NamedTuple):
     # The last step ended here. The attempt holds that step's start, whose gradient is known.
     x: Array
     damping: Damping
@@ -46,25 +47,27 @@ class GaussNewtonOnData(OnData):
     def start(self, start: Start) -> AttemptAndState:
         attempt = self.first_attempt(start)
         x = attempt.point.x
-        return attempt, GaussNewtonState(x, Damping.first(start.xp, x.dtype), start.xp.int32(0))
+        return attempt, GaussNewtonDataState(x, Damping.first(start.xp, x.dtype), start.xp.int32(0))
 
-    def step(self, attempt: Attempt, state: GaussNewtonState) -> AttemptAndState:
+    def step(self, attempt: Attempt, state: GaussNewtonDataState) -> AttemptAndState:
         cost = choose(state.damping.coupled, *self.passes[::-1])
         goes_on = (self.passes_left(attempt) >= cost) & (state.slow_steps < _PATIENCE)
         return self.only_if(goes_on, _step, attempt.end_if(~goes_on, Ending.UNCONFIRMED), state)
 
-    def reopened(self, point: Point, state: GaussNewtonState) -> GaussNewtonState:
+    def reopened(self, point: Point, state: GaussNewtonDataState) -> GaussNewtonDataState:
         return state
 
 
-def _step(method: GaussNewtonOnData, attempt: Attempt, state: GaussNewtonState) -> AttemptAndState:
+def _step(
+    method: GaussNewtonOnData, attempt: Attempt, state: GaussNewtonDataState
+) -> AttemptAndState:
     xp, objective = namespace(state.x), method.objective
     step = jax.tree.map(xp.asarray, _programs.call(_on_all_rows, objective, state.x, state.damping))
     attempt = attempt.spend(step.passes * objective.total)._replace(steps=attempt.steps + 1)
     is_new = (step.damping.coupled == state.damping.coupled) & (step.before < attempt.point.value)
     attempt = choose(is_new, attempt.move_to(Point(state.x, step.before, step.gradient)), attempt)
     is_slow = ~(step.after < (1 - _LEAST_FALL) * step.before)
-    return attempt, GaussNewtonState(step.x, step.damping, (state.slow_steps + 1) * is_slow)
+    return attempt, GaussNewtonDataState(step.x, step.damping, (state.slow_steps + 1) * is_slow)
 
 
 def _on_all_rows(objective: OnRows, x: jax.Array, damping: Damping) -> Step:

@@ -38,7 +38,7 @@ _BRIEF = 3  # With fewer epochs than this, checking that chunks add up would tak
 _OVERRUN = 8
 
 
-class Plan(NamedTuple):
+class FitPlan(NamedTuple):
     """The choice of method for a fit. A resumed fit keeps its plan, whatever its budget is now."""
 
     dense: bool
@@ -60,7 +60,7 @@ def fit_on_data(
     """Fits in chunks if that helps. If the chunks do not add up, fits again on all the rows."""
     total, traced = whole.total, _unstable.is_tracing()
 
-    def attempt(plan: Plan, spent: int) -> Fit:
+    def attempt(plan: FitPlan, spent: int) -> Fit:
         if plan.chunk is None and whole.rows.own is not None and not traced:
             _chunks.require_memory(whole)
         if watch.checkpoint:
@@ -75,7 +75,7 @@ def fit_on_data(
 
     saved = watch.checkpoint.plan if watch.checkpoint else {}
     if saved.get("rows") == total:  # A saved fit with other rows will be refused.
-        plan = Plan(**{name: saved[name] for name in Plan._fields if name in saved})
+        plan = FitPlan(**{name: saved[name] for name in FitPlan._fields if name in saved})
     else:
         plan = _choose_plan(whole, rounds, max_epochs)
     fit = attempt(plan, 0)
@@ -88,7 +88,7 @@ def fit_on_data(
     return attempt(plan._replace(batched=False, chunk=None, pairs=pairs), spent)
 
 
-def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
+def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> FitPlan:
     total, is_default, sized = whole.total, rounds.is_default, rounds.for_rows(whole.total)
     spare = _checked_epochs(total, max_epochs, _DEFAULT_EPOCHS) - _dense_epochs(whole)
     dense = is_default and whole.loss.layout.size <= MOST_MEASURED and spare >= 0
@@ -109,10 +109,10 @@ def _choose_plan(whole: OnRows, rounds: Rounds, max_epochs: Any) -> Plan:
     brief = max_epochs is not None and max_epochs < _BRIEF and not whole.needs_python
     chunk = None if brief and _chunks.fits_in_memory(whole, total) else chunk
     pairs = _costs.memory_size(whole) if full_batch else 0
-    return Plan(dense, batched, chunk, squares, pairs, first_passes)
+    return FitPlan(dense, batched, chunk, squares, pairs, first_passes)
 
 
-def _method(plan: Plan, whole: OnRows, rounds: Rounds, limits: Limits, spent: int) -> Method:
+def _method(plan: FitPlan, whole: OnRows, rounds: Rounds, limits: Limits, spent: int) -> Method:
     objective = _chunks.in_chunks(whole, plan.chunk, whole.loss.layout.size if plan.dense else 1)
     common, sized = (objective, limits, np.int64(spent)), rounds.for_rows(whole.total)
     if plan.first_passes:
@@ -152,7 +152,7 @@ def _dense_epochs(whole: OnRows) -> float:
     return (1.5 if whole.total >= _AMPLE_ROWS * size else 2) * (size + 1) + _DENSE_STEPS
 
 
-def _default_epochs(whole: OnRows, plan: Plan) -> int:
+def _default_epochs(whole: OnRows, plan: FitPlan) -> int:
     if not plan.pairs:
         return _DEFAULT_BATCHED_EPOCHS if plan.batched else _DEFAULT_EPOCHS
     affordable = int(_DEFAULT_WORK / _costs.of_a_step(whole))

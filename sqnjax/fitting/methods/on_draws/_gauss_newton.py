@@ -31,7 +31,7 @@ _ROUNDS = 3  # This many fresh losses in a row must be within a tolerance.
 _FEW = 0.01  # If a smaller share of the rows carries the loss, a plain sample has too few of them.
 
 
-class GaussNewtonState(NamedTuple):
+class GaussNewtonDrawsState(NamedTuple):
     key: Array
     # The last step ended here. The attempt holds that step's start, whose loss is on fresh draws.
     x: Array
@@ -44,7 +44,7 @@ class GaussNewtonState(NamedTuple):
     pooled: Array  # This says whether the last step's draws were chosen by their residuals.
 
 
-class _Sample(NamedTuple):
+class _StepDraws(NamedTuple):
     """The draws for a step. If they came from a pool, the other fields are of the whole pool."""
 
     batch: PyTree
@@ -80,28 +80,30 @@ class GaussNewtonOnDraws(Method):
         xp, zero = start.xp, start.xp.int32(0)
         damping, level = Damping.first(xp, point.x.dtype), xp.full_like(point.value, xp.inf)
         unpooled = xp.ones_like(level), xp.bool_(False)
-        state = GaussNewtonState(sample.key, point.x, damping, level, level, zero, zero, *unpooled)
+        state = GaussNewtonDrawsState(
+            sample.key, point.x, damping, level, level, zero, zero, *unpooled
+        )
         return self.reported(Attempt.at(point, (sample.number + 1) * sample.size)), state
 
-    def step(self, attempt: Attempt, state: GaussNewtonState) -> AttemptAndState:
+    def step(self, attempt: Attempt, state: GaussNewtonDrawsState) -> AttemptAndState:
         passes = choose(state.damping.coupled, *self.passes[::-1]) + POOL * self.pools(state)
         affordable = self.limits.left(attempt) >= self.size * passes
         attempt = attempt.end_if(~affordable, Ending.BUDGET)
         return self.only_if(affordable, _step, attempt, state)
 
-    def evaluate_again(self, attempt: Attempt, state: GaussNewtonState) -> Point:
+    def evaluate_again(self, attempt: Attempt, state: GaussNewtonDrawsState) -> Point:
         if not attempt.steps:
             return attempt.point
         return self.on_sample(attempt.point.x, state, attempt.steps - 1)[1]
 
-    def reopened(self, point: Point, state: GaussNewtonState) -> GaussNewtonState:
+    def reopened(self, point: Point, state: GaussNewtonDrawsState) -> GaussNewtonDrawsState:
         return state._replace(within=0 * state.within)
 
-    def pools(self, state: GaussNewtonState) -> Array:
+    def pools(self, state: GaussNewtonDrawsState) -> Array:
         return (state.share < _FEW) & ~state.damping.coupled & self.can_pool
 
     def on_sample(
-        self, x: Array, state: GaussNewtonState, number: Array
+        self, x: Array, state: GaussNewtonDrawsState, number: Array
     ) -> tuple[Step, Point, Array]:
         """Returns (the step, its start on fresh draws, the share of those that carry the loss)."""
         drawing = self.objective, self.size, state.key, number, x
@@ -124,7 +126,9 @@ class GaussNewtonOnDraws(Method):
         return attempt._replace(metrics={"excess_loss": attempt.point.value, "sample_size": size})
 
 
-def _step(method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonState) -> AttemptAndState:
+def _step(
+    method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonDrawsState
+) -> AttemptAndState:
     xp, state = namespace(state.x), state._replace(pooled=method.pools(state))
     step, point, share = method.on_sample(state.x, state, old.steps)
     calls = (step.passes + POOL * state.pooled) * method.size
@@ -141,7 +145,7 @@ def _step(method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonState) -> 
     tolerance = method.limits.tolerance
     within = (state.within + 1) * (tolerance is not None and point.value <= tolerance)
     share = state.share ** (1 - _WEIGHT) * share**_WEIGHT
-    state = GaussNewtonState(
+    state = GaussNewtonDrawsState(
         state.key, step.x, step.damping, level, least, least_at, within, share, state.pooled
     )
     if tolerance is not None:
@@ -151,7 +155,7 @@ def _step(method: GaussNewtonOnDraws, old: Attempt, state: GaussNewtonState) -> 
 
 
 def _audit(
-    method: GaussNewtonOnDraws, attempt: Attempt, state: GaussNewtonState
+    method: GaussNewtonOnDraws, attempt: Attempt, state: GaussNewtonDrawsState
 ) -> AttemptAndState:
     """Ends the attempt if a large sample's loss is within the tolerance too."""
     draws, size = method.objective, audit_size(method.limits, attempt)
@@ -171,19 +175,19 @@ def _key(key: Array, number: Array) -> jax.Array:
     return jax.random.fold_in(root, number)
 
 
-def _plain(draws: OnDraws, size: int, key: Array, number: Array, x: jax.Array) -> _Sample:
+def _plain(draws: OnDraws, size: int, key: Array, number: Array, x: jax.Array) -> _StepDraws:
     zero = jnp.zeros((), x.dtype)
-    return _Sample(draws.draw(_key(key, number), size), zero, jnp.zeros_like(x), zero)
+    return _StepDraws(draws.draw(_key(key, number), size), zero, jnp.zeros_like(x), zero)
 
 
-def _from_pool(draws: OnDraws, size: int, key: Array, number: Array, x: jax.Array) -> _Sample:
+def _from_pool(draws: OnDraws, size: int, key: Array, number: Array, x: jax.Array) -> _StepDraws:
     pool_key, choice_key = jax.random.split(_key(key, number))
     pool = draws.loss.residuals(draws.draw(pool_key, POOL * size))
     (values, pull), count = jax.vjp(pool, x), pool.count(x)
     squares, like = pool.squares_by_row(x, values), draws.draw(pool_key, size)
     batch = _by_residual.choose(choice_key, pool.batch, like, squares)
     share = _by_residual.carrying_share(squares)
-    return _Sample(batch, values @ values / count, 2 * pull(values)[0] / count, share)
+    return _StepDraws(batch, values @ values / count, 2 * pull(values)[0] / count, share)
 
 
 def _on_batch(draws: OnDraws, batch: PyTree, x: jax.Array, damping: Damping) -> tuple[Step, Array]:

@@ -7,7 +7,7 @@ import jax
 from sqnjax.core._arrays import Array, finite_or_zero, namespace, norm, repeat_while
 from sqnjax.core._point import Point
 from sqnjax.fitting.engine import Attempt, AttemptAndState, Ending, Limits, Start
-from sqnjax.fitting.methods.on_draws import _falling_back, _restart, _round, _stopping
+from sqnjax.fitting.methods.on_draws import _restart, _round, _stopping
 from sqnjax.fitting.methods.on_draws._base import OnSamples, SampledState
 from sqnjax.fitting.methods.on_draws._excess import Excess
 from sqnjax.fitting.methods.on_draws._lasting_noise import LastingNoise
@@ -65,7 +65,7 @@ class SampledMethod(OnSamples):
         last_record = record_number(attempt)
         if self.restarts:
             attempt, state = _restart.restart_if_due(self, attempt, state)
-        for stage in _round.take, _falling_back.fall_back_if_due, _stopping.end_if_due:
+        for stage in _round.take, _restart.fall_back_if_due, _stopping.end_if_due:
             attempt, state = stage(self, attempt, state)
         answers = attempt.answers + (record_number(attempt) > last_record)
         return _reported(attempt._replace(answers=answers), state), state

@@ -9,11 +9,12 @@ from matplotlib.figure import Figure
 
 from sqnjax.display import _page, _tables
 from sqnjax.storage import _files
-from sqnjax.studies import _figures, _leaderboard, _views
-from sqnjax.studies._curves import COSTS
-from sqnjax.studies._outcomes import BY_LENGTHS, Outcomes, Row
 from sqnjax.studies._spaces import label_of
 from sqnjax.studies._trials import TRAINING
+from sqnjax.studies.judging import _leaderboard
+from sqnjax.studies.judging._curves import COSTS
+from sqnjax.studies.judging._outcomes import BY_LENGTHS, Outcomes, Row
+from sqnjax.studies.reporting import _figures, _views
 
 _PAGE = "report.html"
 _DOTS_PER_INCH = 200

@@ -11,7 +11,7 @@ from typing import Any
 
 from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
 
-Call = dict[str, Any]
+CallRecord = dict[str, Any]
 Search = dict[str, Any]
 Records = Mapping[TrialId, Record]
 
@@ -37,13 +37,13 @@ def trials_of(searches: list[Search]) -> set[TrialId]:
     return set().union(*tuned, *map(confirming, searches))
 
 
-def with_call(calls: list[Call], new: Call) -> list[Call]:
+def with_call(calls: list[CallRecord], new: CallRecord) -> list[CallRecord]:
     """Returns the calls with `new` as the last, and without those that it includes."""
     trials = trials_of(new["searches"])
     return [*(x for x in calls if x["aim"] != new["aim"] or trials_of(x["searches"]) - trials), new]
 
 
-def shown(calls: list[Call], records: Records, metric: str | None) -> Call:
+def shown(calls: list[CallRecord], records: Records, metric: str | None) -> CallRecord:
     """Returns the latest finished work on each task and optimizer, as if one call had done it."""
 
     def is_finished(searches: list[Search]) -> bool:
@@ -95,7 +95,7 @@ def _with_all_seeds(search: Search, records: Records) -> Search:
     return search | {"seeds": seeds}
 
 
-def rebuilt(records: list[Record], aims: list[dict[str, Any]], task_id_of: Any) -> list[Call]:
+def rebuilt(records: list[Record], aims: list[dict[str, Any]], task_id_of: Any) -> list[CallRecord]:
     """Returns calls that name these trials, oldest first. A space becomes the values tried."""
     groups: dict[tuple[str, str, str], dict[int, list[Record]]] = {}
     for each in records:

@@ -9,10 +9,10 @@ import math
 import numpy as np
 
 from sqnjax.display._tables import Bold
-from sqnjax.studies import _views
-from sqnjax.studies._outcomes import SPEEDUPS, Outcomes, Row
-from sqnjax.studies._verdict import ends_better, listed
-from sqnjax.studies._views import View
+from sqnjax.studies.judging._outcomes import SPEEDUPS, Outcomes, Row
+from sqnjax.studies.judging._verdict import ends_better, listed
+from sqnjax.studies.reporting import _views
+from sqnjax.studies.reporting._views import View
 
 # No default of any optimizer in sqnjax may be chosen on a task in this regime.
 HELD_OUT = "held out"

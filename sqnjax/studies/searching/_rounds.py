@@ -8,12 +8,12 @@ from typing import Any
 
 from sqnjax.core._warnings import warn
 from sqnjax.storage._provenance import describe_machine, revision
-from sqnjax.studies._progress import Progress
-from sqnjax.studies._scheduler import Scheduler, Wanted
-from sqnjax.studies._tuning import Search
+from sqnjax.studies.running._progress import Progress
+from sqnjax.studies.running._scheduler import Scheduler, Wanted
+from sqnjax.studies.searching._tuning import Search
 
 
-class Rounds:
+class SearchRounds:
     """All searches in step, so that a cluster has many chunks and a deadline cuts all alike."""
 
     def __init__(self, searches: list[Search], scheduler: Scheduler, shown: Progress) -> None:

@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from sqnjax.studies._curves import Curves, bounds_of_crossing
-from sqnjax.studies._statistics import Interval, difference_interval, margins
+from sqnjax.studies.judging._curves import Curves, bounds_of_crossing
+from sqnjax.studies.judging._statistics import Interval, difference_interval, margins
 
 _UNKNOWN = Interval(1.0, 0.0, math.inf)
 # A log ratio of seconds is at least this uncertain, since a chunk's lanes share one timing.

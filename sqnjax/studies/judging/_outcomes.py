@@ -5,11 +5,16 @@ from typing import Any
 
 import numpy as np
 
-from sqnjax.studies import _statistics
-from sqnjax.studies._curves import COSTS, Curves
-from sqnjax.studies._speedups import Race, RaceByLengths, costs_to_a_common_target, geometric_mean
-from sqnjax.studies._statistics import Interval
 from sqnjax.studies._trials import TRAINING, Aim
+from sqnjax.studies.judging import _statistics
+from sqnjax.studies.judging._curves import COSTS, Curves
+from sqnjax.studies.judging._speedups import (
+    Race,
+    RaceByLengths,
+    costs_to_a_common_target,
+    geometric_mean,
+)
+from sqnjax.studies.judging._statistics import Interval
 
 Row = dict[str, Any]
 

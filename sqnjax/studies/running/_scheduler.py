@@ -20,13 +20,13 @@ from sqnjax.runs._spreading import require_room
 from sqnjax.runtime import _threads
 from sqnjax.runtime._container import open_files_limit
 from sqnjax.runtime._placement import Placement
-from sqnjax.studies import _chunk, _workers
-from sqnjax.studies._chunk import CHECKED_STEPS, Chunk
-from sqnjax.studies._folder import InMemory
-from sqnjax.studies._pairing import Pairing, Program, asks_the_host
-from sqnjax.studies._reuse import have_same_first_steps
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import FIRST_TUNING_SEED, Aim, Record, TrialId
+from sqnjax.studies.running import _chunk, _workers
+from sqnjax.studies.running._chunk import CHECKED_STEPS, Chunk
+from sqnjax.studies.running._folder import InMemory
+from sqnjax.studies.running._pairing import Pairing, Program, asks_the_host
+from sqnjax.studies.running._reuse import have_same_first_steps
 
 _MOST_LANES = 1024  # More lanes gain little, and would make the memory grow with the trials.
 _MOST_SUBMITTED = 256  # An executor holds at most this many chunks at once, each with an open lock.

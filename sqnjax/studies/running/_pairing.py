@@ -12,7 +12,7 @@ import numpy as np
 from sqnjax.core._warnings import warn
 from sqnjax.runs._driver import Driver
 from sqnjax.runs._families import Family
-from sqnjax.runs._plan import Plan
+from sqnjax.runs._plan import RunPlan
 from sqnjax.runs._selection import affordable_steps
 from sqnjax.runs._task import Task
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
@@ -20,10 +20,10 @@ from sqnjax.runtime import _programs, _unstable
 from sqnjax.runtime._placement import Placement
 from sqnjax.runtime._traced import digest_of, traces_in
 from sqnjax.studies._optimizers import FactoryError, Optimizer
-from sqnjax.studies._protocol import Protocol
 from sqnjax.studies._slips import numbers_as_strings
 from sqnjax.studies._spaces import Setting
-from sqnjax.studies._surrogate import spread_points
+from sqnjax.studies.running._protocol import Protocol
+from sqnjax.studies.searching._surrogate import spread_points
 
 # A factory counts as broken once it has failed at this many settings all over its space.
 _TRIES_TO_BUILD = 32
@@ -34,7 +34,7 @@ class NamedTask:
 
     def __init__(self, name: str, task: Task, protocol: Protocol) -> None:
         self.name, self.given, self.protocol = name, task, protocol
-        self.plan = Plan.of(task)._replace(identity=object())
+        self.plan = RunPlan.of(task)._replace(identity=object())
         self.traced = TracedTask.of(self.plan)
         assert self.traced.measure is not None
         self.metrics = set(self.traced.measure.result)

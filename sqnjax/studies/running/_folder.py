@@ -12,8 +12,8 @@ from typing import Any
 
 from sqnjax.core._warnings import warn
 from sqnjax.storage import _files
-from sqnjax.studies import _index
 from sqnjax.studies._trials import COLUMNS, Record, TrialId
+from sqnjax.studies.running import _index
 
 FORMAT_VERSION = 1
 _INDEX, _OLD_VERSIONS, _TRIALS, _RUNNING = "study.json", "versions.json", "trials", "running"
@@ -40,7 +40,7 @@ class InMemory:
         """Locks a chunk, and returns a function to unlock it, or `None` if it is taken."""
         return lambda: None
 
-    def describe(self, call: _index.Call, machine: dict[str, Any]) -> None:
+    def describe(self, call: _index.CallRecord, machine: dict[str, Any]) -> None:
         """Notes what a call is doing, beside what the earlier ones did."""
 
 
@@ -97,7 +97,7 @@ class Folder(InMemory):
     def note_trace(self, record: Record, traced: dict[str, Any]) -> None:
         self.index["traces"].setdefault(_name(record), []).append(traced)
 
-    def describe(self, call: _index.Call, machine: dict[str, Any]) -> None:
+    def describe(self, call: _index.CallRecord, machine: dict[str, Any]) -> None:
         def merged(old: dict[str, Any]) -> dict[str, Any]:
             machines = old["machines"] + [machine] * (machine not in old["machines"])
             traces = old["traces"] | self.index["traces"]

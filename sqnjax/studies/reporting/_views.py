@@ -4,7 +4,7 @@ import math
 from typing import Any, NamedTuple
 
 from sqnjax.display._tables import Bold
-from sqnjax.studies._outcomes import BY_LENGTHS, SPEEDUPS, UNLIKE_CHUNKS, Outcomes, Row
+from sqnjax.studies.judging._outcomes import BY_LENGTHS, SPEEDUPS, UNLIKE_CHUNKS, Outcomes, Row
 
 ALL_TASKS = "geometric mean"
 COST_NAMES = {"steps": "steps", "sfo_calls": "oracle calls", "seconds": "seconds"}

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from sqnjax.studies import _views
-from sqnjax.studies._outcomes import SPEEDUPS, Outcomes
-from sqnjax.studies._statistics import Interval, mean_interval
+from sqnjax.studies.judging._outcomes import SPEEDUPS, Outcomes
+from sqnjax.studies.judging._statistics import Interval, mean_interval
+from sqnjax.studies.reporting import _views
 
 
 def winner(outcomes: Outcomes, tasks: list[str]) -> str:

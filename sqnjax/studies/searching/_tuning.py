@@ -4,12 +4,17 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from sqnjax.core._warnings import warn
-from sqnjax.studies._pairing import Pairing
-from sqnjax.studies._reuse import Reuse
-from sqnjax.studies._scheduler import Wanted
-from sqnjax.studies._search import Badness, next_settings, round_sizes, still_improving_at_an_edge
 from sqnjax.studies._spaces import Setting, Space, in_any_order
 from sqnjax.studies._trials import FIRST_TUNING_SEED, RAISED, Aim, Record, TrialId
+from sqnjax.studies.running._pairing import Pairing
+from sqnjax.studies.running._reuse import Reuse
+from sqnjax.studies.running._scheduler import Wanted
+from sqnjax.studies.searching._search import (
+    Badness,
+    next_settings,
+    round_sizes,
+    still_improving_at_an_edge,
+)
 
 METHOD = "Gaussian process"  # A folder's searches that name no method were made by 0.4.0.
 

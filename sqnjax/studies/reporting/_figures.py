@@ -11,10 +11,10 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from sqnjax.display._plotting import Curve, dashes, plain
-from sqnjax.studies._outcomes import SPEEDUPS, Outcomes, Row
 from sqnjax.studies._spaces import label_of
-from sqnjax.studies._statistics import LARGEST_RATIO
-from sqnjax.studies._views import ALL_TASKS, COST_NAMES, telling_costs
+from sqnjax.studies.judging._outcomes import SPEEDUPS, Outcomes, Row
+from sqnjax.studies.judging._statistics import LARGEST_RATIO
+from sqnjax.studies.reporting._views import ALL_TASKS, COST_NAMES, telling_costs
 
 _PANEL, _COLUMNS = (3.8, 2.9), 3  # A panel's size in inches, and the number of panels side by side.
 _MOST_DOTS = 500  # More dots in a panel of trials would only swell the page.

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from sqnjax.studies._spaces import Setting, Space
-from sqnjax.studies._surrogate import Surrogate, spread_points
+from sqnjax.studies.searching._surrogate import Surrogate, spread_points
 
 # A setting's failed runs, the mean of its other runs, and then tie-breaks.
 Badness = tuple[Any, ...]

@@ -19,11 +19,11 @@ import numpy as np
 from sqnjax.core._warnings import warn
 from sqnjax.runtime._closures import differences
 from sqnjax.storage._fingerprint import agree, fingerprint, folded
-from sqnjax.studies._chunk import CHECKED_STEPS
-from sqnjax.studies._folder import Folder
-from sqnjax.studies._pairing import Pairing, asks_the_host
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import RAISED, Aim, Record, TrialId, short_digest
+from sqnjax.studies.running._chunk import CHECKED_STEPS
+from sqnjax.studies.running._folder import Folder
+from sqnjax.studies.running._pairing import Pairing, asks_the_host
 
 # It runs a setting, at a length and a seed, for some steps.
 Replay = Callable[[Setting, int, int, int], Record]

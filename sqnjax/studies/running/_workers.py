@@ -14,9 +14,9 @@ from sqnjax.runs._families import Family
 from sqnjax.runtime import _programs, _unstable
 from sqnjax.runtime._placement import Placement
 from sqnjax.runtime._traced import digest_of
-from sqnjax.studies._chunk import Chunk, run_chunk
-from sqnjax.studies._pairing import NamedTask, Pairing, Program, trace
 from sqnjax.studies._trials import Record
+from sqnjax.studies.running._chunk import Chunk, run_chunk
+from sqnjax.studies.running._pairing import NamedTask, Pairing, Program, trace
 
 _KEPT_BY_A_WORKER = 8  # A worker keeps this many programs, each with its data.
 # JAX's threads do not survive a fork, so a forked worker would wait for ever.

@@ -24,9 +24,8 @@ from sqnjax.runs._training import (
     without_keys,
 )
 from sqnjax.storage import _files
-from sqnjax.storage._arrays import Saved, read_arrays, write_arrays
+from sqnjax.storage._files import Saved, read_arrays, write_arrays
 from sqnjax.storage._provenance import describe_device
-from sqnjax.studies._folder import FORMAT_VERSION
 from sqnjax.studies._trials import (
     FIRST_TUNING_SEED,
     TRAINING,
@@ -35,6 +34,7 @@ from sqnjax.studies._trials import (
     for_json,
     short_digest,
 )
+from sqnjax.studies.running._folder import FORMAT_VERSION
 
 CHECKED_STEPS = 5  # In this few steps, round-off cannot grow much.
 

@@ -1,0 +1,1 @@
+"""Turns finished trials into means, intervals, speed-ups, ranks and a verdict."""

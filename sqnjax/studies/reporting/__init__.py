@@ -1,0 +1,1 @@
+"""Shows a study as tables, figures and a page."""

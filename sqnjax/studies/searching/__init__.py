@@ -1,0 +1,1 @@
+"""Chooses each optimizer's settings, round by round."""
