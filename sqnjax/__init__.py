@@ -54,7 +54,7 @@ from sqnjax.transforms._secant_rate import SecantRateState, scale_by_secant_rate
 from sqnjax.transforms._svrg import SvrgState, svrg
 from sqnjax.transforms._tuning_free import tuning_free
 
-__version__ = "0.4.0"
+__version__ = "0.5.0"
 
 _moved.register_old_names()
 

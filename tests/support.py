@@ -71,7 +71,14 @@ SELF_TUNING = {
 
 # The others differ from one of these in a setting, or are the same model outside a chain.
 FAMILIES = "sdbfgs", "scbb", "scale_by_sdlbfgs", "byrd_sqn", "ssbroyden"
-each_family = pytest.mark.parametrize("name", FAMILIES)
+
+
+def case(name, *arguments):
+    """Returns an optimizer's case of a costly test, which is slow unless it stands for a family."""
+    return pytest.param(name, *arguments, marks=() if name in FAMILIES else pytest.mark.slow)
+
+
+families_first = pytest.mark.parametrize("name", [case(name) for name in EVERY_OPTIMIZER])
 
 
 def bowl(params):

@@ -2,10 +2,12 @@
 
 import functools
 import inspect
+import json
 import pickle
 import re
 import shutil
 from collections.abc import Mapping
+from hashlib import sha256
 from pathlib import Path
 
 import jax
@@ -17,7 +19,15 @@ import pytest
 import sqnjax
 from tests.runs import test_train
 from tests.studies.support import sgd, small_study
-from tests.support import EVERY_OPTIMIZER, KRONECKER_LBFGS, STRUCTURED, WITHOUT_PAIRS, bowl, descend
+from tests.support import (
+    EVERY_OPTIMIZER,
+    KRONECKER_LBFGS,
+    SELF_TUNING,
+    STRUCTURED,
+    WITHOUT_PAIRS,
+    bowl,
+    descend,
+)
 
 RELEASED = Path(__file__).parent / "released"
 INTERFACE = (RELEASED / "interface.txt").read_text().splitlines()
@@ -48,6 +58,8 @@ CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} 
     ),
     "ssbroyden_deferred": (EVERY_OPTIMIZER["ssbroyden"], 1001),
     **{name: (factory, (2, 3)) for name, factory in (WITHOUT_PAIRS | KRONECKER_LBFGS).items()},
+    **{name: (factory, (2, 3)) for name, factory in SELF_TUNING.items()},
+    "tuning_free_without_pairs": (lambda rate: sqnjax.tuning_free(20, pairs=False), (2, 3)),
     "kadamw_thin": (WITHOUT_PAIRS["kadamw"], (2, 20)),
     "gauss_newton": (with_residuals, 3),
     "svrg": (with_svrg, 3),
@@ -95,10 +107,46 @@ def test_released_pickles_open_whole():
     assert "Out of budget" in repr(found["fit"])
 
 
+def test_released_pickles_of_optimizers_resume_and_public_names_load():
+    found = pickle.loads((RELEASED / "optimizers-1.pickle").read_bytes())
+    assert found["names"] == {name: getattr(sqnjax, name) for name in found["names"]}
+    for name, (tx, params, state, expected) in found["optimizers"].items():
+        tx = tx or getattr(sqnjax, name)(0.05)  # This one's optimizer could not be pickled.
+        np.testing.assert_allclose(descend(tx, bowl, params, 5, state)[0][-1], expected, atol=1e-10)
+
+
+def test_no_released_file_has_changed_and_each_has_its_checksum():
+    growing = {"README.md", "interface.txt", "checksums.txt"}
+    files = [x for x in RELEASED.rglob("*") if x.is_file() and x.name not in growing]
+    found = {
+        f"{sha256(x.read_bytes()).hexdigest()}  {x.relative_to(RELEASED).as_posix()}" for x in files
+    }
+    assert found == set((RELEASED / "checksums.txt").read_text().splitlines())
+
+
 def test_a_released_training_resumes():
     paused, expected = pickle.loads((RELEASED / "training-1.pickle").read_bytes())
     found = sqnjax.train(test_train.TASK, test_train.SCBB, resume=paused)
     np.testing.assert_allclose(found.params, expected, atol=1e-10)
+
+
+def test_a_released_training_with_slow_weights_resumes():
+    paused, expected = pickle.loads((RELEASED / "training-1-lookahead.pickle").read_bytes())
+    found = sqnjax.train(test_train.TASK, LOOKAHEAD, resume=paused)
+    np.testing.assert_allclose(found.params, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("name", ["benchmark", "protocol"])
+def test_a_released_benchmark_or_study_with_a_budget_opens_whole_and_runs_nothing(name, tmp_path):
+    folder, ran = shutil.copytree(RELEASED / f"studies-1-{name}", tmp_path / "study"), []
+    table = json.loads((RELEASED / f"studies-1-{name}.json").read_text())
+    assert means(sqnjax.Study.load(folder)) == table
+    assert means(NEWER_STUDIES[name](folder=folder, callback=ran.append))[-1] == table[-1]
+    assert ran == []
+
+
+def means(study):
+    return [[row["optimizer"], row["seeds"], row["mean"]] for row in study.table]
 
 
 def test_a_released_study_opens_whole_and_runs_nothing(tmp_path, monkeypatch):
@@ -113,6 +161,22 @@ def test_a_released_study_opens_whole_and_runs_nothing(tmp_path, monkeypatch):
 def released_study(folder, **options):
     optimizers = {"sgd": (sgd, {"rate": [0.1, 0.3]}), "adam": optax.adam(0.3)}
     return small_study(None, optimizers, lengths=[10], seeds=2, folder=folder, **options)
+
+
+LOOKAHEAD = optax.lookahead(optax.adam(0.1), sync_period=4, slow_step_size=0.5)
+NEWER_STUDIES = {
+    "benchmark": functools.partial(
+        sqnjax.benchmark, {"mine": optax.sgd(0.1)}, tasks=["svm"], baselines=["tuning_free"]
+    ),
+    "protocol": functools.partial(
+        small_study,
+        None,
+        {"sgd": (sgd, {"rate": [0.1, 0.3]})},
+        seeds=2,
+        max_sfo_calls=40,
+        output=sqnjax.RandomIterate(),
+    ),
+}
 
 
 def describe(name, value):

@@ -79,7 +79,10 @@ def test_the_stored_trials_are_small_whole_and_hold_no_seconds():
         assert [(x["optimizer"], x["seeds"]) for x in study.table] == [
             (each, 10) for each in sqnjax.baselines()
         ]
-        assert {each["trials"] for each in study._about["searches"]} == {16}
+        assert {
+            (each["optimizer"] == "tuning_free", each["trials"])
+            for each in study._about["searches"]
+        } == {(False, 16), (True, 1)}
         assert np.isnan([each["seconds"] for each in study.trials + study.curves]).all()
 
 
@@ -93,7 +96,7 @@ def test_no_baseline_is_best_at_an_edge_but_for_the_two_cases_in_the_manual():
         (name, each["optimizer"], each["length"])
         for name in MEMBERS
         for each in stored_study(name)._about["searches"]
-        if is_at_an_edge(each["setting"], each["space"])
+        if each["space"] and is_at_an_edge(each["setting"], each["space"])
     ]
     assert found == [("adapters", "SDBFGS", 200), ("deblurring", "AdamW", 8000)]
 

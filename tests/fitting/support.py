@@ -1,10 +1,13 @@
 """Losses and data that the tests of fitting share."""
 
+import re
 import shutil
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+
+from sqnjax.fitting.engine import Ending, _folder
 
 RELEASED = Path(__file__).parents[1] / "released"
 
@@ -38,11 +41,23 @@ def true_loss(fit, x, y):
 
 
 def resumed_from_release(fit, name, tmp_path, saved_steps=3):
-    """`fit`, carried on from a released checkpoint."""
+    """Returns `fit`, carried on from a released checkpoint whose curvature it has taken over."""
     steps, folder = [], shutil.copytree(RELEASED / name, tmp_path / "released")
+    released = saved_curvature(folder)
+    assert released
+    fit(checkpoint=folder, max_seconds=0)  # This takes no step, and saves the state that it read.
+    np.testing.assert_equal(saved_curvature(folder), released)
+    assert _folder.read(folder).arrays[".attempt.ending"] == Ending.TIME
     resumed = fit(checkpoint=folder, callback=lambda fit: steps.append(fit.steps))
     assert steps[0] > saved_steps
     return resumed
+
+
+def saved_curvature(folder):
+    arrays = _folder.read(folder).arrays
+    return {
+        path: x for path, x in arrays.items() if re.search("curvature|basis|damping|matrix", path)
+    }
 
 
 class Reader:

@@ -151,7 +151,11 @@ def fit_wide_layer(**options):
 
 @pytest.mark.usefixtures("optimized")
 def test_a_wide_layer_gets_curvature_with_its_structure(tmp_path):
-    for fit in fit_wide_layer(), resumed_from_release(fit_wide_layer, "fits-2/layered", tmp_path):
+    released = [
+        resumed_from_release(fit_wide_layer, f"{x}/layered", tmp_path / x)
+        for x in ("fits-2", "fits-3")
+    ]
+    for fit in fit_wide_layer(), *released:
         assert abs(fit.params).max() < 0.1
 
 

@@ -22,7 +22,14 @@ RNG = np.random.default_rng(0)
 DATA = regression(1009, np.ones(4))  # a prime number of rows
 
 
-def test_unscaled_columns_sorted_labels_and_mixed_dtypes():
+# One start is driven from Python, and several are compiled as one batch.
+one_start_or_several = pytest.mark.parametrize(
+    "starts", [None, pytest.param(4, marks=pytest.mark.slow)]
+)
+
+
+@one_start_or_several
+def test_unscaled_columns_sorted_labels_and_mixed_dtypes(starts):
     x, y = load_wine(return_X_y=True)  # sorted by class, with columns from 0.1 to 1,000
     data = {
         "small": x[:, :-1].astype(np.float32),
@@ -38,7 +45,7 @@ def test_unscaled_columns_sorted_labels_and_mixed_dtypes():
             "w"
         ] / (2 * len(y))
 
-    fit = minimize(loss, {"w": np.zeros(13), "b": 0.0}, data, max_epochs=300)
+    fit = minimize(loss, {"w": np.zeros(13), "b": 0.0}, data, max_epochs=300, num_starts=starts)
     peer = LogisticRegression(solver="newton-cholesky", tol=1e-12).fit(x, y == 1)
     np.testing.assert_allclose(
         fit.loss,
@@ -48,15 +55,17 @@ def test_unscaled_columns_sorted_labels_and_mixed_dtypes():
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_columns_eight_orders_of_magnitude_apart(x64):
+@one_start_or_several
+def test_columns_eight_orders_of_magnitude_apart(x64, starts):
     data = regression(5003, np.geomspace(1e-4, 1e4, 12))
     with jax.enable_x64(x64):
-        fit = minimize(squares, np.zeros(12), data)
+        fit = minimize(squares, np.zeros(12), data, num_starts=starts)
     np.testing.assert_allclose(fit.loss, np.linalg.lstsq(*data)[1][0] / 5003, rtol=1e-5)
 
 
 @pytest.mark.parametrize("x64", [True, False])
-def test_poisson_regression_that_overflows_on_a_bold_step(x64):
+@one_start_or_several
+def test_poisson_regression_that_overflows_on_a_bold_step(x64, starts):
     x = RNG.normal(size=(2000, 3)) * [1, 30, 1e5]
     y = RNG.poisson(np.exp(4 + x @ [0.5, 0.01, 3e-6]))
 
@@ -66,10 +75,10 @@ def test_poisson_regression_that_overflows_on_a_bold_step(x64):
 
     peer = PoissonRegressor(alpha=0, solver="newton-cholesky", tol=1e-10).fit(x / x.std(0), y)
     with jax.enable_x64(x64):
-        starts = None if x64 else 4  # so that one case is compiled whole
-        fit = minimize(loss, np.zeros(4), (x, y), num_starts=starts).best()
-    np.testing.assert_allclose(fit.params, [peer.intercept_, *peer.coef_ / x.std(0)], rtol=1e-3)
-    assert fit.history.metrics["learning_rate"].min() < 0.03  # it did back off
+        fit = minimize(loss, np.zeros(4), (x, y), num_starts=starts)
+    expected = [peer.intercept_, *peer.coef_ / x.std(0)]
+    np.testing.assert_allclose(np.atleast_2d(fit.params), [expected] * (starts or 1), rtol=1e-3)
+    assert (fit.history.metrics["learning_rate"].min(axis=-1) < 0.03).all()  # It did back off.
 
 
 @pytest.mark.parametrize("rows", [1, 7])
@@ -240,8 +249,11 @@ def test_working_memory_does_not_grow_with_the_rows_and_it_lowers_for_accelerato
     def data(rows):
         return jax.ShapeDtypeStruct((rows, 20), float), jax.ShapeDtypeStruct((rows,), float)
 
-    working_bytes = program.lower(data(10**8)).compile().memory_analysis().temp_size_in_bytes
-    assert working_bytes < 10**7  # which is less than a bit for each row
+    small, large = (
+        program.lower(data(rows)).compile().memory_analysis().temp_size_in_bytes
+        for rows in (10**4, 10**8)
+    )
+    assert large < min(1.2 * small, 10**7)  # That is less than a bit for each row.
     text = jax.export.export(program, platforms=["cuda", "tpu"])(data(10**8)).mlir_module()
     assert "callback" not in text
 

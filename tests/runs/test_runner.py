@@ -22,7 +22,7 @@ def identity(x):
     return x
 
 
-@pytest.mark.parametrize("factory", [sqnjax.sdbfgs, sqnjax.scbb, sqnjax.sdlbfgs])
+@pytest.mark.parametrize("factory", [optax.adam, sqnjax.sdbfgs, sqnjax.scbb, sqnjax.sdlbfgs])
 def test_a_batch_of_seeds_equals_the_same_seeds_run_singly(factory, key, monkeypatch):
     options = {"key": key, "num_runs": 5, "batch_size": 2, "max_steps": 60, "stop": near_the_mean}
     together = run(PROBLEM, factory(0.1), **options)

@@ -10,13 +10,12 @@ import optax
 import pytest
 
 import sqnjax
-from tests.support import ALIASES, EVERY_OPTIMIZER, FAMILIES, bowl, descend, each_family, last
+from tests.support import ALIASES, EVERY_OPTIMIZER, bowl, descend, families_first, last
 
-every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 X = jnp.array([3.0, -2.0, 0.0])
 
 
-@each_family
+@families_first
 def test_links_on_either_side(name):
     before = (
         optax.clip_by_global_norm(1.0),
@@ -29,7 +28,7 @@ def test_links_on_either_side(name):
     np.testing.assert_allclose(path[-1], curvature / (curvature + 0.5), atol=1e-6)
 
 
-@every_optimizer
+@families_first
 def test_inject_hyperparams(name):
     factory = getattr(sqnjax, name.removesuffix("_limited"))
     options = {"learning_rate": sqnjax.harmonic_schedule(3, 9)} if name in ALIASES else {}
@@ -37,10 +36,6 @@ def test_inject_hyperparams(name):
     tail = optax.scale(-0.25) if name.startswith("scale_by") else optax.identity()
     injecting = optax.inject_hyperparams(factory, static_args={"memory_size"} & set(options))
     both = [optax.chain(make(**options), tail) for make in (injecting, factory)]
-    if name not in FAMILIES:  # tracing shows that it takes its settings as arrays
-        state = both[0].init(X)
-        assert jax.eval_shape(lambda: descend(both[0], bowl, X, 25, state))[0].shape == (25, 3)
-        return
     np.testing.assert_allclose(*(descend(tx, bowl, X, 25)[0] for tx in both), atol=1e-10)
 
 
@@ -49,7 +44,7 @@ def test_a_traced_memory_size_names_the_fix():
         jax.jit(lambda size: sqnjax.sdlbfgs(0.1, memory_size=size).init(X))(3)
 
 
-@each_family
+@families_first
 def test_gradient_accumulation(name):
     inner = EVERY_OPTIMIZER[name](0.25)
     plain, _ = descend(inner, bowl, X, 6)
@@ -70,7 +65,7 @@ def test_multi_steps_averages_in_the_precision_of_the_parameters():
     np.testing.assert_allclose(tx.update(z, state)[0], -2 * z / 3, rtol=1e-15)
 
 
-@each_family
+@families_first
 def test_apply_if_finite_skips_a_bad_gradient(name):
     tx = optax.apply_if_finite(EVERY_OPTIMIZER[name](0.25), 3)
     update = jax.jit(functools.partial(tx.update, value_fn=bowl))
@@ -80,7 +75,7 @@ def test_apply_if_finite_skips_a_bad_gradient(name):
     chex.assert_trees_all_equal(after.inner_state, state.inner_state)
 
 
-@each_family
+@families_first
 @pytest.mark.parametrize("wrapper", ["masked", "partition"])
 def test_frozen_parameters(name, wrapper):
     def loss(params):

@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 import sqnjax
 from tests import support
-from tests.support import SEARCHES, STRUCTURED, bowl, descend, step
+from tests.support import SEARCHES, STRUCTURED, bowl, case, descend, step
 
 EVERY_OPTIMIZER = support.EVERY_OPTIMIZER | support.KRONECKER_LBFGS | support.WITHOUT_PAIRS
 EVERY_OPTIMIZER |= support.SELF_TUNING
@@ -22,11 +22,9 @@ every_state = pytest.mark.parametrize(
 )
 
 
-FAMILIES = *support.FAMILIES, "ssbroyden_limited", "kronecker_pairs", "kronecker", "kadamw"
-FAMILIES += (*support.SELF_TUNING,)
-each_family = pytest.mark.parametrize("name", FAMILIES)
-each_kind_of_state = pytest.mark.parametrize(
-    ("name", "n"), [*((name, 3) for name in FAMILIES), ("sdbfgs", STRUCTURED)]
+families_first = pytest.mark.parametrize("name", [case(name) for name in EVERY_OPTIMIZER])
+families_first_by_state = pytest.mark.parametrize(
+    ("name", "n"), [*(case(name, 3) for name in EVERY_OPTIMIZER), ("sdbfgs", STRUCTURED)]
 )
 
 
@@ -48,7 +46,7 @@ def signature(tree):
     return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype, leaf.weak_type), tree)
 
 
-@each_kind_of_state
+@families_first_by_state
 def test_jit_scan_and_vmap_agree_and_converge_with_one_trace_and_donation(name, n):
     tx, steps = EVERY_OPTIMIZER[name](0.3), steps_to_converge(name)
     chex.clear_trace_counter()
@@ -113,7 +111,7 @@ def test_init_takes_abstract_values_and_empty_trees(name):
     assert tx.update({}, tx.init({}), {}, value_fn=bowl)[0] == {}
 
 
-@each_family
+@families_first
 def test_complex_leaves_equal_their_real_split(name):
     def split_loss(parts):
         return bowl(parts) + 0.3 * jnp.sum(parts[0] * parts[1][::-1])
@@ -131,7 +129,7 @@ def test_complex_leaves_equal_their_real_split(name):
     np.testing.assert_allclose(path, real + 1j * imaginary, atol=1e-10)
 
 
-@each_family
+@families_first
 def test_sharded_params_keep_their_sharding(name):
     sharding = NamedSharding(Mesh(jax.devices(), ("rows",)), PartitionSpec("rows"))
     tx, params = EVERY_OPTIMIZER[name](0.3), jax.device_put(jnp.zeros((6, 2)), sharding)
@@ -144,7 +142,7 @@ def test_sharded_params_keep_their_sharding(name):
         assert [leaf.addressable_shards[0].data.shape for leaf in stacks] == [(3, 2, 2)] * 4
 
 
-@each_kind_of_state
+@families_first_by_state
 def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
     tx, params = EVERY_OPTIMIZER[name](0.1), {"w": jnp.zeros(n)}
     jitted, carry = jax.jit(lambda *carry: step(tx, bowl, *carry)), (params, tx.init(params))

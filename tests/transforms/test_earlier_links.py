@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 
 import sqnjax
 from sqnjax.transforms import _earlier_links
-from tests.support import EVERY_OPTIMIZER, FAMILIES, SEARCHES, bowl, descend, each_family, last
+from tests.support import EVERY_OPTIMIZER, SEARCHES, bowl, case, descend, families_first, last
 
 every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
 START = {"w": jnp.array([0.5, -1.0, 2.0]), "b": jnp.array(0.25)}
@@ -58,7 +58,7 @@ def test_a_leaf_with_no_gradient_moves_unless_it_is_frozen(given, is_frozen):
     assert sqnjax.diagnostics(state).extra_gradients == (3 if given == "none" else 1)
 
 
-@each_family
+@families_first
 def test_entries_frozen_in_mid_run_stop_at_once(name):
     def update(updates, count, _):
         return jnp.where(count < 5, updates, updates.at[0].set(0)), count + 1
@@ -73,7 +73,7 @@ def test_entries_frozen_in_mid_run_stop_at_once(name):
     np.testing.assert_allclose(path[-1, 1:], path[4, 0] + 1, atol=1e-4)
 
 
-@each_family
+@families_first
 def test_weight_decay_is_the_same_as_a_penalty_in_the_loss(name):
     def weak(p):
         return coupled(p) / 100  # so that a model without the decay would overshoot
@@ -162,7 +162,7 @@ def test_optaxs_links_on_either_side_still_descend(name):
             assert final_loss(0, index) < coupled(START) / 20, link
 
 
-@pytest.mark.parametrize("name", [*FAMILIES, "svrg"])
+@pytest.mark.parametrize("name", [*map(case, EVERY_OPTIMIZER), "svrg"])
 def test_a_whole_equinox_module_as_params(name):
     model = eqx.nn.MLP(2, "scalar", 3, 1, activation=jnp.tanh, key=jax.random.key(0))
     arrays, rest = eqx.partition(model, eqx.is_array)
@@ -221,7 +221,7 @@ def test_value_and_grad_from_state_in_bfloat16(name):
     assert loss(jax.lax.scan(body, (x, tx.init(x)), length=8)[0][0]) < 1e-3
 
 
-@each_family
+@families_first
 def test_explicit_axes_give_the_unsharded_result_and_stay_split(name):
     tx, x = EVERY_OPTIMIZER[name](0.3), jnp.linspace(-1, 0, 12).reshape(6, 2)
     tx = optax.chain(optax.add_decayed_weights(0.1), tx)

@@ -11,10 +11,10 @@ import sqnjax
 from tests.support import (
     ALIASES,
     EVERY_OPTIMIZER,
-    FAMILIES,
     STRUCTURED,
     all_finite,
     bowl,
+    case,
     descend,
     step,
 )
@@ -22,17 +22,15 @@ from tests.support import (
 every_state = pytest.mark.parametrize(
     ("name", "n"), [*((name, 3) for name in EVERY_OPTIMIZER), ("sdbfgs", STRUCTURED)]
 )
-each_kind_of_state = pytest.mark.parametrize(
-    ("name", "n"),
-    [*((name, 3) for name in (*FAMILIES, "ssbroyden_limited")), ("sdbfgs", STRUCTURED)],
-)
 
 
 def half_square(x):
     return jnp.sum(x**2) / 2
 
 
-@each_kind_of_state
+@pytest.mark.parametrize(
+    ("name", "n"), [*(case(name, 3) for name in EVERY_OPTIMIZER), ("sdbfgs", STRUCTURED)]
+)
 def test_tiny_starts_and_10_000_steps_past_convergence_in_float32(name, n):
     tx = EVERY_OPTIMIZER[name](
         lambda count: jnp.where(count < 5, 0, 0.3)

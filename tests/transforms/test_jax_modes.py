@@ -10,7 +10,7 @@ from flax import nnx
 from jax.sharding import Mesh, PartitionSpec
 
 import sqnjax
-from tests.support import EVERY_OPTIMIZER, FAMILIES, STRUCTURED, descend
+from tests.support import EVERY_OPTIMIZER, STRUCTURED, case, descend
 
 
 def on_a_matrix(rate):
@@ -23,9 +23,8 @@ def on_a_matrix(rate):
     return optax.GradientTransformationExtraArgs(lambda x: tx.init(x.reshape(2, -1)), update)
 
 
-CASES = {name: (EVERY_OPTIMIZER[name], 3) for name in FAMILIES} | {
+CASES = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} | {
     "kronecker": (lambda rate: sqnjax.kronecker(rate, axes="r"), 3),
-    "limited": (EVERY_OPTIMIZER["ssbroyden_limited"], 3),
     "kadamw": (on_a_matrix, 6),
     "tuning_free": (lambda rate: sqnjax.tuning_free(5), 3),
     "structured": (sqnjax.sdbfgs, STRUCTURED),
@@ -46,7 +45,7 @@ def loss(x):
     return jnp.sum(jnp.linspace(1, 2, len(x), dtype=x.dtype) * (x - 1) ** 2)
 
 
-@pytest.mark.parametrize("name", CASES)
+@pytest.mark.parametrize("name", [case(name) for name in CASES])
 def test_one_model_per_device_under_strict_promotion(name):
     factory, n = CASES[name]
     tx, starts = factory(0.1), jnp.linspace(-1, 0, 2 * n, dtype=jnp.float32)

@@ -125,8 +125,9 @@ def test_a_resumed_fit_is_the_one_that_never_stopped(name, tmp_path):
     fit, whole = FITS[name], FITS[name]()
     assert fit(checkpoint=tmp_path, callback=lambda fit: fit.steps == 3).steps == 3
     chex.assert_trees_all_equal(fit(checkpoint=tmp_path), whole)
-    released = resumed_from_release(fit, f"fits-2/{name}", tmp_path)
-    assert released.loss == pytest.approx(float(whole.loss), rel=1e-9, abs=1e-10)
+    for version in "fits-2", "fits-3":
+        released = resumed_from_release(fit, f"{version}/{name}", tmp_path / version)
+        assert released.loss == pytest.approx(float(whole.loss), rel=1e-9, abs=1e-10)
 
 
 def test_draws_chosen_by_their_residuals_are_paid_for_and_resume(tmp_path, monkeypatch):
