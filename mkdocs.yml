@@ -8,29 +8,32 @@ theme:
 extra_css: [site.css]
 nav:
   - index.md
-  - choosing.md
-  - networks.md
-  - recipes.md
-  - studies.md
+  - algorithms.md
+  - In a chain:
+      - choosing.md
+      - networks.md
+      - tuning_free.md
+      - recipes.md
+  - Over many seeds:
+      - runs.md
+      - studies.md
+      - theory.md
+      - paper.md
   - leaderboard.md
-  - runs.md
-  - theory.md
-  - paper.md
-  - fitting.md
-  - least_squares.md
-  - errors.md
-  - derivatives.md
-  - data.md
-  - expectations.md
+  - Fitting:
+      - fitting.md
+      - data.md
+      - least_squares.md
+      - errors.md
+      - derivatives.md
+      - expectations.md
   - Benchmarks:
       - Overview: benchmarks.md
-      - benchmarks/accuracy.md
-      - benchmarks/cutest.md
-      - benchmarks/tables.md
-      - benchmarks/constraints.md
-      - benchmarks/epochs.md
-      - benchmarks/expectations.md
       - benchmarks/steps.md
+      - benchmarks/accuracy.md
+      - benchmarks/seconds.md
+      - benchmarks/cutest.md
+      - benchmarks/expectations.md
   - api.md
   - architecture.md
 validation:

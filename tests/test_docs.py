@@ -38,9 +38,7 @@ def float32(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_page(page, request):
-    if page.name == "README.md":  # which trains hundreds of networks
-        request.getfixturevalue("optimized")
+def test_page(page):
     text, names = page.read_text("utf-8"), {}
     for example in EXAMPLE.finditer(text):
         padding = "\n" * text.count("\n", 0, example.start(1))  # so that errors name the right line
@@ -56,9 +54,20 @@ def test_docstring(docstring):
 
 def test_the_map_of_the_paper_names_real_tests():
     defined = "".join(file.read_text("utf-8") for file in ROOT.glob("tests/**/*.py"))
-    named = re.findall(r"`(test_\w+)`", (ROOT / "docs/theory.md").read_text("utf-8"))
+    named = re.findall(r"`(test_\w+)`", (ROOT / "docs/algorithms.md").read_text("utf-8"))
     assert named
     assert [name for name in named if f"def {name}(" not in defined] == []
+
+
+def test_the_manual_names_real_files_functions_and_benchmarks():
+    text = "".join(page.read_text("utf-8") for page in ROOT.glob("docs/**/*.md"))
+    files = [path.relative_to(ROOT).as_posix() for path in ROOT.glob("[set]*/**/*.py")]
+    for name in re.findall(r"`((?:\w+/)*_\w+\.py|(?:\w+/)+\w+\.py)`", text):
+        assert any(f"/{file}".endswith(f"/{name}") for file in files), name
+    for function, file in re.findall(r"`(\w+)` in `(sqnjax/\S+\.py)`", text):
+        assert f"def {function}(" in (ROOT / file).read_text("utf-8"), function
+    for name in re.findall(r"python -m experiments (\w+)", text):
+        assert list(ROOT.glob(f"experiments/benchmarks/*/{name}.py")), name
 
 
 def test_every_table_of_figures_is_the_recorded_result():

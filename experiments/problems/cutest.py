@@ -7,7 +7,6 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 
@@ -45,10 +44,3 @@ def family(name: str) -> dict[str, Any]:
 def unconstrained(problem: Any) -> Problem:
     args = problem.args
     return Problem(lambda x: problem.objective(x, args), np.asarray(problem.y0, float))
-
-
-def chained_rosenbrock(size: int) -> Problem:
-    def loss(x: jax.Array) -> jax.Array:
-        return jnp.sum(100 * (x[1:] - x[:-1] ** 2) ** 2 + (1 - x[:-1]) ** 2)
-
-    return Problem(loss, np.resize([-1.2, 1.0], size))

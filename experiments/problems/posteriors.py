@@ -36,14 +36,6 @@ MODELS = {
         "lme4", "logit", "I(1.0 * (r2 == 'Y')) ~ Anger + Gender + btype + situ", ("id", "item")
     ),
 }
-# The first two showed why these were slow.
-WITH_A_YEAR = {
-    "longley": Model("datasets", "normal", tables.TABLES["longley"].formula),
-    "Wage": Model("ISLR", "normal", "logwage ~ year + age"),
-    "mpg": Model("ggplot2", "normal", "hwy ~ displ + year + cyl"),
-    "nhtemp": Model("datasets", "normal", "value ~ time"),
-    "Fatalities": Model("AER", "normal", "I(1e4 * fatal / pop) ~ year + beertax + unemp"),
-}
 CASES = [
     (name, guide)
     for name, model in MODELS.items()
@@ -53,7 +45,7 @@ CASES = [
 
 def _energy(name: str) -> tuple[Callable[[jax.Array], jax.Array], np.ndarray]:
     """The negative log density up to a constant, and the first scale of each variable."""
-    package, family, formula, groups = (MODELS | WITH_A_YEAR)[name]
+    package, family, formula, groups = MODELS[name]
     frame = tables.frame(package, name)
     x, y = tables.design(formula, frame)
     levels = [np.unique(frame[group], return_inverse=True)[1] for group in groups]

@@ -30,7 +30,6 @@ from sqnjax.runtime._identity import Identity
 SHARE, SECONDS, TURNS, BRIEF = 1e-8, 3.0, 3, 0.3
 MEMORIES = 10, 30  # the peer gets the better one for each group of problems
 GROUPS = {"1,000 to 10,000": (1000, 10_000), "33 to 999": (33, 999), "up to 32": (1, 32)}
-NAMED = "DENSCHND", "FLETCHCR", "GENHUMPS", "SCURLY20"
 Note = Callable[[float], bool]
 
 
@@ -77,7 +76,7 @@ def peer(both: Any, start: np.ndarray, memory: int, note: Note) -> str:
     return "ended"
 
 
-def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
+def measure(problem: Problem) -> dict[str, Any]:
     jax.clear_caches()
     both, rounds = jax.jit(jax.value_and_grad(problem.loss)), iter([False, True])
     first, plain = float(both(problem.start)[0]), problem.loss
@@ -87,7 +86,7 @@ def measure(problem: Problem, seconds: float = SECONDS) -> dict[str, Any]:
     solvers = {"ours": functools.partial(ours, problem, answers)}
     solvers |= {str(m): functools.partial(peer, both, problem.start, m) for m in MEMORIES}
     with threadpool_limits(1):  # more BLAS threads slow the peer down
-        runs = {name: traced(solve, seconds) for name, solve in solvers.items()}
+        runs = {name: traced(solve, SECONDS) for name, solve in solvers.items()}
     least = {name: min(first, np.nanmin(run["trace"][:, 1])) for name, run in runs.items()}
     target = min(least.values()) + SHARE * (first - min(least.values()))
 
@@ -147,21 +146,6 @@ def row(group: str, part: str, results: list[dict[str, Any]]) -> dict[str, Any]:
     }
 
 
-def named_row(name: str, result: dict[str, Any]) -> dict[str, Any]:
-    def cell(run: dict[str, Any]) -> str:
-        solved = "" if run["solved"] is None else f", solved in {run['solved']:.2g} s"
-        return f"{run['loss']:.6g}{solved}"
-
-    peers = [result[str(memory)] for memory in MEMORIES]
-    best = min(peers, key=lambda run: (run["solved"] or np.inf, run["loss"]))
-    return {
-        "Problem": f"{name}, {result['size']:,}",
-        "Our loss": cell(result["ours"]),
-        "Our ending": f"{result['ours']['status']} at {result['ours']['seconds']:.2g} s",
-        "L-BFGS-B's loss": cell(best),
-    }
-
-
 def profiles(groups: dict[str, list[dict[str, Any]]]) -> Figure:
     """Dolan and Moré's."""
     figure = Figure(figsize=(10, 3.2), layout="constrained")
@@ -191,19 +175,10 @@ def main() -> None:
         names = [name for name in family if least <= np.size(family[name].y0) <= most]
         names = [name for name in names if result(name)["decrease"] > 0]
         groups[group] = [result(name) for name in names]
-        rows.append(row(group, "chosen on", [result(n) for n in names if n in chosen_on]))
-        rows.append(row(group, "held out", [result(n) for n in names if n not in chosen_on]))
+        rows.append(row(group, "chose the defaults", [result(n) for n in names if n in chosen_on]))
+        rows.append(row(group, "others", [result(n) for n in names if n not in chosen_on]))
     publish("unconstrained", rows)
     save_plot("profiles", profiles(groups))
-
-    hard = {name: cutest.unconstrained(family[name]) for name in NAMED}
-    hard |= {f"Rosenbrock {size}": cutest.chained_rosenbrock(size) for size in (1000, 1200)}
-    longer = {
-        name: remembered("cutest", f"{name}, longer", functools.partial(measure, problem, 8.0))
-        for name, problem in hard.items()
-    }
-    rows = [named_row(name.split()[0], each) for name, each in longer.items()]
-    publish("unconstrained_hard", rows, with_machine=False)
 
 
 if __name__ == "__main__":

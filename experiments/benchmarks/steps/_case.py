@@ -3,6 +3,7 @@
 import argparse
 import functools
 import json
+import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -12,7 +13,7 @@ import optax
 from threadpoolctl import threadpool_limits
 
 import sqnjax
-from experiments.harness.measuring import peak_megabytes, use_float64
+from experiments.harness.measuring import use_float64
 from experiments.peers import textbook
 from sqnjax.runtime._devices import count_cores
 from sqnjax.runtime._timing import timed
@@ -97,26 +98,30 @@ def measure(case: argparse.Namespace) -> dict[str, Any]:
     run = functools.partial(sqnjax.run, work.problem, tx, **options)
     ours = functools.partial(jax.jit(run) if case.jit else run, key=jax.random.key(0))
 
-    runs, first_seconds, compile_seconds = timed(ours)
+    began = time.perf_counter()
+    runs, first_seconds, _ = timed(ours)
+    first_call = time.perf_counter() - began
     assert not (runs.status == sqnjax.Status.DIVERGED).any()
-    steps, megabytes = int(runs.steps.sum()), peak_megabytes()
+    steps = int(runs.steps.sum())
     scan = hand_written(work.problem, tx, case.steps, case.seeds)
+    began = time.perf_counter()
+    if case.baseline == "scan":
+        jax.block_until_ready(scan())
+    scans_first_call = time.perf_counter() - began
     loop = functools.partial(getattr(textbook, case.method), work.plain, work.plain_rate)
     baseline = {
         "textbook": lambda: textbook_seconds(loop, case.steps, steps),
         "scan": lambda: mean_seconds(scan),
-        "none": lambda: 0.0,
     }[case.baseline]
 
     # The two take turns, so that both meet the same load on the machine.
     rounds = [(first_seconds, baseline())] if first_seconds > 5 else []
     rounds += [(mean_seconds(ours), baseline()) for _ in range(ROUNDS - len(rounds))]
+    theirs_first = scans_first_call if case.baseline == "scan" else rounds[0][1]
     return {
-        "seconds": float(np.median([seconds for seconds, _ in rounds])),
         "ratios": [theirs / seconds for seconds, theirs in rounds],
+        "first_ratio": theirs_first / first_call,
         "steps": steps,
-        "compile": compile_seconds,
-        "mb": megabytes,
     }
 
 
@@ -126,5 +131,5 @@ if __name__ == "__main__":
     parser.add_argument("problem", choices=["quadratic", "stiff", "svm"])
     for name in ("n", "steps", "seeds", "early", "jit"):
         parser.add_argument(name, type=int)
-    parser.add_argument("baseline", choices=["textbook", "scan", "none"])
+    parser.add_argument("baseline", choices=["textbook", "scan"])
     print(json.dumps(measure(parser.parse_args())))

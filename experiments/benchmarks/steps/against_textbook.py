@@ -15,7 +15,6 @@ class Case(NamedTuple):
     n: int
     steps: int
     seeds: int
-    required: float
     early: bool = False  # runs stop as in the paper: at Table 1's tolerance, or at R
     baseline: str = "textbook"
     jit: bool = False  # the call of `run` is wrapped in `jax.jit`, as the hand-written loop is
@@ -26,27 +25,25 @@ class Case(NamedTuple):
 
 
 CASES = [
-    Case("SDBFGS, short run", "sdbfgs", "quadratic", 5000, 30, 20, 250),
-    Case("SDBFGS, Table 1's last spectrum", "sdbfgs", "stiff", 5000, 700, 2, 30),
-    *(Case("SDBFGS, Table 2", "sdbfgs", "svm", n, 2500, 2, 10) for n in (1000, 2000)),
-    *(Case("SDBFGS, small", "sdbfgs", "quadratic", n, 500, 20, 1) for n in (10, 100, 200, 500)),
+    Case("SDBFGS, short run", "sdbfgs", "quadratic", 5000, 30, 20),
+    Case("SDBFGS, Table 1's last spectrum", "sdbfgs", "stiff", 5000, 700, 2),
+    *(Case("SDBFGS, Table 2", "sdbfgs", "svm", n, 2500, 2) for n in (1000, 2000)),
+    *(Case("SDBFGS, small", "sdbfgs", "quadratic", n, 500, 20) for n in (10, 100, 200, 500)),
     *(
-        Case(f"{method.upper()}, Table 1", method, "quadratic", n, 10_000, 20, least, early=True)
-        for method, least in (("sgd", 3), ("scbb", 5))
+        Case(f"{method.upper()}, Table 1", method, "quadratic", n, 10_000, 20, early=True)
+        for method in ("sgd", "scbb")
         for n in (500, 5000)
     ),
     *(
-        Case(f"{name}, Table 2", method, "svm", n, 10_000, 20, 5, early=True)
+        Case(f"{name}, Table 2", method, "svm", n, 10_000, 20, early=True)
         for name, method in (("RSG", "sgd"), ("RSCBB", "scbb"))
         for n in (500, 2000)
     ),
-    Case("SGD, against `scan`", "sgd", "quadratic", 10, 1000, 20, 0.9, baseline="scan"),
-    Case("The same under `jit`", "sgd", "quadratic", 10, 1000, 20, 0.9, baseline="scan", jit=True),
-    Case("SGD, against `scan`", "sgd", "quadratic", 10, 10_000, 20, 0.9, baseline="scan"),
-    Case("SGD, against `scan`", "sgd", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
-    Case("SCBB, against `scan`", "scbb", "quadratic", 500, 2000, 20, 0.9, baseline="scan"),
-    Case("SDBFGS, against `scan`", "sdbfgs", "quadratic", 50, 500, 20, 0.9, baseline="scan"),
-    Case("SGD stopping early, against `scan`", "sgd", "quadratic", 500, 2000, 20, 1, True, "scan"),
+    Case("SGD, against `scan`", "sgd", "quadratic", 10, 1000, 20, baseline="scan"),
+    Case("The same under `jit`", "sgd", "quadratic", 10, 1000, 20, baseline="scan", jit=True),
+    Case("SGD, against `scan`", "sgd", "quadratic", 500, 2000, 20, baseline="scan"),
+    Case("SCBB, against `scan`", "scbb", "quadratic", 500, 2000, 20, baseline="scan"),
+    Case("SDBFGS, against `scan`", "sdbfgs", "quadratic", 50, 500, 20, baseline="scan"),
 ]
 
 
@@ -62,12 +59,9 @@ def row(case: Case) -> dict[str, object]:
         "Work": case.work,
         "n": case.n,
         "Steps × seeds": f"{figures['steps'] / case.seeds:,.0f} × {case.seeds}",
-        "Required": f"{case.required:g}×",
-        "Measured": f"**{median}×**",
+        "Once compiled": f"**{median}×**",
         "Range": f"{low}–{high}",
-        "µs per step": f"{1e6 * figures['seconds'] / figures['steps']:,.1f}",
-        "Compile, s": f"{figures['compile']:.1f}",
-        "Peak MB": figures["mb"],
+        "On the first call": f"{rounded(figures['first_ratio'])}×",
     }
 
 
