@@ -57,7 +57,8 @@ def of_baseline(optimizer: Optimizer) -> Evidence:
     setting = space.at([0.5] * len(space.free))
     if "learning_rate" in setting:
         setting["learning_rate"] = _RATE
-    with jax.enable_x64(False):
+    # In float32, another processor's rounding can flip the sign of one of SOAP's first steps.
+    with jax.enable_x64(True):
         found = train(_small_problem(), optimizer.build(setting, _STEPS), key=jax.random.key(0))
     assert found.history is not None
     curves = [for_json(each) for each in jax.tree.leaves(found.history.metrics)]
@@ -77,9 +78,9 @@ def _small_problem() -> Task:
     """
     random, square = np.random.RandomState(0), (_SIDE, _SIDE)
     shapes = {"bias": (_SIDE,), "embedding": square, "kernel": square, "filter": (4, 4, _SIDE)}
-    targets = {name: random.randn(*shape).astype(np.float32) for name, shape in shapes.items()}
-    curvatures = np.geomspace(0.3, 3, _SIDE, dtype=np.float32)
-    noise = random.randn(_STEPS, _SIDE).astype(np.float32) / math.sqrt(_SIDE)
+    targets = {name: random.randn(*shape) for name, shape in shapes.items()}
+    curvatures = np.geomspace(0.3, 3, _SIDE)
+    noise = random.randn(_STEPS, _SIDE) / math.sqrt(_SIDE)
 
     def loss(params: Any, state: None, batch: jax.Array, key: jax.Array) -> Any:
         errors = (params[name] - targets[name] * (1 + batch[0]) for name in shapes)

@@ -70,7 +70,9 @@ def test_sdbfgs_gives_way_to_its_limited_memory_form(size, is_dense):
 def test_the_baselines_work_in_any_study_with_one_program_each():
     table = short_study(regression(), sqnjax.baselines(), trials=12).table  # a warning would raise
     assert [row["optimizer"] for row in table] == list(sqnjax.baselines())
-    assert max(row["mean"] for row in table) < 1  # from a start of about 13
+    means = {row["optimizer"]: row["mean"] for row in table}  # The loss starts at about 13.
+    assert means.pop("tuning_free") < 2  # No search helps it on so short a run.
+    assert max(means.values()) < 1
 
 
 def test_changing_a_returned_space_changes_no_other():

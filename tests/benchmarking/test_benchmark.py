@@ -16,8 +16,11 @@ from typer.testing import CliRunner
 
 import sqnjax
 from sqnjax import cli
-from sqnjax.benchmarking import _benchmark
+from sqnjax.benchmarking import _benchmark, _evidence
+from sqnjax.benchmarking._stored import StoredTrials
+from sqnjax.studies._arguments import checked_optimizers
 from sqnjax.studies._call import Call
+from sqnjax.studies._optimizers import read_optimizers
 from sqnjax.tasks._suite import MEMBERS, QUICK
 from tests.studies.support import regression, sgd
 
@@ -62,6 +65,14 @@ def test_every_stored_trial_is_found_to_hold_here(planned):
     assert planned(tasks=None, baselines=None) == set()
 
 
+def test_rounding_is_far_too_small_to_make_a_baseline_run_again():
+    stored = StoredTrials.read("svm").baselines
+    for each in checked_optimizers(read_optimizers(sqnjax.baselines())):
+        with jax.enable_x64(False):
+            curves = _evidence.of_baseline(each)["curves"]
+        np.testing.assert_allclose(curves, stored[each.name]["curves"], rtol=1e-5)
+
+
 def test_only_the_newcomers_run(finished):
     study, ran, *_ = finished
     assert [each["optimizer"] for each in ran].count("twin") == 16 * 2 + 10
@@ -79,8 +90,8 @@ def test_adamw_under_another_name_is_level_with_the_stored_one(finished):
 
 def test_one_that_diverges_is_ranked_last_with_its_failures(finished):
     study = finished[0]
-    assert str(study).splitlines()[-1].split()[:6] == ["10", "<wild>", "10.0", "10", "of", "10"]
-    assert "<wild> takes place 10 of 10" in study.verdict
+    assert str(study).splitlines()[-1].split()[:6] == ["11", "<wild>", "11.0", "10", "of", "10"]
+    assert "<wild> takes place 11 of 11" in study.verdict
     assert study.verdict.endswith("It failed in 10 of 10 runs, on svm.")
 
 

@@ -61,8 +61,7 @@ TASKS: dict[str, Callable[[], sqnjax.Task]] = {
 
 
 def changed(steps: int, pairs: bool = True, **constants: Any) -> optax.GradientTransformation:
-    # As floats, all rules have one trace, and so share a compiled program.
-    rule = Rule(*map(float, Rule()._replace(**constants)))
+    rule = Rule()._replace(**constants)
     return optax.chain(sqnjax.scale_by_kadam(eps=EPS), with_rule(rule, steps, pairs))
 
 
