@@ -8,19 +8,25 @@ Bertsekas (1982): whiten only the free entries, and give the others a step along
 import jax
 import jax.numpy as jnp
 
+# Momenta that differ by less than this share of their size may differ only by round-off.
+_SAME_MOMENTUM = 1e-3
+
 
 def are_active(weights: jax.Array, momentum: jax.Array) -> jax.Array:
     """Returns which entries lie at a bound that a step against the momentum would cross.
 
     The optimizer is not told of a projection. But clipping leaves a mark that training does not:
-    the leaf's least or greatest value is exactly zero, or several entries share it exactly.
+    the leaf's least or greatest value is exactly zero, or is shared exactly by entries whose
+    momenta differ. Entries with the same momentum too are copies, as from a repeated feature.
     """
     least, greatest = weights.min(), weights.max()
 
     def are_at(bound: jax.Array) -> jax.Array:
         equal = weights == bound
-        is_clipped = (bound == 0) | (equal.sum(dtype=jnp.int32) > 1)
-        return equal & is_clipped & (least < greatest)
+        low = momentum.min(where=equal, initial=jnp.inf)
+        high = momentum.max(where=equal, initial=-jnp.inf)
+        momenta_differ = high - low > _SAME_MOMENTUM * abs(high + low)
+        return equal & ((bound == 0) | momenta_differ) & (least < greatest)
 
     return (are_at(least) & (momentum > 0)) | (are_at(greatest) & (momentum < 0))
 

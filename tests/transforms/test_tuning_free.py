@@ -279,6 +279,30 @@ def test_under_a_projection_it_reaches_the_least_loss(tx):
         np.testing.assert_allclose(loss(end(*bounds)), loss(np.transpose(best)), rtol=1e-4)
 
 
+@pytest.mark.parametrize("repeated", ["outputs", "features"])
+def test_weights_that_are_copies_are_not_taken_to_be_clipped(repeated):
+    inputs, targets = INPUTS[:, :3] * [1, 3, 10], INPUTS[:, :3] @ SOLUTION[:3, :2]
+    if repeated == "outputs":
+        targets = np.repeat(targets, 2, axis=1)
+    else:
+        inputs = np.repeat(inputs, 2, axis=1)
+    tx = sqnjax.kadamw(optax.linear_schedule(0.2, 0, 200), weight_decay=0)
+    gradient = jax.grad(lambda w: jnp.mean((inputs @ w - targets) ** 2))
+
+    @jax.jit
+    def path(shown):
+        def body(carry, _):
+            w, state = carry
+            updates, state = tx.update(gradient(w), state, shown * w)
+            return (w + updates, state), w
+
+        start = jnp.zeros((inputs.shape[1], targets.shape[1]))
+        return jax.lax.scan(body, (start, tx.init(start)), length=200)[1]
+
+    # An optimizer that is shown only zeros can find no bound.
+    np.testing.assert_array_equal(path(1.0), path(0.0))
+
+
 def test_ties_without_a_projection_are_gone_after_a_step():
     tx, gradient = sqnjax.scale_by_kadam(), RANDOM.normal(size=(6, 6))
     direction, _ = tx.update(gradient, tx.init(np.eye(6)), np.eye(6))
