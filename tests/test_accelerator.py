@@ -6,6 +6,8 @@ import subprocess
 import sys
 from pathlib import Path
 
+import pytest
+
 ROOT = Path(__file__).parents[1]
 NOT_INSTALLED = """
 import importlib.metadata as metadata
@@ -14,6 +16,7 @@ metadata.Distribution.from_name = lambda name: found("absent" if name == "sqnjax
 """
 
 
+@pytest.mark.slow
 def test_it_runs_small_on_the_cpu(tmp_path):
     for name in "sqnjax", "experiments":
         shutil.copytree(ROOT / name, tmp_path / name, ignore=shutil.ignore_patterns("results"))

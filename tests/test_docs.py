@@ -15,8 +15,9 @@ from experiments.harness.publishing import with_tables
 
 ROOT = Path(__file__).parent.parent
 EXAMPLE = re.compile(r"^```python\n(.*?)^```", re.MULTILINE | re.DOTALL)
+SLOW_PAGES = "studies.md", "expectations.md", "recipes.md", "runs.md", "leaderboard.md"
 PAGES = [
-    page
+    pytest.param(page, id=page.name, marks=[pytest.mark.slow] * (page.name in SLOW_PAGES))
     for page in [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
@@ -37,7 +38,7 @@ def float32(tmp_path, monkeypatch):
     jax.config.update("jax_enable_x64", True)
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES)
 def test_page(page):
     text, names = page.read_text("utf-8"), {}
     for example in EXAMPLE.finditer(text):

@@ -67,6 +67,7 @@ def test_sdbfgs_gives_way_to_its_limited_memory_form(size, is_dense):
     assert (largest >= size**2) == is_dense
 
 
+@pytest.mark.slow
 def test_the_baselines_work_in_any_study_with_one_program_each():
     table = short_study(regression(), sqnjax.baselines(), trials=12).table  # a warning would raise
     assert [row["optimizer"] for row in table] == list(sqnjax.baselines())

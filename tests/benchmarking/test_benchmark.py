@@ -134,6 +134,7 @@ def test_with_no_newcomer_it_ranks_the_baselines():
     assert on_the_svm({}).verdict.startswith("Over 1 task, Muon takes place 1 of 2.")
 
 
+@pytest.mark.slow
 def test_an_executor_and_a_mesh_give_the_same_table():
     mesh = jax.make_mesh((3,), ("runs",))
     with ThreadPoolExecutor(2) as pool:
@@ -292,6 +293,7 @@ def command(tmp_path, monkeypatch):
     return lambda *words: CliRunner().invoke(cli._app, words)
 
 
+@pytest.mark.slow
 def test_the_command_prints_the_leaderboard_and_writes_the_report(command, tmp_path):
     found = command("benchmark", "optax.py:mine", "--task", "svm", "--executor", "optax.py:pool")
     assert found.exit_code == 0, found.output

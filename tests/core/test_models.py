@@ -34,6 +34,7 @@ def test_an_equinox_model_comes_back_fitted(key):
     assert fit.loss < 1.05 * squares(BEST, (X, Y))
 
 
+@pytest.mark.slow
 def test_several_starts_of_an_equinox_model(key):
     fits = minimize(model_loss, mlp, (X, Y), num_starts=2, max_epochs=60)
     assert model_loss(fits.best().params, (X, Y)) == pytest.approx(fits.loss.min())

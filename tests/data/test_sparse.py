@@ -73,6 +73,7 @@ def test_memory_follows_the_nonzeros_when_one_row_is_long():
     assert program.compile().memory_analysis().temp_size_in_bytes < 40 * x.nnz
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 3])
 def test_batches_chunks_and_a_mesh(devices):
     x, y = uneven(9001, 40)

@@ -37,6 +37,7 @@ def test_longleys_collinear_columns_lose_no_digits():
     np.testing.assert_allclose(standard_errors(squares, fit.params, (x, y)), expected, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_chunks_sparse_rows_and_jit_change_nothing():
     x, y = regression(40_000, np.ones(30))
     x[abs(x) < 1.5] = 0

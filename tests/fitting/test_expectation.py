@@ -39,6 +39,7 @@ def test_it_stops_by_itself_and_reports_on_fresh_draws(x64, capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n", [1, 4])
 def test_the_stop_is_calibrated(n):
     problem = noisy_mean(n)
@@ -149,6 +150,7 @@ def fit_wide_layer(**options):
     return minimize_expectation(problem, key=jax.random.key(0), max_sfo_calls=200_000, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 def test_a_wide_layer_gets_curvature_with_its_structure(tmp_path):
     released = [
@@ -182,6 +184,7 @@ def test_with_no_noise_at_the_optimum_it_reaches_round_off(noise, key):
     assert fit.sfo_calls < 50_000
 
 
+@pytest.mark.slow
 def test_starts_in_one_batch_and_a_mesh_give_the_same_fit_and_keep_the_time_limit(key):
     options = {"key": key, "tolerance": 0.01}
     alone = minimize_expectation(MEAN, **options)

@@ -151,6 +151,7 @@ def test_a_hessian_counts_as_one_gradient_more_than_its_columns():
     assert fit.sfo_calls == sum(seen) + hessians * 4 * 1009
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"batch_size": 50}], ids=["dense", "batched"])
 def test_python_jit_and_vmap_drive_it_to_the_same_fit(options):
     def fit(y):
@@ -164,6 +165,7 @@ def test_python_jit_and_vmap_drive_it_to_the_same_fit(options):
     assert (together.status == Status.CONVERGED).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 def test_many_parameters_converge_on_measured_curvature():
     x, y = regression(1500, np.geomspace(1e-3, 1e3, 1100))
@@ -229,6 +231,7 @@ def test_every_gradient_is_counted_and_the_budget_holds(key, capsys):
     assert "100%" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_several_starts_find_different_minima(key):
     def loss(z, batch):
         return jnp.mean(jnp.abs(z**2 - batch) ** 2) + 0.1 * z.real
@@ -241,6 +244,7 @@ def test_several_starts_find_different_minima(key):
     assert np.round(fits.best().params) == -2
 
 
+@pytest.mark.slow
 def test_working_memory_does_not_grow_with_the_rows_and_it_lowers_for_accelerators(key):
     program = jax.jit(
         lambda data: minimize(squares, jnp.zeros(20), data, key=key, batch_size=64).params

@@ -47,6 +47,7 @@ def rows(file):
     return list(csv.reader(file.read_text().splitlines()))
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="sends SIGINT")
 def test_an_interrupted_command_resumes(tmp_path):
     out = tmp_path / "out"
@@ -73,6 +74,7 @@ def test_an_interrupted_command_resumes(tmp_path):
     assert json.loads((out / "record.json").read_text())["machines"][0]["versions"]["jax"]
 
 
+@pytest.mark.slow
 def test_the_committed_cells_give_the_whole_paper(reproduce, tmp_path, monkeypatch):
     monkeypatch.delattr(_reproduce, "run_cell")
     out = shutil.copytree(
@@ -104,6 +106,7 @@ def test_a_released_folder_opens_whole_and_runs_nothing(reproduce, out, monkeypa
     assert rows(out / "table2.csv") == rows(RELEASED / "table2.csv")
 
 
+@pytest.mark.slow
 def test_more_cells_join_the_old_ones(reproduce, out):
     assert reproduce(out, "table3", "--n", "20", "--budget", "60", "--runs", "3").exit_code == 0
     assert [row[:2] for row in rows(out / "table3.csv")[1:]] == [["20", "50"], ["20", "60"]]

@@ -6,6 +6,7 @@ from sqnjax.paper._protocols import TableSettings, run_cell
 from sqnjax.paper._tables import QUADRATIC_METHODS, SPECTRA, SVM_METHODS, TABLES, Cell, select_cells
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", QUADRATIC_METHODS)
 def test_table_1(method):
     for spectrum in SPECTRA[:2]:
@@ -18,6 +19,7 @@ def test_table_1(method):
         assert ours["diverged"] == (20 if paper["mean"] is None else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimized")
 def test_table_2(monkeypatch):
     monkeypatch.setattr("sqnjax.paper._protocols._CURVE_SAMPLES", 100)  # only plots use them

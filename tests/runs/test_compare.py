@@ -14,6 +14,7 @@ def error(x):
     return jnp.sum((x - 1) ** 2)
 
 
+@pytest.mark.slow
 def test_a_grid_gives_a_tidy_table_a_plot_and_one_compilation_per_optimizer(key, compilations):
     problem, options = (
         noisy_mean(),

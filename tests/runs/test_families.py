@@ -46,6 +46,7 @@ FACTORIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FACTORIES)
 def test_a_grid_compiles_once_and_gives_what_each_optimizer_gives_alone(name, key, compilations):
     factory, problem, options = FACTORIES[name], noisy_mean(), {"key": key, "max_steps": 6}

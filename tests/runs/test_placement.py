@@ -63,6 +63,7 @@ def test_data_may_lie_anywhere(place, mesh, plain):
     assert_close(train(task, SGD, key=KEY, num_runs=3, mesh=mesh), plain)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("has_mesh", [False, True])
 @pytest.mark.parametrize("kind", MESHES)
 def test_everything_works_under_set_mesh(kind, has_mesh, plain):
@@ -138,6 +139,7 @@ def deep_network():
     )
 
 
+@pytest.mark.slow
 def test_chunks_narrow_until_they_fit_and_only_one_run_is_ever_refused(tmp_path):
     grid = {"adam": (optax.adam, {"learning_rate": [1e-3, 1e-2]})}
     wide = short_study(deep_network(), grid, tuning_seeds=8, folder=tmp_path / "wide")

@@ -154,6 +154,7 @@ def test_metrics_at_a_stride(key):
     np.testing.assert_array_equal(some.history.metrics["x"][:, -1], some.params)
 
 
+@pytest.mark.slow
 def test_memory_does_not_grow_with_steps_and_short_runs_need_no_square_array(key):
     def working_bytes(problem, tx, **options):
         program = jax.jit(functools.partial(run, problem, tx, num_runs=20, **options))

@@ -124,6 +124,7 @@ def test_numbers_that_cannot_be_traced_are_compiled_in(way, key, compilations):
     assert "jit(advance)" not in compilations
 
 
+@pytest.mark.slow
 def test_with_jit_disabled_the_sampler_sees_numbers(key):
     seen = []
 
@@ -283,6 +284,7 @@ def test_an_error_of_the_users_own_is_raised_the_first_time(key):
         run(dataclasses.replace(PROBLEM, loss=loss), optax.sgd(0.1), key=key, max_steps=1)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="it uses Linux's affinity and /proc")
 def test_on_one_core_under_ulimit_it_refuses_what_cannot_fit_and_hears_ctrl_c():
     script = """

@@ -56,6 +56,7 @@ def assert_close(found, expected):
     chex.assert_trees_all_close(to_host(found), to_host(expected), atol=1e-12)
 
 
+@pytest.mark.slow
 def test_a_pair_has_the_same_rows_key_and_state_at_both_ends(whole):
     plain = train(TASK, optax.sgd(0.1), key=KEY, num_runs=5)  # which SCBB is, if B stays 1
     np.testing.assert_allclose(whole.params, plain.params, atol=1e-12)
@@ -81,6 +82,7 @@ def test_paused_and_resumed_it_is_the_same_bit_for_bit(through, whole, tmp_path)
     chex.assert_trees_all_equal(to_host(resumed), to_host(whole))
 
 
+@pytest.mark.slow
 def test_under_jit_and_on_a_mesh(whole):
     mesh = jax.make_mesh((3,), ("devices",))
     paused = train(TASK, SCBB, key=KEY, num_runs=5, until=7, mesh=mesh)
@@ -114,6 +116,7 @@ def test_other_data_held_out_or_not_needs_no_compilation(compilations):
     assert not {"jit(advance)", "jit(record)"} & set(compilations)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("batch_size", [3, lambda k: 1 + k // 4])
 def test_the_task_of_a_problem_has_the_runs_of_run(batch_size):
     problem = sqnjax.problems.noisy_quadratic(KEY, 4, spectrum=(0.1, 1))
@@ -122,6 +125,7 @@ def test_the_task_of_a_problem_has_the_runs_of_run(batch_size):
     assert_close((found.params, found.sfo_calls), (runs.params, runs.sfo_calls))
 
 
+@pytest.mark.slow
 def test_a_run_that_diverges_keeps_its_own_last_finite_state_and_spares_the_others():
     def fragile(x, state, batch, key):
         value, state = loss(x, state, batch, key)

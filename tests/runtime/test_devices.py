@@ -16,11 +16,13 @@ ROOT = Path(__file__).parents[2]
 on_one_device = functools.cache(lambda: distributed_worker.work(None))
 
 
+@pytest.mark.slow
 def test_a_mesh_gives_the_results_of_one_device():
     found = distributed_worker.work(jax.make_mesh((3, 1), ("a", "b")))
     np.testing.assert_allclose(found, on_one_device(), atol=1e-10)
 
 
+@pytest.mark.slow
 def test_two_processes_give_the_results_of_one_device(tmp_path):
     with socket.create_server(("127.0.0.1", 0)) as spare:
         port = spare.getsockname()[1]
@@ -57,6 +59,7 @@ print(*kadam_on(jax.make_mesh((2, 4), ("a", "b"))))
     assert list(map(float, found.split())) == [pytest.approx(0, abs=1e-6), 1 / 8]
 
 
+@pytest.mark.slow
 def test_factorizations_on_every_core_at_once_do_not_deadlock():
     script = """
 import jax, sqnjax

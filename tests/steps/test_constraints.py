@@ -59,6 +59,7 @@ def test_the_lasso_equals_scikit_learns_with_the_same_zeros(method, rows, positi
     assert fit.loss == pytest.approx(squares(peer.coef_, (x, y)) + 0.6 * abs(peer.coef_).sum())
 
 
+@pytest.mark.slow
 def test_many_parameters_and_rows_meet_the_conditions_for_a_minimum():
     x, y = regression(9000, np.ones(1100))
     data, strength = (x, y > 0), 8e-3

@@ -147,6 +147,7 @@ def long_errors():
     return [each["error"] for each in long_study(None, LONG).trials]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGTERM, signal.SIGKILL], ids=str)
 def test_after_a_signal_the_same_call_goes_on_from_a_save(number, long_errors, tmp_path):
     with start(tmp_path, number) as process:
@@ -156,6 +157,7 @@ def test_after_a_signal_the_same_call_goes_on_from_a_save(number, long_errors, t
     assert not list(tmp_path.glob("running/*.npz"))
 
 
+@pytest.mark.slow
 def test_two_processes_share_the_work(long_errors, tmp_path):
     ran = []
     with start(tmp_path) as process:

@@ -48,6 +48,7 @@ class Page(html.parser.HTMLParser):
         self.texts.append(text.strip())
 
 
+@pytest.mark.slow
 def test_the_report_is_one_page_with_tables_and_figures_and_names_stay_text(study, tmp_path):
     path = study.report(tmp_path / "report")
     page = Page(path.read_text("utf-8"))
@@ -76,6 +77,7 @@ def test_it_prints_and_plots(study):
         study.against("adam")
 
 
+@pytest.mark.slow
 def test_tables_name_their_baseline_and_pdflatex_reads_them(tmp_path):
     names = "Baseline", "β-SGD ‖∇‖² é ½ 日本", "slow"
     optimizers = dict(zip(names, map(optax.sgd, (0.01, 0.05, 0.005)), strict=True))
@@ -98,6 +100,7 @@ def test_tables_name_their_baseline_and_pdflatex_reads_them(tmp_path):
         )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*must be static")
 def test_objects_as_choices_keep_their_names_and_the_figure_marks_the_one_chosen(tmp_path):
     rates = [optax.constant_schedule(1e-3), optax.constant_schedule(0.2)]

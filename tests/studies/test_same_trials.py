@@ -87,6 +87,7 @@ def random_space(rng):
     return {"x": rates, "y": rng.choice([[0.3, 0.8], [0.6], sqnjax.Range(0.2, 0.9)])}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(must be static|edge of its space)")
 @pytest.mark.parametrize("seed", range(len(RATES)))
 def test_no_study_differs_from_plain_training(seed):
@@ -139,6 +140,7 @@ def study_of(parts, **options):
     return short_study(task, {"a": (factory, parts["space"])}, **options)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(must be static|edge of its space|has changed)")
 @pytest.mark.parametrize("seed", range(4))
 def test_no_reused_folder_differs_from_a_fresh_one(seed, tmp_path):
@@ -274,6 +276,7 @@ def test_a_worker_that_runs_another_program_is_refused(parts, worker, monkeypatc
     assert Study.load(tmp_path).trials == []
 
 
+@pytest.mark.slow
 def test_a_forked_pool_few_open_files_and_jaxs_own_handler_of_sigterm(tmp_path):
     script = """
 import ctypes, multiprocessing, resource, signal, sys, time, warnings

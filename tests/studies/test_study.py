@@ -134,6 +134,7 @@ def test_every_way_of_running_gives_the_same_trials(way, plain):
     np.testing.assert_allclose(*errors, rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 def test_a_dask_cluster_that_loses_a_worker(plain, tmp_path):
     from distributed import Client, LocalCluster

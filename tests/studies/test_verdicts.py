@@ -40,6 +40,7 @@ def noisy_bowl(steps=200):
     )
 
 
+@pytest.mark.slow
 def test_an_interval_covers_a_crossing_before_the_first_record():
     def found(every):
         task = regression(lambda w, _: {"loss": 0.5 + error(w)}, steps=1000, record_every=every)
@@ -110,6 +111,7 @@ def test_a_rival_with_one_wild_run_does_not_set_the_profiles_target():
     assert scores(found, "best") == pytest.approx({"best": 1, "slow": 2 / 3, "wild": 0}, abs=0.02)
 
 
+@pytest.mark.slow
 def test_failures_and_missing_pairings_give_no_nan(tmp_path):
     short_study(
         {"a": regression(), "b": noisy_bowl(40)},
@@ -146,6 +148,7 @@ def test_a_tie_goes_to_the_quicker_setting_whatever_the_order():
     assert speedup(found, "up") == [1, 1, 1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["time_alone", "executor", "usual"])
 def test_seconds_never_include_compiling(way):
     def slow_to_compile(event, seconds, **_):
@@ -321,6 +324,7 @@ def test_the_training_curves_cost_no_gradient():
     assert found.curves[-1]["loss"] == pytest.approx(error(w))
 
 
+@pytest.mark.slow
 def test_a_budget_ends_each_run_as_in_run_and_its_schedule_ends_with_it():
     def decaying(make):
         return lambda rate, steps: make(optax.linear_schedule(rate, 0, steps)), {"rate": [0.1]}

@@ -28,6 +28,7 @@ def squared_gradient(x):
     return jnp.sum(jnp.sin(x) ** 2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", USEFUL)
 def test_the_measured_gradient_is_under_a_bound_that_says_something(method, key):
     plan = theory.plan(WAVES, method, key=key, epsilon=0.5, **KNOWN, **USEFUL[method])
@@ -38,6 +39,7 @@ def test_the_measured_gradient_is_under_a_bound_that_says_something(method, key)
     assert 0.95 * plan.sfo_calls < runs.sfo_calls.max() <= plan.sfo_calls
 
 
+@pytest.mark.slow
 def test_the_bound_holds_for_varying_steps_and_batches(key):
     schedule, bounds = sqnjax.harmonic_schedule(8, 20), {"lower": 1.0, "upper": 2.0}
     steps = schedule(np.arange(100))

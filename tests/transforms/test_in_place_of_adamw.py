@@ -61,6 +61,7 @@ def test_a_frozen_leaf_stays_put_and_decay_before_it_is_a_penalty():
     )
 
 
+@pytest.mark.slow
 def test_numpyros_svi_finds_a_correlated_posterior(key):
     covariance = jnp.array([[1.0, 0.8], [0.8, 1.0]])
 

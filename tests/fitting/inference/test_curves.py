@@ -72,6 +72,7 @@ def by_diffrax(p):
     ).ys
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("solve", [by_odeint, by_diffrax])
 def test_a_model_with_only_reverse_mode(solve):
     (best, errors), no_rows = by_scipy(), np.zeros(1)
@@ -91,6 +92,7 @@ def test_gauss_newton_on_such_a_model():
     np.testing.assert_allclose(step(by_odeint), step(lambda p: decay(p, TIMES)), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_derivatives_through_such_a_fit():
     def fitted(model, shift):
         fit = minimize(lambda p: jnp.mean((model(p) - DECAY - shift) ** 2), by_scipy()[0])

@@ -50,6 +50,7 @@ def penalized(ridge, w, batch):
     return logit(w, batch) + ridge * w @ w
 
 
+@pytest.mark.slow
 def test_first_and_second_derivatives_equal_optimistixs():
     def ours(ridge):
         return minimize(functools.partial(penalized, ridge), np.zeros(3), (X, Y > 0)).params[0]
@@ -78,6 +79,7 @@ def test_the_gradient_of_a_compiled_batch_of_fits_and_its_metrics():
     )
 
 
+@pytest.mark.slow
 def test_many_parameters_in_a_module():
     scales = np.geomspace(0.1, 10, 1200)
 
@@ -94,6 +96,7 @@ def test_many_parameters_in_a_module():
     assert jax.grad(total)(1.0) == pytest.approx(-(inverse @ (inverse @ scales)).sum(), rel=1e-7)
 
 
+@pytest.mark.slow
 def test_no_plausible_derivative_without_an_isolated_minimum():
     def collinear(scale):
         return minimize(squares, np.zeros(4), (np.column_stack([X, X[:, 0]]), scale * Y))[:2]

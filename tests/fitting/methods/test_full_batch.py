@@ -33,6 +33,7 @@ def test_a_long_valley_on_either_side_of_the_dense_limit(size):
     assert (np.diff(fit.history.metrics["loss"]) <= 0).all()
 
 
+@pytest.mark.slow
 def test_scales_are_learned_from_python_under_jit_and_from_several_starts():
     start = np.zeros(1200)
     fits = minimize(uneven, start), jax.jit(lambda x: minimize(uneven, x))(start)

@@ -130,6 +130,7 @@ def test_a_resumed_fit_is_the_one_that_never_stopped(name, tmp_path):
         assert released.loss == pytest.approx(float(whole.loss), rel=1e-9, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_draws_chosen_by_their_residuals_are_paid_for_and_resume(tmp_path, monkeypatch):
     fit = FITS["gauss_newton_on_draws"]
     even = fit(callback=lambda fit: fit.steps == 9)

@@ -85,6 +85,7 @@ def test_weibull_durations_with_a_scale_of_ten_thousand(method):
     np.testing.assert_allclose(fit.params, (shape, scale), rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_trial_steps_stay_where_an_ode_solver_can_follow():
     times = np.linspace(0.5, 12, 20)
 
