@@ -1,4 +1,4 @@
-"""Decides which of the baselines' stored trials hold here, and plans the searches for the rest."""
+"""Decides which stored trials of the baselines are valid here, and plans tuning for the rest."""
 
 import contextlib
 from collections.abc import Mapping
@@ -86,7 +86,7 @@ class BaselineTrials:
 
     @property
     def timings(self) -> list[Search]:
-        """The runs that say how long AdamW's stored trials would take here."""
+        """The searches that time AdamW on this machine, since stored trials have no seconds."""
         return [self._timing[task] for task in self._files]
 
     def stored(self, records: Mapping[TrialId, Record]) -> tuple[list[_index.Search], list[Record]]:
@@ -166,7 +166,7 @@ def _searches(
 
 
 def _reason(stored: StoredTrials | None, is_of_the_suite: bool, names: list[str]) -> str:
-    """Returns why these baselines must run, with a place for the tasks' names."""
+    """Returns the warning that these baselines must run again, with `{tasks}` left to fill in."""
     if not is_of_the_suite:
         cause = "No trials are stored for {tasks} as given"
     elif stored is None:

@@ -101,9 +101,9 @@ def ranked(
     *,
     are_of_the_suite: bool,
 ) -> tuple[Study, BaselineTrials]:
-    """Returns the study as it was tuned, and what is known of its baselines.
+    """Runs the benchmark, and returns its study, judged by validation, with the baselines' trials.
 
-    Unless the tasks are known to be of the suite, each is compared with the suite's of its name.
+    Unless `are_of_the_suite` is set, each task is compared with the suite's task of the same name.
     """
     named = checked_tasks(tasks, [TUNED_ON.metric, _JUDGED_BY], Protocol())
     warned: set[str] = set()
@@ -177,7 +177,7 @@ def read_tasks(given: Any, quick: bool) -> Mapping[str, Task]:
 
 
 def _known(kind: str, given: Any, known: Iterable[str]) -> list[str]:
-    """Returns the names in their usual order, each once."""
+    """Returns the given names in the order of `known`, each once. It refuses an unknown name."""
     names = list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
     if unknown := [name for name in names if name not in list(known)]:
         raise ValueError(f"No {kind} is named {unknown[0]!r}. Pass some of {list(known)}.")

@@ -15,7 +15,7 @@ _loaded: dict[Path, ModuleType] = {}
 
 
 def load(address: str) -> Any:
-    """Returns the object. Raises a `LookupError` that says what to write if there is none."""
+    """Returns the object at `file.py:name` or `module:name`, or raises a `LookupError`."""
     source, _, name = address.rpartition(":")
     if not (source and name):
         raise LookupError(

@@ -57,7 +57,7 @@ class StoredTrials(NamedTuple):
 
 
 def timed(trial: Record, like: list[Record] | None = None) -> Record:
-    """Returns the trial with the seconds that its steps take in other runs, or with none."""
+    """Returns the trial with its seconds estimated from the runs `like`, or with no seconds."""
     pace = sum(x["seconds"] for x in like) / sum(x["steps"] for x in like) if like else None
 
     def seconds(steps: int) -> float | None:

@@ -130,7 +130,7 @@ def fraction(name: str, value: float) -> float:
 
 
 def random_key(key: Any) -> jax.Array:
-    """Returns returns a typed key for either a typed or a raw one."""
+    """Returns a typed random key, given either a typed or a raw one."""
     dtype, shape = getattr(key, "dtype", None), np.shape(key)
     if dtype is not None and jax.dtypes.issubdtype(dtype, jax.dtypes.prng_key) and shape == ():
         return key

@@ -63,11 +63,10 @@ def lane_by_lane(
 
 
 def overwrite_when(condition: Any, change: Callable[[T], T], value: T, *, reads_ok: Any) -> T:
-    """Returns `when(condition & reads_ok, change, value)`, without a copy of `value`.
+    """Returns `change(value)` if both conditions hold, else `value`, and never copies `value`.
 
+    XLA copies a large buffer before changing it, unless the write depends on all of its reads. So
     `reads_ok` must be computed from the last reads of `value`.
-
-    XLA copies a large buffer before changing it, unless the write depends on all of its reads.
     """
     return when(condition & reads_ok, change, value)
 

@@ -48,7 +48,7 @@ class Layout:
 
     @functools.cached_property
     def coarsest(self) -> np.dtype:
-        """Returns the dtype of the leaf with the fewest digits."""
+        """Returns the least precise dtype among the leaves."""
         return max((jnp.finfo(d).dtype for d in self.dtypes), key=lambda d: float(jnp.finfo(d).eps))
 
     def coarsest_with(self, dtype: np.dtype) -> np.dtype:

@@ -51,7 +51,7 @@ def inverse_bfgs() -> CurvatureModel:
 
 
 def broyden(*, scaled: Array) -> CurvatureModel:
-    """Returns self-scaled Broyden or plain BFGS from H = I, by a flag that may be traced."""
+    """Returns self-scaled Broyden if `scaled` holds, else plain BFGS. The flag may be traced."""
     return CurvatureModel(_init, _precondition, Partial(_absorb, scaled))
 
 

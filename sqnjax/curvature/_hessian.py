@@ -133,7 +133,10 @@ def measure(
 
 
 def guessed(point: Point, slopes: Array, findings: Findings) -> Measurement:
-    """Returns a diagonal H under which each coordinate's step would remove the whole loss."""
+    """Returns a guess at the Hessian: a diagonal that gives each coordinate a long first step.
+
+    The step is the one that would remove the whole loss if the loss were linear.
+    """
     xp, height = namespace(point.x), _height(point)
     lengths = xp.where(slopes > 0, divide(height, slopes), 1)
     basis = xp.diag(lengths / height**0.5)

@@ -56,7 +56,7 @@ class Residuals:
         def difference(direction: jax.Array) -> jax.Array:
             """Returns J · direction by central differences.
 
-            The direction must have a natural length.
+            The direction must be about as long as the distance over which the residuals change.
             """
             step = float(jnp.finfo(x.dtype).eps) ** (1 / 3)
             return (self(x + step * direction) - self(x - step * direction)) / (2 * step)

@@ -36,7 +36,7 @@ class Memory(NamedTuple):
         return cls(s, y, products, jnp.zeros((), jnp.int32))
 
     def store(self, s: PyTree, y: PyTree, wanted: jax.Array) -> tuple["Memory", jax.Array]:
-        """Returns the memory with the pair, if wanted and sᵀy > 0, and whether it was added."""
+        """Adds the pair if it is `wanted` and sᵀy > 0. Returns the memory, and whether it did."""
         slot, sy = self.stored % len(self.products), _trees.dot(s, y)
         column = _dots(self.s, y).at[slot].set(sy)
         wanted, finite = wanted & (sy >= jnp.finfo(sy.dtype).tiny), jnp.isfinite(column).all()

@@ -15,7 +15,10 @@ from sqnjax.runtime import _programs
 
 
 def on_device(model: CurvatureModel) -> CurvatureModel:
-    """Returns the model with compiled functions. It must take flat vectors, and Bs."""
+    """Returns the model with its functions compiled.
+
+    The model must work on flat vectors, and its `absorb` must take the product Bs.
+    """
     init, precondition, absorb = map(Partial, (_init, _precondition, _absorb), model[:3])
     return CurvatureModel(init, precondition, absorb)
 

@@ -55,7 +55,10 @@ def _absorb(
 
 
 def _rescaled(old: jax.Array, s_squares: jax.Array, y_squares: jax.Array) -> jax.Array:
-    """Returns each coordinate's rms(s) / rms(y), if far from their geometric mean."""
+    """Returns the new diagonal of H₀, from each coordinate's ratio rms(s) / rms(y).
+
+    A ratio near the geometric mean of all the ratios counts as equal to that mean.
+    """
     ratios = jnp.sqrt(s_squares) / jnp.sqrt(y_squares)
     known = jnp.isfinite(ratios) & (ratios > 0)
     ratios /= jnp.exp(jnp.log(jnp.where(known, ratios, 1)).sum() / known.sum(dtype=old.dtype))

@@ -25,7 +25,7 @@ _ROWS_PER_READ = 2**16
 
 
 def spans_of(data: PyTree) -> list[Span | None]:
-    """Returns the range of each leaf of integers whose values are known."""
+    """Returns the least and greatest value of each integer leaf, or `None` for any other leaf."""
     ours = set(map(id, positions_in(data)))
     return [None if id(leaf) in ours else _span_of(leaf) for leaf in jax.tree.leaves(data)]
 

@@ -31,7 +31,10 @@ class Labelled:
         return cls(data, counts, None if counts is None else counts / counts.mean(), *clusters)
 
     def indices(self) -> jax.Array:
-        """Returns the rows' indices, with a stand-in for any of weight 0, as it may be NaN."""
+        """Returns the rows' indices, with each row of weight 0 replaced by one that has weight.
+
+        A row of weight 0 may hold NaN, which would spoil the weighted sum.
+        """
         every = jnp.arange(_slicing.count_rows(self.data))
         return (
             every
@@ -41,7 +44,10 @@ class Labelled:
 
 
 def taken_from(data: PyTree, name: str, given: Any) -> tuple[PyTree, Any]:
-    """Returns the data, and `given` or the column that it names. A text column leaves the data."""
+    """Returns (data, array) for an argument that is either an array or the name of a column.
+
+    A named column of text is removed from the data, since the loss could not read it.
+    """
     if _is_pandas(given):
         alike = [x for x in jax.tree.leaves(data) if _is_pandas(x) and len(x) == len(given)]
         _columns.require_aligned({"data": alike[0], name: given} if alike else {})

@@ -116,7 +116,7 @@ class Rows(NamedTuple):
             return _slicing.take(self.own, rows)
 
         def held(leaf: jax.Array, first: jax.Array | int) -> jax.Array:
-            """Returns the rows that lie in `leaf`, and zeros for the others."""
+            """Returns the wanted rows that this part of an array holds, and zeros for the rest."""
             if not len(leaf):
                 return jnp.zeros((), leaf.dtype)
             return leaf.at[rows - first].get(mode="fill", fill_value=0, wrap_negative_indices=False)

@@ -104,7 +104,7 @@ class StoredRows:
         self.sum(check, [[rows] for rows in self.chunks(chunk, self.total)], None)
 
     def for_round(self, number: Any, *, chunk: int) -> Rows:
-        """Returns as many rows as may be in memory, in slices from all over the file."""
+        """Returns a random sample that fits in memory, made of slices from all over the file."""
         length = int(np.clip(self.most_rows // _ROUND_SLICES, 1, chunk))
         own = [rows for rows in self.chunks(chunk, self.total) if rows.stop - rows.start >= length]
         random, count = np.random.default_rng(int(number)), self.most_rows // length

@@ -157,10 +157,7 @@ def _of_a_mean(whole: OnRows, x: Array, robust: bool) -> _sandwich.Estimate:
 
 
 def _require_inside(loss: FlatLoss, x: Array) -> Array:
-    """Raises if x is outside the bounds.
-
-    Under `jit` it cannot, so it returns whether x is inside.
-    """
+    """Returns whether x is inside the bounds. Outside `jit`, it raises if x is not."""
     lower, upper = loss.constraints.box
     outside = (x < lower) | (x > upper)
     if not _checks.is_traced(outside) and outside.any():

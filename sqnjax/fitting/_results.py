@@ -37,7 +37,10 @@ def with_model(fit: Fit, objective: Objective) -> Fit:
 
 
 def checked_weighting(fit: Fit, objective: OnRows) -> Fit:
-    """Returns a weighted fit, or fails it if the loss is no mean over rows, as weights require."""
+    """Returns a weighted fit after checking that its loss is a mean over rows, as weights need.
+
+    If it is not, this raises, or under `jit` marks the fit as stalled.
+    """
     params = jax.tree.map(lambda leaf: leaf[0], fit.params) if fit.loss.ndim else fit.params
     is_mean = is_mean_over_rows(objective, objective.loss.layout.flatten(params, jnp))
     if not is_traced(is_mean) and not is_mean:

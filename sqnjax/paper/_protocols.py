@@ -69,7 +69,7 @@ def run_cell(cell: Cell, settings: TableSettings, mesh: Mesh | None) -> Result:
 
 
 def _optimizer(cell: Cell, rate: Any) -> tuple[Any, dict[str, list[Any]]]:
-    """Returns a grid of one rate, so that cells that differ only in their rate compile once."""
+    """Returns the cell's optimizer with a grid of one rate, so other rates reuse its program."""
     return OPTIMIZERS[cell.method], {"learning_rate": [rate]}
 
 

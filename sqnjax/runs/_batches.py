@@ -60,7 +60,10 @@ class BatchSizes(NamedTuple):
 
 
 def plan_batches(batch_size: Any, max_steps: float, budget: float) -> tuple[BatchSizes, int]:
-    """Returns the sizes, and the most steps within the limits if a step costs only its batch."""
+    """Returns the batch sizes, and the most steps that `max_steps` and the budget allow.
+
+    A step is taken to cost only its batch.
+    """
     if not callable(batch_size):
         size = _checks.whole("batch_size", batch_size)
         return BatchSizes(None, size), int(min(max_steps, budget / size))

@@ -19,7 +19,7 @@ _WRAPPERS: Any = contrib.ScheduleFreeState | contrib.SAMState | WithSlowWeights
 
 
 class _Note(NamedTuple):
-    """The arguments and the result of the `init` of one `evaluated_at`."""
+    """The arguments and the result of one call of an `evaluated_at` optimizer's `init`."""
 
     point: Callable[[PyTree, PyTree], PyTree]
     params: PyTree
@@ -66,7 +66,7 @@ def evaluated_at(
 
 @contextlib.contextmanager
 def noting() -> Iterator[list[_Note]]:
-    """Yields a list that gains a note for each `evaluated_at` whose `init` is called."""
+    """Yields a list that records each call of an `evaluated_at` optimizer's `init` in the block."""
     token = _notes.set(notes := list[_Note]())
     try:
         yield notes
@@ -82,10 +82,10 @@ def has_own_point(state: PyTree) -> bool:
 def evaluation_point(
     start: Callable[[PyTree], PyTree], is_noted: bool, params: PyTree, state: PyTree
 ) -> PyTree:
-    """Returns the parameters to evaluate.
+    """Returns the parameters at which to evaluate the model, such as an average of the iterates.
 
-    `start` gives a fresh state, in which each `evaluated_at` finds its part. `is_noted` says that
-    there is at least one.
+    `start` makes a fresh state, which shows where the state of each `evaluated_at` lies. `is_noted`
+    says that the optimizer has at least one `evaluated_at`.
     """
     with noting() as notes:
         fresh = start(params)

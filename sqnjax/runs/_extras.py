@@ -45,7 +45,10 @@ def first_state(optimizer: Any, params: PyTree) -> PyTree:
 def next_state(
     optimizer: Any, state: PyTree, params: PyTree, extras: dict[str, Any], gradient: Any
 ) -> tuple[PyTree, PyTree, int]:
-    """Returns the updates, the state, and how often SAM called `gradient(params)`."""
+    """Calls the optimizer. Returns its updates, its new state, and the extra gradients it took.
+
+    Only sharpness-aware minimization, `optax.contrib.sam`, takes any through `gradient`.
+    """
     calls, grad = 0, extras["grad"]
 
     def counted_gradient(point: PyTree, _: int) -> PyTree:

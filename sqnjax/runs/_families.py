@@ -75,7 +75,10 @@ def _operations(optimizer: TracedOptimizer) -> list[Any]:
 
 
 def _varying_places(traces: tuple[Traced, ...]) -> list[Places]:
-    """Returns the places whose numbers differ, in groups that always hold equal ones."""
+    """Returns the indices of the numbers that differ among the traces.
+
+    Indices whose numbers are equal to each other in every trace form one group.
+    """
     groups: dict[tuple[bytes, ...], list[int]] = {}
     for place, values in enumerate(zip(*(each.numbers for each in traces), strict=True)):
         is_key = jax.dtypes.issubdtype(

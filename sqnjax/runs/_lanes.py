@@ -32,7 +32,7 @@ class Seeds(NamedTuple):
 
 
 class Report(NamedTuple):
-    """The arrays that the host reads after a stride. The next stride does not overwrite them."""
+    """The arrays that Python reads between compiled calls, which later calls leave alone."""
 
     steps_and_status: Any
     training: Any  # For a study, each lane's sums and counts of `Step.training`.
@@ -88,7 +88,7 @@ def advance(
 
 
 def select(task: TracedTask, runs: Run, _: None = None) -> tuple[_loop.Position, jax.Array]:
-    """Returns each run at the candidate with the least score, and that score."""
+    """Returns each run at its candidate with the least estimate of ‖∇f‖², and that estimate."""
 
     def best(run: Run) -> tuple[_loop.Position, jax.Array]:
         point, candidates, score = run.point, run.candidates, task.score

@@ -92,13 +92,13 @@ def start_optimizer(trainer: Trainer, run: Run) -> Run:
 
 
 def with_output(trainer: Trainer, resumed: Run) -> Run:
-    """Returns a resumed run with room for its point of evaluation, which its next step sets."""
+    """Returns a resumed run with a place for the parameters at which it is evaluated."""
     output = None if trainer.optimizer.output is None else resumed.point.params
     return resumed._replace(point=resumed.point._replace(output=output))
 
 
 def record(task: TracedTask, run: Run, is_due: Any = True) -> Run:
-    """Evaluates the run, and writes that at the next multiple of `record_every`."""
+    """Evaluates the run's metrics, and writes them to the current place in its history."""
     assert run.history is not None
     history, point = run.history, run.point
     index = task.counts.earlier_records + task.counts.records_until(_clock(run))

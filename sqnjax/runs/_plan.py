@@ -32,7 +32,10 @@ class Keys(NamedTuple):
 
     @classmethod
     def of_run(cls, key_data: jax.Array, attempt: jax.Array | int = 0) -> "Keys":
-        """Returns the streams of one attempt. A run's attempts share its start and validation."""
+        """Returns the random streams of one attempt. A run may return the best of several.
+
+        All attempts of a run share its start and its validation samples.
+        """
         start, validation, private = jax.random.split(as_key(key_data), 3)
         batches, own_batches, iterate = jax.random.split(jax.random.fold_in(private, attempt), 3)
         return cls(start, batches, own_batches, iterate, validation)
@@ -178,7 +181,7 @@ class RunPlan(NamedTuple):
         batch: PyTree,
         extras: dict[str, Any],
     ) -> tuple[PyTree, PyTree, int]:
-        """Returns the updates, the next state, and further gradients that no state counts."""
+        """Returns the updates, the new state, and any extra gradients that the state omits."""
         problem = self.problem
         more = {"batch": batch, "sample_fn": lambda size: problem.sample(drawn.own_batch, size)}
         if problem.loss is not None:

@@ -23,8 +23,8 @@ _COUNTERS_BYTES, _RECORD_BYTES = 48, 12
 def most_lanes(trainer: Trainer, *, uneven: bool = False, is_checked: bool = True) -> int:
     """Returns how many runs should go side by side on the default device.
 
-    Runs of `uneven` length get fewer, so that few lanes idle. On an accelerator this is a hopeful
-    guess if the compiler's own figure `is_checked` afterwards, and otherwise a cautious one.
+    Runs of `uneven` length get fewer, so that few lanes idle. On an accelerator the answer is
+    generous if the compiled program's memory `is_checked` afterwards, and cautious if not.
     """
     if _programs.is_jit_disabled():
         return 1  # A debugger should see the numbers of one run.
@@ -62,7 +62,7 @@ def state_bytes(trainer: Trainer) -> int:
 
 
 def require_room(trainer: Trainer, count: int = 1) -> None:
-    """Refuses, before anything compiles, a run or results that are plainly too large."""
+    """Raises a `MemoryError` before anything compiles, if the runs plainly cannot fit."""
     task, state = trainer.task, state_bytes(trainer)
     result = _trees.nbytes(task.start.result[0]) + _COUNTERS_BYTES
     if task.measure is not None:

@@ -52,7 +52,7 @@ def on_each(
 
 
 def replicated(tree: Any) -> Any:
-    """Returns the tree, with each array that an Explicit axis splits whole on every device."""
+    """Returns the tree, with each array that is split on an Explicit axis copied to all devices."""
 
     def whole(leaf: Any) -> Any:
         if not (isinstance(leaf, jax.Array) and any((where := jax.typeof(leaf).sharding).spec)):

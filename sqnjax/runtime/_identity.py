@@ -57,7 +57,7 @@ class _Opaque:
 
 
 def marked(function: Any, identity: Identity | None) -> Any:
-    """Returns the function as a pytree that shares programs only with others of this identity."""
+    """Returns the function as a pytree that carries `identity`, so that cache keys include it."""
     return None if function is None else Partial(_call, identity, function)
 
 

@@ -30,10 +30,11 @@ LIGHT = 1e6  # A program with fewer operations takes no longer than the Python t
 
 
 def with_numbers_traced(build: Callable[[Callable[[Any], Any]], T]) -> T:
-    """Returns `build(prepare)`, where `prepare` readies a user's function, or `None`, for `call`.
+    """Returns `build(prepare)`, with the numbers in a user's functions traced if that is possible.
 
-    The numbers of a function that is a pytree, or a method of one, are traced. If `build` then
-    needs the value of one, as of a mask or the order of a norm, they are compiled in.
+    `build` passes each user's function, or `None`, through `prepare`. At first, that traces the
+    numbers of a function that is a pytree. If `build` then needs the value of one, such as a mask
+    or the order of a norm, it is called again with them compiled in.
     """
     try:
         return build(_as_pytree)
@@ -138,7 +139,7 @@ def analyse(function: Callable[..., T], *arguments: Any) -> T:
 
 
 def remembered(function: Callable[..., T], *arguments: Any) -> T:
-    """Returns `function(*arguments)`, which must depend on only the types of their numbers."""
+    """Returns `function(*arguments)`, cached by the arrays' types and not by their values."""
     program, numbers = _program_and_numbers(function, arguments)
     settings = tuple(jax_settings().values())
     if settings not in program.found:

@@ -106,7 +106,10 @@ class Traced:
         return [own if each is None else each for own, each in zip(literals, given, strict=True)]
 
     def with_varying(self, groups: Sequence[Places]) -> "Traced":
-        """Returns the same function, with one argument for the numbers at each group of places."""
+        """Returns the same function, with some of its numbers turned into arguments.
+
+        Each group holds the indices of the numbers that one argument replaces.
+        """
         numbers, varying = self.numbers, {place for group in groups for place in group}
         captured = [
             (place,)

@@ -22,7 +22,10 @@ _MOST_DENSE = 2500  # With more parameters, even a product with a dense H costs 
 
 
 def bfgs_for(constraints: Constraints, *, scaled: Array) -> CurvatureModel:
-    """Returns BFGS on B if there are constraints, which need its blocks, and otherwise on H."""
+    """Returns BFGS on the Hessian if there are constraints, and otherwise on its inverse.
+
+    Steps under constraints need blocks of the Hessian, which its inverse does not give.
+    """
     return (broyden if isinstance(constraints, Unconstrained) else explicit_bfgs)(scaled=scaled)
 
 
@@ -51,7 +54,10 @@ def self_scaled_for(constraints: Constraints, size: int) -> CurvatureModel:
 def descent_from(
     point: Point, constraints: Constraints, model: CurvatureModel, *, restarts: bool
 ) -> Any:
-    """Returns a descent from the point. It has the method `restarted` only if `restarts` is set."""
+    """Returns a quasi-Newton descent that starts at the point.
+
+    With `restarts`, it can later restart from a measured Hessian.
+    """
     xp, curvature = namespace(point.x), model.init(point.x)
     if not restarts:
         return descent_with(point, constraints, curvature)

@@ -24,11 +24,11 @@ class Box(NamedTuple):
         return xp.minimum(xp.maximum(x, self.lower), self.upper)
 
     def limit(self, direction: Array) -> Array:
-        """Returns the bound that each coordinate is heading for."""
+        """Returns the bound that each coordinate would meet if it moved along the direction."""
         return namespace(direction).where(direction > 0, self.upper, self.lower)
 
     def reach(self, x: Array, direction: Array) -> Array:
-        """Returns the step at which each coordinate reaches its bound."""
+        """Returns the step length along the direction at which each coordinate meets its bound."""
         xp = namespace(x, direction)
         return xp.where(direction == 0, xp.inf, (self.limit(direction) - x) / direction)
 
@@ -48,7 +48,10 @@ class Box(NamedTuple):
 
 
 class Face(NamedTuple):
-    """The smooth piece on which a descent stays. A held coordinate has equal bounds in its box."""
+    """A region in which the objective is smooth, so that a descent can stay inside it.
+
+    A coordinate that is held in place has equal lower and upper bounds in its box.
+    """
 
     box: Box
     tilt: Array  # The gradient of the L1 penalty on this piece.
@@ -58,7 +61,7 @@ class Face(NamedTuple):
         return self.box.lower == self.box.upper
 
     def nearly_held(self, point: Point, direction: Array) -> tuple[Array, Array]:
-        """Returns the coordinates that would cut a step short, and their step to the bound."""
+        """Returns which coordinates would meet a bound almost at once, and their move to it."""
         near = (self.box.reach(point.x, direction) < _SHORT_STEP) & (direction * point.gradient < 0)
         return near, namespace(direction).where(near, self.box.limit(direction) - point.x, 0)
 
@@ -81,7 +84,10 @@ class Constraints(NamedTuple):
         return Point(x, value + self.penalty(x), gradient, smooth)
 
     def margin(self, point: Point) -> Array:
-        """Returns each coordinate's least slope away from its place. If positive, it is held."""
+        """Returns for each coordinate the smaller of the objective's slopes as it goes up or down.
+
+        If that is positive, either move would raise the objective, so a bound or L1 holds it.
+        """
         return namespace(point.x).minimum(*self._slopes(point.x, point.smooth))
 
     def held(self, point: Point) -> Array:
@@ -97,7 +103,7 @@ class Constraints(NamedTuple):
         return Face(box, xp.where(negative, -self.l1, self.l1))
 
     def linear_change(self, smooth: Array, start: Array, end: Array) -> Array:
-        """Returns the objective's change from `start` to `end`, if the loss were linear."""
+        """Returns the objective's change between two points, with only the loss linearized."""
         return (smooth * (end - start) + self.l1 * (abs(end) - abs(start))).sum(axis=-1)
 
     def difference(self, one: Point, other: Point) -> Array:

@@ -23,7 +23,7 @@ def longest_step(region: Region | None, direction: Array) -> Array:
 def searched(
     trial: Callable[[Array], Trial], start: Trial, longest: Array, **limits: Array
 ) -> Move:
-    """Returns the move that `line_search` finds, among trials whose details are points."""
+    """Runs `line_search` over trials that carry their points, and returns the `Move` it finds."""
     best, evaluations = line_search(trial, start, longest=longest, **limits)
     held_back = best.step > _NEAR_THE_LIMIT * longest
     return Move(start.details, best.details, best.step, evaluations, held_back)

@@ -116,10 +116,11 @@ def line_search(
 
 
 def first_step(last: Array, position: Array, direction: Array, unscaled: Array) -> Array:
-    """Returns the step to try first on a batch, from the last step and the norms of x and d.
+    """Returns the step length that a line search should try first on a new batch.
 
-    Self-scaling keeps steps bold, so one that had to back off is likely to again. A model that is
-    still `unscaled` may move the parameters by their own length, or by 1.
+    It is twice the `last` one, and at most 1. While the model is `unscaled`, because it has seen no
+    pair, the step moves the parameters by their own norm `position`, or by 1 if that is more.
+    `direction` is the norm of the search direction.
     """
     xp = namespace(last, position)
     step = xp.where(unscaled, xp.maximum(position, 1) / direction, xp.where(last > 0, 2 * last, 1))

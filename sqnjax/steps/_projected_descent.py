@@ -124,7 +124,7 @@ class ProximalDescent(NamedTuple):
         return ProximalDescent(move.end, self.constraints, curvature, 0 * self.newton), move
 
     def _heading(self, region: Region | None) -> tuple[Box, Array]:
-        """Returns a box, and a direction to project onto it."""
+        """Returns the box to search in, and a direction toward the model's constrained minimum."""
         xp, here, (bounds, l1) = namespace(self.point.x), self.point, self.constraints
         near = bounds
         if region is not None:

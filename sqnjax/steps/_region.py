@@ -46,7 +46,7 @@ class Region(NamedTuple):
         return self.radius / norm(self.weights * direction)
 
     def explains(self, move: Move) -> Array:
-        """Returns whether a move gained little only because the parameters have yet to grow.
+        """Returns whether a move gained little only because the trust region is still growing.
 
         Without this, a fit that starts many orders of magnitude too small would stall.
         """

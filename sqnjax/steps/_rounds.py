@@ -57,10 +57,10 @@ class Round(NamedTuple):
         evaluate: Evaluate,
         most: Array,
     ) -> Outcome:
-        """Takes one round from `here`, and keeps its end only if the loss is lower there.
+        """Takes one round of steps from `here`, and keeps its end only if the loss is lower there.
 
-        Coordinates that are held at the snapshot stay held. A tie is never kept above the loss
-        `most`.
+        Coordinates that a bound or L1 holds at `here` stay held. An end whose loss only ties is
+        never kept if that loss is above `most`.
         """
         xp, (box, tilt) = namespace(here.x), constraints.face(here)
         snapshot = Snapshot(here.x, here.loss_gradient + tilt)

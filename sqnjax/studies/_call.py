@@ -29,7 +29,7 @@ _WIDTH_TOLERANCE = 4  # A chunk that is this many times too narrow or too wide l
 
 
 class Call(NamedTuple):
-    """The checked arguments of a study: what to tune for, where to run, and whom to tell."""
+    """The checked arguments of a study: its metric, key, storage, devices and callback."""
 
     aim: Aim
     key_data: np.ndarray
@@ -43,7 +43,7 @@ class Call(NamedTuple):
     def scheduler(
         self, pairings: list[Pairing], budget: Budget, shown: Progress
     ) -> Iterator[Scheduler]:
-        """Yields a scheduler with the devices and the lanes that suit these pairings."""
+        """Yields a scheduler whose devices and chunk sizes suit these optimizers and tasks."""
         with Placement.chosen(self.mesh, [each.task.traced for each in pairings]) as placement:
             lanes = lanes_for(pairings, budget, placement, self.store)
             where = lanes, placement, self.executor, self.save_seconds
@@ -57,7 +57,7 @@ class Call(NamedTuple):
             )
 
     def searches(self, pairing: Pairing, budget: Budget, scheduler: Scheduler) -> list[Search]:
-        """Returns a search for each of the pairing's lengths."""
+        """Returns the searches of one optimizer on one task: one for each length of run."""
         reuse = None
         if isinstance(self.store, Folder):
             replay = functools.partial(scheduler.replay, pairing)
@@ -94,7 +94,7 @@ class Call(NamedTuple):
     def keep(
         self, described: _index.CallRecord, machine: dict[str, Any], records: Sequence[Record] = ()
     ) -> None:
-        """Notes the finished call in the store, with any trials that it did not run itself."""
+        """Saves the description of a finished call, with any trials that it took from elsewhere."""
         try:
             if records:
                 self.store.add(list(records))
@@ -122,7 +122,7 @@ def _interrupt() -> None:
 def lanes_for(
     pairings: list[Pairing], budget: Budget, placement: Placement, store: InMemory
 ) -> dict[str, int]:
-    """Returns for each task the lanes to try first, on each device."""
+    """Returns for each task how many runs to try side by side on each device."""
     in_lanes = (x for x in store.records.values() if "lanes" in x and not x["alone"])
     confirmed = (each for each in in_lanes if each["phase"] == "confirm")
     lanes, earlier = {}, {each["task"]: each["lanes"] / placement.size for each in confirmed}

@@ -26,7 +26,7 @@ def warn_of_bounds_as_a_pair(optimizers: Mapping[str, Any]) -> None:
 
 
 def numbers_as_strings(space: Space) -> str:
-    """Returns a sentence on the values that only spell numbers, or nothing if there are none."""
+    """Returns advice for a space that has numbers written as strings, or else an empty string."""
     for name, axis in space.axes.items():
         if texts := [x for x in axis if isinstance(x, str)] if isinstance(axis, list) else []:
             with contextlib.suppress(ValueError):

@@ -87,7 +87,10 @@ class Space(NamedTuple):
         return Space(axes)
 
     def snapped(self, points: np.ndarray) -> np.ndarray:
-        """Returns the points, with each list's share moved to the middle of its value's part."""
+        """Returns the points, with each coordinate that picks from a list centred on its choice.
+
+        A list of n values divides the interval from 0 to 1 into n equal parts.
+        """
         counts = np.array(
             [len(x) if isinstance(x := self.axes[name], list) else 0 for name in self.free]
         )
@@ -95,7 +98,10 @@ class Space(NamedTuple):
         return np.where(counts > 0, (cells + 0.5) / np.maximum(counts, 1), points)
 
     def with_defaults(self, defaults: Mapping[str, Any]) -> Setting | None:
-        """Returns the middle with the defaults that lie in the space, or `None` if none does."""
+        """Returns the setting at the optimizer's own defaults, or `None` if the space holds none.
+
+        A name whose default is outside the space takes the middle of its axis.
+        """
         found: Setting = {}
         for name in defaults.keys() & self.free:
             axis, value = self.axes[name], defaults[name]
@@ -125,7 +131,7 @@ class Space(NamedTuple):
         return np.array([_share(self.axes[name], setting[name]) for name in self.free])
 
     def variations(self, setting: Setting) -> list[Setting]:
-        """Returns the setting with one name at a time at its ends, and at some listed values."""
+        """Returns copies of the setting, each with one name set to an end or a listed value."""
         found = {}
         for name in self.free:
             axis = self.axes[name]
@@ -135,7 +141,10 @@ class Space(NamedTuple):
         return list(found.values())
 
     def can_widen(self, name: str, at_the_top: bool) -> bool:
-        """Returns whether values lie beyond this end. None lie beyond zero, or a list of two."""
+        """Returns whether it makes sense to widen the axis at this end.
+
+        It does not if the end is zero, or if the axis is a list of only two values.
+        """
         axis = self.axes[name]
         if isinstance(axis, Range):
             return bool(axis.high if at_the_top else axis.low)
@@ -146,9 +155,9 @@ class Space(NamedTuple):
         return {name: _label_in(self.axes[name], value) for name, value in setting.items()}
 
     def from_labels(self, labels: Setting) -> Setting:
-        """Returns the setting that has these labels.
+        """Returns the setting that was saved as these JSON labels.
 
-        One that is not in the space stands for itself.
+        A label that names no value of the space is kept as it is.
         """
 
         def value(name: str, label: Any) -> Any:

@@ -53,9 +53,10 @@ class Aim(NamedTuple):
         return self.sign * math.inf if self.has_failed(record) else record["metrics"][self.metric]
 
     def badness(self, records: list[Record]) -> tuple[int, float, float]:
-        """Returns a setting's failed or exploded runs, and the mean of the others' last values.
+        """Returns a key that sorts settings from best to worst.
 
-        The third number breaks a tie in favour of the setting that got there sooner.
+        It counts the runs that failed or exploded, then takes the mean of the others' last values,
+        and then breaks a tie in favour of the setting that got there sooner.
         """
 
         def signed(name: str) -> np.ndarray:

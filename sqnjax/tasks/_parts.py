@@ -40,7 +40,7 @@ def task_of(deviations: PyTree, loss: Loss, splits: Splits, steps: int, batch_si
 
 
 def held_out(metric: Callable[[Any], jax.Array], splits: Splits) -> dict[str, jax.Array]:
-    """Returns both metrics. A loop over the two sets compiles the model only once."""
+    """Returns the validation and test metrics. A loop over the two sets compiles the model once."""
     both = jax.tree.map(lambda *parts: np.stack(parts), splits.validation, splits.test)
     validation, test = jax.lax.map(metric, both)
     return {"validation": validation, "test": test}
@@ -57,7 +57,10 @@ def drawn(deviations: PyTree, key: jax.Array) -> PyTree:
 
 
 def layer(*shape: int) -> Layer:
-    """Returns the deviations of a kernel whose last axis is its outputs, and of a zero bias."""
+    """Returns the standard deviations of a layer's initial kernel, and of its zero bias.
+
+    The kernel's last axis is its outputs.
+    """
     return {"kernel": np.full(shape, math.prod(shape[:-1]) ** -0.5), "bias": np.zeros(shape[-1])}
 
 

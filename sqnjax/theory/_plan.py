@@ -116,7 +116,11 @@ def plan(
 
 
 def _method(name: str, **hyperparameters: Any) -> tuple[Any, Any, int | None]:
-    """Returns the optimizer as a function of its step, (m, M), and the steps per extra gradient."""
+    """Returns a named method's optimizer factory, its eigenvalue bounds, and its cycle length.
+
+    The bounds are the paper's m and M. A cycle is the steps from one secant pair to the next, and
+    is `None` for SGD, which has no pairs.
+    """
     if name == "rsg":
         if hyperparameters:
             raise TypeError(f"rsg has no hyperparameters. Drop {', '.join(hyperparameters)}.")

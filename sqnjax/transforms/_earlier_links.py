@@ -28,7 +28,7 @@ class EarlierLinks(NamedTuple):
     decay: PyTree  # This is λ for each leaf, in the units of the loss.
 
     def change_in_gradient(self, s: PyTree, y: PyTree) -> PyTree:
-        """Turns y of the loss alone into y of the problem that is being solved."""
+        """Returns the gradient's change y, with weight decay added and frozen entries zeroed."""
 
         def corrected(s: jax.Array, y: jax.Array, frozen: jax.Array, decay: jax.Array) -> jax.Array:
             return jnp.where(frozen & (s == 0), 0, y + decay * s)
@@ -118,7 +118,7 @@ def _scale_and_decays(
         return jnp.stack([_trees.dot(*pair) for pair in zip(a, b, strict=True)])
 
     def along_x(a: list[jax.Array]) -> tuple[jax.Array, list[jax.Array]]:
-        """Returns each leaf's multiple of x, and the remainder."""
+        """Returns each leaf split into a multiple of the parameters x and a remainder."""
         multiples = jnp.where(xx > 0, dots(a, x) / xx, 0)
         return multiples, [each - m * leaf for each, m, leaf in zip(a, multiples, x, strict=True)]
 

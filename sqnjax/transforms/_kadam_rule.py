@@ -137,7 +137,10 @@ def _stack_by_stack(
     means: dict[str, list[jax.Array]],
     given: _GradientsAndStates,
 ) -> _GradientsAndStates:
-    """Returns `_whitened(...)`. On a CPU, large stacks take turns so that less memory is needed."""
+    """Returns the whitened directions and new states. On a CPU, large stacks go one at a time.
+
+    That needs less memory.
+    """
     whitened = functools.partial(_whitened, stacks, settings, count, means)
     large = [name for name, shape in stacks.shapes.items() if math.prod(shape) > _LARGE_STACK]
 

@@ -177,7 +177,7 @@ def _update(
 
 
 class _Gradient(NamedTuple):
-    """One stack of the gradient."""
+    """The gradient of one stack of matrices, in the factors' bases, with its mean square."""
 
     in_bases: jax.Array
     mean_square: jax.Array

@@ -11,7 +11,7 @@ from sqnjax.core._types import PyTree, Scalar
 
 
 class Sizes(NamedTuple):
-    """Vectors with a number for each leaf."""
+    """The sizes of the weights and of a direction, as vectors with one number for each leaf."""
 
     entries: np.ndarray
     is_matrix: np.ndarray
@@ -33,9 +33,10 @@ class Sizes(NamedTuple):
 
     @property
     def _counted(self) -> jax.Array:
-        """The moving entries of the matrices, or of every leaf if no matrix moves.
+        """How many entries of each leaf count in the mean sizes: those of matrices that move.
 
-        Gains and biases have other scales than matrices, and frozen leaves say nothing of a rate.
+        If no matrix moves, every leaf's moving entries count. Gains and biases have other scales
+        than matrices, and frozen leaves say nothing of a rate.
         """
         of_matrices = jnp.where(self.is_matrix, self.moving, 0)
         return jnp.where(of_matrices.any(), of_matrices, self.moving)

@@ -152,7 +152,7 @@ def _is_absent(node: Any) -> bool:
 
 
 def _is_mirror_image(updates: PyTree, gradient: PyTree) -> jax.Array:
-    """Returns whether the updates are a positive multiple of the gradient's conjugate alone."""
+    """Returns whether the updates follow the gradient's complex conjugate rather than itself."""
     u, g, mirrored = map(_trees.to_real, (updates, gradient, _trees.conjugate(gradient)))
     aligned = _ALIGNED * jnp.sqrt(_trees.dot(u, u)) * jnp.sqrt(_trees.dot(g, g))
     return _trees.dot(u, mirrored) > jnp.maximum(aligned, _trees.dot(u, g))

@@ -210,7 +210,10 @@ def _has_solve_failed(solved: jax.Array, gradient: PyTree, outcome: PyTree) -> j
 def _next_pair(
     settings: _Settings, state: QuasiNewtonState, params: PyTree, latest: _LatestStep
 ) -> tuple[QuasiNewtonState, Segment, jax.Array]:
-    """Returns the state with its anchor moved, the next pair's segment, and whether it is due."""
+    """Returns the state, the two ends of the next secant pair, and whether that pair is due.
+
+    If pairs span several steps, the state's `anchor` holds the point at which the next one starts.
+    """
     pairs, period, (segment, steps, _) = settings.pairs, settings.period, latest
     closes_cycle = (steps > 0) & (steps % period == 0)
     is_due, like, end = closes_cycle, segment.end, _trees.to_real(segment.end)

@@ -25,7 +25,7 @@ LARGEST_EXPLICIT = 128
 
 
 def start(first: jax.Array, size: int) -> Matrix:
-    """Returns B₁, from a number, a diagonal or a matrix."""
+    """Returns the initial BFGS matrix B₁, given as a number, a diagonal or a full matrix."""
     if first.shape != (size,) * first.ndim:
         raise ValueError(
             f"initial_curvature has shape {first.shape}, but there are {size} real parameters. "
@@ -39,7 +39,7 @@ def start(first: jax.Array, size: int) -> Matrix:
 
 
 def check_initial_curvature(first: Any) -> tuple[Any, float | None]:
-    """Returns B₁ as a float or an array, and its smallest eigenvalue unless it is traced."""
+    """Returns the initial matrix B₁ once checked, and its least eigenvalue unless it is traced."""
     if _checks.is_traced(first):
         return first, None
     fix = "Pass a positive number, a positive diagonal or a symmetric positive definite matrix."

@@ -18,7 +18,7 @@ _BLOCK_ROWS = 16  # A block of this many rows stays in cache between the product
 def _over_blocks(
     basis: jax.Array, rank: jax.Array, visit: Callable[[jax.Array, jax.Array, T], T], carry: T
 ) -> T:
-    """Threads `carry` through `visit(block, first_row, carry)` over the rows in use."""
+    """Returns `carry` after `visit(block, first_row, carry)` on each block of rows in use."""
     rank, carry = max_over_lanes(rank), varying_like(carry, basis)
 
     def whole() -> T:

@@ -22,9 +22,10 @@ _MOST_STRETCH = {"float32": 3e3, "float64": 1e5}
 
 
 def _window_rows(rank: jax.Array | int) -> jax.Array | int:
-    """Returns the window's rows, which balance a fold's rank³ against a step's rank × rows².
+    """Returns how many rank-one terms to collect before they are merged into the diagonal.
 
-    Saved states depend on this formula.
+    It balances the cost of a merge, rank³, against that of a step, rank × rows². Saved states
+    depend on this formula.
     """
     return 64 + rank // 80 * 8
 

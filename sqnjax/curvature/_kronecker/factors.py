@@ -54,7 +54,7 @@ class Turn(NamedTuple):
         return _transformed(stack, self.rotations)
 
     def reordered(self, stack: jax.Array) -> jax.Array:
-        """Returns averages of squares, reordered to follow the new directions."""
+        """Returns a stack of second moments, with its rows and columns in the new bases' order."""
         for axis, order in enumerate(self.orders, start=1):
             stack = stack if order is None else _taken(stack, order, axis)
         return stack
@@ -100,7 +100,10 @@ class Factors(NamedTuple):
         return Factors(fed(rows, columns, gradient), fed(columns, rows, gradient.mT))
 
     def smoothed(self, roots: jax.Array) -> jax.Array:
-        """Returns the root mean squares that L ⊗ R implies in the bases, at the same size."""
+        """Returns the root mean squares of the entries as the factors' eigenvalues predict them.
+
+        They are scaled to the same overall size as the measured `roots`.
+        """
 
         def along(own: Factor | None, roots: jax.Array) -> jax.Array:
             values = jnp.mean(roots**2, 2) if own is None else own.eigenvalues

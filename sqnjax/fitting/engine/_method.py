@@ -45,15 +45,15 @@ class Method:
         raise NotImplementedError
 
     def evaluate_again(self, attempt: Attempt, state: Any) -> Point:
-        """Returns the attempt's point, in the way that it was evaluated before."""
+        """Evaluates the loss and gradient at the current point again, on the same rows or draws."""
         raise NotImplementedError
 
     def reopened(self, point: Point, state: Any) -> Any:
-        """Returns the state set to go on from this point, with any verdict on it forgotten."""
+        """Returns the state ready to continue from this point, as if the fit had not yet ended."""
         raise NotImplementedError
 
     def conclude(self, attempt: Attempt, state: Any) -> Attempt:
-        """Returns the attempt after any final work, once it has ended."""
+        """Returns the attempt after any checks that the method makes once its steps have ended."""
         return attempt
 
     def only_if(

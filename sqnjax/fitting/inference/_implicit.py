@@ -116,9 +116,9 @@ def _minimum_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.A
 
 @_least_loss.defjvp
 def _least_loss_jvp(loss: LossAtInputs, primals: Any, tangents: Any) -> tuple[jax.Array, jax.Array]:
-    """Returns the least loss and its tangent.
+    """Returns the loss at the minimum, and its derivative as the inputs change.
 
-    The free coordinates have no slope, so it needs no solve.
+    The loss has no slope along the free coordinates, so their change need not be solved for.
     """
     (_, found, verdict, inputs), change = primals, tangents[-1]
     x = _minimum(loss, found, verdict, inputs)

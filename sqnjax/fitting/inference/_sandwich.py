@@ -194,9 +194,9 @@ def _gauss_newton_products(
 
 
 def _observations(loss: FlatLoss, points: jax.Array, batch: PyTree) -> jax.Array:
-    """Returns the mean number of residuals in a row.
+    """Returns the mean number of residuals in a row, not counting padding.
 
-    One that is 0 at all these points is padding.
+    A residual counts as padding if it is zero at all of the `points`.
     """
     residuals, is_weighted = loss.residuals(batch), getattr(batch, "counts", None) is not None
     values = lax.map(residuals, points)

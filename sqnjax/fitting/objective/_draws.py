@@ -53,7 +53,7 @@ class OnDraws(Objective):
     def of(
         cls, problem: Problem, blank: FlatLoss, key: jax.Array, mesh: Mesh | None, least: int
     ) -> "OnDraws":
-        """Returns the objective of a problem. `blank` is a loss that lacks only its functions."""
+        """Returns the objective of a problem. `blank` has its loss's settings, but no functions."""
         layout = blank.layout
 
         def build(prepare: Callable[[Any], Any]) -> OnDraws:
@@ -97,7 +97,10 @@ class OnDraws(Objective):
         return self.constraints.point(x, value, gradient), sample.size - kept
 
     def point_in_domain(self, x: Array, sample: Sample, left_out: Array) -> Point:
-        """Returns the point, with a NaN loss if more than `left_out` draws fail there."""
+        """Returns the loss and gradient at x, with a NaN loss if x is outside the loss's domain.
+
+        It counts as outside if more than `left_out` draws of the sample are not finite there.
+        """
         point, failed = self.point(x, sample)
         return point._replace(value=namespace(x).where(failed > left_out, np.nan, point.value))
 
@@ -110,7 +113,10 @@ class OnDraws(Objective):
         return [change(at.loss_gradient, start.x, end.x) for at in (start, end)]
 
     def drop(self, start: Point, end: Point) -> Array:
-        """Returns the fall in the loss, from the slopes where the values cannot show it."""
+        """Returns the decrease in the loss between two points.
+
+        If round-off hides it, it is estimated from the slopes at both ends.
+        """
         fall, by_slopes = start.value - end.value, -sum(self.slopes(start, end)) / 2
         return namespace(fall).where(abs(fall) <= self.round_off(start), by_slopes, fall)
 

@@ -131,7 +131,7 @@ class FlatLoss(NamedTuple):
         return lax.map(jax.linearize(gradient, x)[1], directions, batch_size=at_once)
 
     def with_version(self, batch: PyTree) -> "FlatLoss":
-        """Returns the loss, marked with the identity of what it now computes on such a batch."""
+        """Returns the loss with a digest of what it now computes, so no stale program is reused."""
         x = jax.ShapeDtypeStruct((self.layout.size,), self.layout.dtype)
         identity = Identity.of(_use_once, self, x, batch)
         mark = functools.partial(marked, identity=identity)

@@ -62,7 +62,10 @@ def check_aux(loss: FlatLoss, data: PyTree, rows: int, *, averaged: bool) -> Non
 
 
 def with_products(loss: FlatLoss, batch: PyTree, directions: int) -> FlatLoss:
-    """Returns the loss with its mode of differentiation set, for this many directions."""
+    """Returns the loss, set up for the Hessian's products with this many directions.
+
+    That sets how many go at once, and whether they use forward mode or finite differences.
+    """
     largest = max(inspect_value(loss, batch)[1], 1)
     loss = loss._replace(directions_at_once=min(max(_PRODUCT_BYTES // largest, 1), directions))
     own = _own_trace(loss, batch)

@@ -123,7 +123,10 @@ def _has_a_users_rule(step: core.JaxprEqn) -> bool:
 
 
 def _alone(step: core.JaxprEqn) -> tuple[core.Jaxpr, int, bool]:
-    """Returns the call as a trace, how many inputs it closes over, and whether it is a VJP."""
+    """Returns a call that has a custom derivative as a trace of its own.
+
+    It also returns how many inputs the call closes over, and whether its rule is a VJP.
+    """
     inner = bare_of(step.params["call_jaxpr"])
     own = step.replace(invars=list(inner.invars))
     jaxpr = inner.replace(eqns=[own], outvars=list(step.outvars))

@@ -143,7 +143,7 @@ def _of_plain(
 
 
 def _values_among(name: str, given: list[Any]) -> list[Any]:
-    """Returns the inputs whose values reach the result, unlike an index or a condition."""
+    """Returns the inputs whose values can appear in the result, unlike indices and conditions."""
     if name in _PICKING:
         return given[:1]
     if name == "dynamic_update_slice":

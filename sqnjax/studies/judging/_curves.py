@@ -36,7 +36,7 @@ class Curves(NamedTuple):
         return Curves(self.steps, *(None if x is None else x[:seeds] for x in self[1:]))  # type: ignore[arg-type]
 
     def at(self, index: int) -> "Curves":
-        """Returns one record alone."""
+        """Returns the curves cut down to the record at this index."""
         return Curves(*(None if x is None else x[..., index : index + 1] for x in self))  # type: ignore[arg-type]
 
     def cost(self, name: str, steps: np.ndarray | float) -> np.ndarray:
@@ -70,7 +70,7 @@ def bounds_of_crossing(steps: np.ndarray, curve: np.ndarray, target: float) -> t
     first, last = float(steps[index - 1]), float(steps[index])
 
     def meeting(start: int, otherwise: float) -> float:
-        """Returns where the line through this record and the next meets the target, if it falls."""
+        """Returns the step at which the line through two adjacent records falls to the target."""
         slope = (curve[start + 1] - curve[start]) / (steps[start + 1] - steps[start])
         if not -math.inf < slope < 0:
             return otherwise

@@ -90,7 +90,7 @@ class Outcomes:
         return rows
 
     def compared(self, tasks: list[str], rival: str, baseline: str) -> Row:
-        """Returns a row of `against`, for one task or for the mean over several."""
+        """Returns one row of `Study.against`, for one task or for the mean over several."""
         timed = self.raced_by_lengths(tasks, rival, baseline) or tasks
         races, methods = zip(*(self.race(task, rival, baseline) for task in timed), strict=True)
         is_one, difference = len(tasks) == 1, races[0].difference
@@ -169,7 +169,7 @@ class Outcomes:
         return rows
 
     def along_the_runs(self, search: Row, training: str | None = None) -> Curves:
-        """Returns the metric's curves, or those of one of `TRAINING`, which lack the start."""
+        """Returns the runs' curves of the metric, or of the `training` loss or gradient norm."""
         curves = [each["curve"] for each in search["runs"]]
         steps, calls = (np.array([each[name] for each in curves]) for name in COSTS[:2])
         seconds = np.array([each["seconds"] for each in curves], float)
@@ -219,9 +219,9 @@ class Outcomes:
         return [x for x in self._searches[task, name] if x["length"] <= x["full_length"]]
 
     def _by_length(self, searches: list[Row]) -> Curves:
-        """Returns the final values as a curve over the lengths.
+        """Returns the final values as a curve over the lengths of run.
 
-        A failed short run is just too short.
+        A shorter run that failed counts as one that did not reach the target.
         """
         seeds = min(each["seeds"] for each in searches)
         values = self.aim.sign * np.array([self.values(each)[:seeds] for each in searches]).T

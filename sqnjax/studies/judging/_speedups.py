@@ -20,7 +20,7 @@ _LEAST_TIMING_DOUBT = 0.1
 
 
 class Race:
-    """A rival against a baseline, on one task and the same seeds."""
+    """The comparison of how soon a rival and a baseline reach a target, on one task's seeds."""
 
     def __init__(self, rival: Curves, baseline: Curves) -> None:
         self.seeds = min(len(rival.values), len(baseline.values))
@@ -39,7 +39,11 @@ class Race:
         return math.isfinite(self._rival.crossing(_final(self._baseline)))
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
-        """Returns the speed-up. With no noise, its interval spans only the nearest records."""
+        """Returns the speed-up in this cost, with its interval.
+
+        Unless it is `with_noise`, the interval covers only the gaps between records, and not the
+        seeds.
+        """
         if self._steps is None:
             return self._without_a_crossing()
         estimate = self._ratio(cost, *self._steps)
@@ -51,7 +55,7 @@ class Race:
 
     @functools.cached_property
     def _steps(self) -> tuple[float, float] | None:
-        """The rival's and the baseline's steps to the target, unless it is met from the start."""
+        """The rival's and the baseline's steps to the target, unless one failed or began there."""
         rival, baseline = self._rival, self._baseline
         if rival.has_failed or baseline.has_failed:
             return None
@@ -60,7 +64,11 @@ class Race:
         return steps if min(steps) > 0 else None
 
     def _without_a_crossing(self) -> Interval:
-        """Returns the speed-up if a side fails or gains nothing, and so is infinitely slow."""
+        """Returns the speed-up when the two optimizers' steps to the target cannot be compared.
+
+        One that fails or never improves counts as infinitely slow, so the speed-up is 0 or
+        infinity.
+        """
         rival, baseline = (
             not each.has_failed and (each.steps[0] > 0 or _final(each) < each.values[:, 0].mean())
             for each in (self._rival, self._baseline)
@@ -100,7 +108,7 @@ class Race:
         return [pair for ours, theirs in spans for pair in zip(ours, theirs[::-1], strict=True)]
 
     def _ratio(self, cost: str, ours: float, theirs: float) -> float:
-        """Returns the baseline's cost over the rival's at these steps, counted as at least 1."""
+        """Returns the baseline's cost over the rival's, each after its steps or at least one."""
         spent = [
             each.cost(cost, np.clip(steps, 1, max(each.steps[-1], 1)))
             for each, steps in ((self._rival, ours), (self._baseline, theirs))
@@ -163,12 +171,12 @@ class RaceByLengths(Race):
         return [self._paired_with(math.exp(each)) for each in ends]
 
     def _paired_with(self, steps_of_many: float) -> tuple[float, float]:
-        """Returns the rival's and the baseline's steps."""
+        """Returns (rival's steps, baseline's steps), given those of the one with many lengths."""
         lengths = self._many.steps
         return self._in_order(self._one.steps[0], np.clip(steps_of_many, lengths[0], lengths[-1]))
 
     def _in_order(self, first: Any, second: Any) -> tuple[Any, Any]:
-        """Returns the values of the side with one length and the other as (rival, baseline)."""
+        """Returns (rival, baseline), given the value of the one with a single length first."""
         return (first, second) if self._is_rival_at_one else (second, first)
 
 

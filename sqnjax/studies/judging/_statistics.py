@@ -61,7 +61,7 @@ def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
 
 
 def _interval_of_gaps(gaps: np.ndarray) -> Interval:
-    """Returns Student's interval, but one that stays on their side of zero if all gaps agree.
+    """Returns Student's interval, kept clear of zero if all the differences have the same sign.
 
     A single run that explodes would otherwise widen it so far that the loser counted as level.
     """

@@ -68,7 +68,7 @@ def has_curve(search: Row, training: str) -> bool:
 
 
 def sensitivity(outcomes: Outcomes) -> Figure | None:
-    """Draws every optimizer's metric against its rate, as a multiple of the one chosen."""
+    """Draws each optimizer's metric against its learning rate, divided by the rate chosen."""
     rates = {names: rate for names, each in outcomes.full.items() if (rate := _rate_of(each))}
     if not (tasks := list(dict.fromkeys(task for task, _ in rates))):
         return None
@@ -192,7 +192,10 @@ def _tuning(outcomes: Outcomes, search: Row) -> tuple[list[Row], np.ndarray]:
 
 
 def _best_toward_the_middle(x: np.ndarray, values: np.ndarray) -> list[int]:
-    """Returns, from left to right, the points that beat all those farther from the best one."""
+    """Returns the indices of the points on the lower envelope, from left to right.
+
+    Each of them beats all the points on its left, or all those on its right.
+    """
     order = [index for index in np.lexsort((values, x)) if np.isfinite(values[index])]
     return [
         i

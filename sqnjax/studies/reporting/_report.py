@@ -87,7 +87,7 @@ def _rankings(outcomes: Outcomes) -> dict[str, tuple[list[Row], _views.View]]:
 
 
 def _of_interest(outcomes: Outcomes, rivals: list[Row]) -> list[Row]:
-    """Returns the speed-ups to draw. A benchmark has too many, so a baseline gets only its mean."""
+    """Returns the speed-ups to draw: all of a newcomer's, and only the mean of a baseline's."""
     new = _leaderboard.newcomers(outcomes)
     return [x for x in rivals if x["optimizer"] in new or x["task"] is None] or rivals
 

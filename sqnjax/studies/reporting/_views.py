@@ -63,7 +63,7 @@ def spend_unequal_calls(outcomes: Outcomes) -> bool:
 
 
 def telling_costs(rows: list[Row]) -> list[str]:
-    """Returns the costs whose speed-ups say something of their own."""
+    """Returns the costs to show: steps, oracle calls if they differ, and seconds if comparable."""
     differ = any(not math.isclose(x["speedup"], x["speedup_sfo_calls"], rel_tol=1e-6) for x in rows)
     return ["steps", *["sfo_calls"] * differ, *["seconds"] * any("note" not in x for x in rows)]
 
@@ -128,7 +128,7 @@ def number(value: float, digits: int = 3) -> str:
 
 
 def _to_like_digits(row: Row, *names: str) -> list[str]:
-    """Returns the figures with enough digits to show two of the interval's width."""
+    """Returns the figures with as many digits as show the interval's width to two digits."""
     size, width = max(abs(row["lower"]), abs(row["upper"])), row["upper"] - row["lower"]
     digits = 2 + int(math.log10(size / width) + 0.5) if 0 < width < math.inf else 4
     return [number(row[name], min(max(digits, 3), _MOST_DIGITS)) for name in names]

@@ -41,7 +41,7 @@ class InMemory:
         return lambda: None
 
     def describe(self, call: _index.CallRecord, machine: dict[str, Any]) -> None:
-        """Notes what a call is doing, beside what the earlier ones did."""
+        """Saves the description of a call of `study`, beside those of the earlier calls."""
 
 
 class Folder(InMemory):
@@ -81,7 +81,7 @@ class Folder(InMemory):
             warn(f"{self.path / _INDEX} is damaged or missing, and is rebuilt from the trials.")
 
     def witnesses(self, *names: Any) -> dict[tuple[str, str], Record]:
-        """Returns a trial of each program that ran this task, optimizer, setting and length."""
+        """Returns one stored trial for each version of this task, optimizer, setting and length."""
         return self._witnesses.get(names, {})
 
     def task_id_of(self, record: Record) -> str:

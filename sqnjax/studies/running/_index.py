@@ -44,7 +44,7 @@ def with_call(calls: list[CallRecord], new: CallRecord) -> list[CallRecord]:
 
 
 def shown(calls: list[CallRecord], records: Records, metric: str | None) -> CallRecord:
-    """Returns the latest finished work on each task and optimizer, as if one call had done it."""
+    """Returns the latest finished searches of each task and optimizer, merged into one call."""
 
     def is_finished(searches: list[Search]) -> bool:
         return all(x["best"] is not None and records.keys() >= {*confirming(x)} for x in searches)
@@ -96,7 +96,10 @@ def _with_all_seeds(search: Search, records: Records) -> Search:
 
 
 def rebuilt(records: list[Record], aims: list[dict[str, Any]], task_id_of: Any) -> list[CallRecord]:
-    """Returns calls that name these trials, oldest first. A space becomes the values tried."""
+    """Returns a folder's index rebuilt from its trials, oldest first, for when the index is lost.
+
+    Each search space is taken to be the values that were tried.
+    """
     groups: dict[tuple[str, str, str], dict[int, list[Record]]] = {}
     for each in records:
         names = each["task"], each["optimizer"], task_id_of(each)

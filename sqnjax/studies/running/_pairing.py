@@ -73,7 +73,7 @@ class Program:
 
     @functools.cached_property
     def optimizer_asks_the_host(self) -> bool:
-        """Whether it uses a callback's result, which may depend on what its factory set last."""
+        """Whether the optimizer uses a host callback's result, which its trace does not show."""
         return asks_the_host(self.trainer.optimizer)
 
     def driver(self, lanes: int, placement: Placement) -> Driver:

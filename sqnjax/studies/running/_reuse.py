@@ -35,7 +35,7 @@ _SAME_MOVE = 2e-2
 
 
 class Reuse:
-    """Names the trials of one pairing in a folder."""
+    """Finds which stored trials of one optimizer on one task need not run again."""
 
     def __init__(self, pairing: Pairing, folder: Folder, key: np.ndarray, replay: Replay) -> None:
         self._pairing, self._folder, self._replay = pairing, folder, replay
@@ -61,7 +61,10 @@ class Reuse:
         self._old_versions: dict[str, bool] = {}
 
     def identify(self, setting: Setting, length: int) -> tuple[str, str]:
-        """Returns the `version` and `numbers` of stored trials that are the same, or new ones."""
+        """Returns the `version` and `numbers` that identify a setting's trials in the folder.
+
+        They are those of stored trials that compute the same, if there are any, and otherwise new.
+        """
         task, optimizer = self._pairing.task, self._pairing.optimizer
         own = self.version, self._pairing.place(setting, length).digest
         stored = self._folder.witnesses(

@@ -262,7 +262,7 @@ class Scheduler:
 
 
 def _is_witness(trial: TrialId) -> bool:
-    """Returns whether this trial keeps the evidence for all seeds of its setting."""
+    """Returns whether this trial stores the data by which its setting is recognized later."""
     return trial.seed in (0, FIRST_TUNING_SEED)
 
 

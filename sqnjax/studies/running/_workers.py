@@ -67,7 +67,10 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
 
 @functools.lru_cache(maxsize=_KEPT_BY_A_WORKER)
 def _unpacked(package: bytes, lanes: int) -> tuple[Driver, Any]:
-    """Returns the driver, and a call of the factory, which may set what a callback reads."""
+    """Returns the compiled driver of a program that was sent here, and a function that rebuilds it.
+
+    The function calls the optimizer's factory again, which may set values that a callback reads.
+    """
     about, optimizer, where, groups, digests = cloudpickle.loads(cloudpickle.loads(package)[1])
     task = NamedTask(*about)
     traced = trace(task, optimizer, *where)

@@ -139,7 +139,7 @@ def _scores(badness: list[Badness]) -> np.ndarray:
 
 
 def _toward_a_cliff(model: Surrogate) -> list[np.ndarray]:
-    """Returns the point midway from the best to one of the worst, if none lies in between.
+    """Returns the point midway from the best setting to the nearest worst, if none lies between.
 
     The best rate often lies just short of one that fails, where a smooth model expects a slope.
     """
@@ -163,7 +163,7 @@ def _candidates(space: Space, tried: list[Setting], badness: list[Badness]) -> n
 
 
 def _around(centres: np.ndarray, start: int, count: int) -> np.ndarray:
-    """Returns points near the centres in turn, at several distances."""
+    """Returns `count` candidate points, spread around the centres at several distances."""
     index = np.arange(count if len(centres) else 0)
     offsets = 2 * spread_points(centres.shape[1], 1 + start * count, len(index)) - 1
     reaches = np.array(_NEAR)[index // max(len(centres), 1) % len(_NEAR), None]

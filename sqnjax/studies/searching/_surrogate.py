@@ -59,7 +59,7 @@ class Surrogate(NamedTuple):
         )
 
     def expecting(self, point: np.ndarray) -> "Surrogate":
-        """Returns the model as if this point had done a little worse than expected."""
+        """Returns the model with a poor guess at this point, so the next pick lies elsewhere."""
         points = np.vstack([self.points, point])
         kernels = _kernels(points, points, self.lengths, self.is_unordered)
         inverses = np.linalg.inv(kernels + self.noises[:, None, None] * np.eye(len(points)))

@@ -71,7 +71,7 @@ class Search:
         return len(self._waiting)
 
     def take(self, count: int) -> list[Wanted]:
-        """Returns the trials of so many waiting settings. Once they are done, call `judge`."""
+        """Returns the trials of the next `count` settings. Call `judge` once they are done."""
         taken, self._waiting = self._waiting[:count], self._waiting[count:]
         return [trial for each in taken for trial in self.tuning(self._add(each))]
 
@@ -139,9 +139,10 @@ class Search:
         }
 
     def _finished_earlier(self) -> dict[str, Any] | None:
-        """Returns the folder's search that this one repeats, or extends if it is from 0.4.0.
+        """Returns the folder's finished search that this one would repeat, or `None`.
 
-        Its settings are taken as they are, so that neither a new method nor round-off reruns it.
+        Its settings are reused as they are, so that neither a new method nor round-off reruns it. A
+        shorter search from release 0.4.0 is extended.
         """
         wanted = min(self.budget.trials, self._space.size)
         for search in (

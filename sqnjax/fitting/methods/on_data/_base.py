@@ -1,4 +1,8 @@
-"""The base of the methods on data: the start, the limits, and the check that chunks add up."""
+"""What all methods that fit data share: the first point, the limits, and a check of chunking.
+
+Rows may be evaluated in chunks, which is right only if the loss is a mean over rows. So the mean
+over the chunks is compared with the loss on all the rows at once.
+"""
 
 import dataclasses
 from typing import Any
@@ -15,7 +19,7 @@ from sqnjax.fitting.objective._chunks import unsplit
 
 @dataclasses.dataclass(frozen=True)
 class OnData(Method):
-    """A method that fits data. With chunks, its limits must leave a pass for the last check."""
+    """A method that fits data. If it works in chunks, it saves one pass to check their mean."""
 
     objective: OnRows
     spent: Array  # An earlier attempt has already spent these calls.
@@ -40,9 +44,9 @@ class OnData(Method):
         return self.objective.point(attempt.point.x)
 
     def values_up_to(self, attempt: Attempt, end: Array) -> list[Array]:
-        """Returns the loss at the start, halfway and at the end.
+        """Returns the loss at the start, at `end` and halfway, by which a saved fit is recognized.
 
-        A start of zeros would hide the data.
+        The start alone would not do, since at zero many losses do not depend on the inputs.
         """
         start = attempt.first.x
         return [self.objective.point(x).value for x in (start, (start + end) / 2, end)]

@@ -39,9 +39,9 @@ class Hessians(NamedTuple):
         return self.idle >= _MOST_IDLE_STEPS
 
     def after(self, move: Move, gain: Array, advanced: Array) -> "Hessians":
-        """Returns the record after a step.
+        """Returns this record after a step, with the Hessian's age and the idle steps counted.
 
-        `gain` is the predicted gain, which round-off can make negative.
+        `gain` is the decrease in the loss that the model predicted. Round-off can make it negative.
         """
         xp = namespace(move.end.x)
         # Otherwise a float32 fit looks stuck where only round-off hides its progress.

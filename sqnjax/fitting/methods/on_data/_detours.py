@@ -31,7 +31,7 @@ def after_hessian(state: DenseState) -> DenseState:
 def around_step(
     descend: Callable[..., Descended], method: OnData, old: Attempt, state: DenseState
 ) -> Descended:
-    """Takes a step. On a detour, the best point stays put until a step ends clearly lower."""
+    """Takes a step, but on a detour reports the old point until a clearly lower one is found."""
     step = descend(method, old, state)
     is_lower = step.move.end.value < old.point.value - _LOWER_BY * step.round_off
     detours = state.detours._replace(tries=state.detours.tries * ~is_lower)
@@ -56,9 +56,9 @@ def around_check(
 
 
 def take_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """Starts a detour if the final check found a flat point.
+    """Restarts from a nearby point if the final check found the loss flat in some direction.
 
-    One that fails leaves the old verdict.
+    If the restart finds nothing lower, the fit ends as it would have without it.
     """
     xp, detours, ending = namespace(attempt.point.x), state.detours, attempt.ending
     if method.limits.tolerance is not None:

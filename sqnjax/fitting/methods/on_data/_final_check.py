@@ -95,9 +95,9 @@ def verdict(
     reacted: Array,
     first_loss: Array,
 ) -> Array:
-    """Returns the `Ending` of a point from which a Newton step gains nothing.
+    """Returns how the fit ends, at a point from which a Newton step gains nothing.
 
-    `reacted` says that coordinates with no curvature changed the loss.
+    `reacted` says that moving the coordinates with no curvature changed the loss.
     """
     size = abs(move.start.value)
     levels_off = _is_on_a_tail(findings, resolution, move, region) | reacted

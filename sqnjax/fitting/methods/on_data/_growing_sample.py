@@ -20,7 +20,7 @@ def start(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndStat
 
 
 def grow_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """Grows the sample once what is left to gain on it is small beside its sampling error."""
+    """Grows the sample once its loss is within a fraction of its sampling error of its minimum."""
     value, hessians = state.descent.point.value, state.hessians
     scale = namespace(value).minimum(abs(value), abs(attempt.first.value - value))
     solved = hessians.least_gain <= scale * len(attempt.point.x) / state.size / _SOLVED

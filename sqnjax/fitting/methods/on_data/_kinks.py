@@ -30,9 +30,9 @@ def after_hessian(state: DenseState) -> DenseState:
 def around_step(
     descend: Callable[..., Descended], method: OnData, attempt: Attempt, old: DenseState
 ) -> Descended:
-    """Takes a step.
+    """Takes a step. In plain BFGS mode, it has no trust region and no scaling of the model.
 
-    Plain steps have no trust region or scaling, and go on until they gain nothing.
+    That mode lasts until its steps gain nothing.
     """
     plain, findings = old.kinks.plain, old.hessians.findings
     convex = old.hessians._replace(findings=findings._replace(concave=0 * findings.concave))
@@ -48,7 +48,10 @@ def around_step(
 def after_check(
     last: Check, method: OnData, attempt: Attempt, state: DenseState
 ) -> AttemptAndState:
-    """Counts the Hessians in a row that promised far more than the loss then gave."""
+    """Counts how many Hessians in a row predicted a far larger decrease than came about.
+
+    After enough of them, the fit switches to plain BFGS.
+    """
     fall, kinks = last.value - state.check.value, state.kinks
     was_misled = fall < _MISLED * state.hessians.findings.gain
     kinks = kinks._replace(misled=choose(was_misled, kinks.misled + 1, 0 * kinks.misled))
@@ -56,7 +59,7 @@ def after_check(
 
 
 def _go_plain_if_due(method: OnData, attempt: Attempt, state: DenseState) -> AttemptAndState:
-    """Turns to plain BFGS in place of stalling, unless the last plain steps gained nothing."""
+    """Switches a fit that would stall to plain BFGS, unless that gained nothing last time."""
     xp, loss, kinks = namespace(attempt.point.x), state.descent.point.value, state.kinks
     stalled = (attempt.ending == Ending.NO_PROGRESS) | (attempt.ending == Ending.PRECISION)
     misled = attempt.going & (kinks.misled >= _MOST_MISLED)

@@ -41,7 +41,7 @@ class LimitedMemory(OnData):
         raise NotImplementedError
 
     def descend(self, attempt: Attempt, state: LimitedState) -> AttemptAndState:
-        """Takes one of the method's own steps or rounds, and sets `idle` and `due`."""
+        """Takes a step or a round of steps, and notes whether the final check is due."""
         raise NotImplementedError
 
     def after_newton_step(self, attempt: Attempt) -> Attempt:

@@ -147,7 +147,7 @@ def _with_residuals(then: OnData) -> Method:
 
 
 def _dense_epochs(whole: OnRows) -> float:
-    """Returns the least budget that pays for the dense method."""
+    """Returns the fewest passes over the data that BFGS from a measured Hessian needs."""
     size = whole.loss.layout.size
     return (1.5 if whole.total >= _AMPLE_ROWS * size else 2) * (size + 1) + _DENSE_STEPS
 

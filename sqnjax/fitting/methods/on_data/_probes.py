@@ -23,7 +23,7 @@ _FAR_STEPS = np.array([99.0, -99.0, 1e4, 1e6])
 
 
 def ignored_coordinates(x: Array, findings: Findings, resolution: Resolution) -> Array:
-    """Returns the coordinates whose curvature says that doubling them would change nothing."""
+    """Returns which coordinates have so little curvature that doubling them would go unnoticed."""
     unnoticed = abs(findings.diagonal) * x**2 <= BEYOND_ROUND_OFF * resolution.round_off
     return unnoticed & ~findings.held & ((x != 0) | (findings.diagonal == 0))
 

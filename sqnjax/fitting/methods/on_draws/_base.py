@@ -53,9 +53,9 @@ class OnSamples(Method):
 
 
 def is_trusted(method: OnSamples, attempt: Attempt, state: SampledState) -> Array:
-    """Returns whether a round's move is kept unjudged.
+    """Returns whether a round of steps is kept without being checked on a fresh sample.
 
-    Judging each one would slow a network down.
+    That is so early in a fit whose noise vanishes, where each check would slow a network down.
     """
     early = is_early(method.limits.left(attempt), method.limits.max_sfo_calls)
     return state.vanishing.holds & early & (state.sample.size >= ample_size(len(attempt.point.x)))

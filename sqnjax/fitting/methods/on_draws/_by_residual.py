@@ -15,7 +15,10 @@ POOL = 4
 
 
 def can_choose(pool: Residuals, like: PyTree, x: jax.Array) -> bool:
-    """Returns whether a batch `like` this can be made of rows that have residuals of their own."""
+    """Returns whether a batch shaped as `like` can be made by picking rows of the larger `pool`.
+
+    Each row must have residuals of its own.
+    """
     if len({jax.tree.structure(pool.batch), jax.tree.structure(like)}) > 1:
         return False
     lengths = set(pool.row_counts(x)) - {0}

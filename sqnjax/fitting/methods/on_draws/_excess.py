@@ -32,9 +32,9 @@ class Excess(NamedTuple):
         return cls(gains, xp.zeros_like(like), xp.ones_like(like), gains[0])
 
     def after(self, gain: Array, noise: Array, size: Array, least: Array) -> "Excess":
-        """Returns the estimate after a round.
+        """Returns the estimate of the excess loss after a round of steps.
 
-        It is at least `least`: the loss, if the noise vanishes.
+        It is never below `least`, which is the loss itself if the noise vanishes at the optimum.
         """
         xp = namespace(gain)
         estimate = xp.maximum(abs(gain) * self.correction, least)
@@ -46,9 +46,9 @@ class Excess(NamedTuple):
         return Excess(gains, noise, self.correction, estimate)
 
     def tolerance(self, limits: Limits, size: Array) -> Array:
-        """Returns the tolerance.
+        """Returns the user's tolerance on the excess loss, or a default based on the noise.
 
-        The default is 0 for small samples, whose noise may be the start's.
+        The default is 0 while samples are small, since the noise measured then may be the start's.
         """
         default = self.noise * self.correction / _DEFAULT_DRAWS * (size >= _LARGEST_NOISE_SAMPLE)
         return default if limits.tolerance is None else limits.tolerance

@@ -105,7 +105,7 @@ class GaussNewtonOnDraws(Method):
     def on_sample(
         self, x: Array, state: GaussNewtonDrawsState, number: Array
     ) -> tuple[Step, Point, Array]:
-        """Returns (the step, its start on fresh draws, the share of those that carry the loss)."""
+        """Returns a step on a fresh sample, its start, and how evenly the rows share the loss."""
         drawing = self.objective, self.size, state.key, number, x
         sample = update_if(
             self.can_pool and state.pooled,
@@ -157,7 +157,7 @@ def _step(
 def _audit(
     method: GaussNewtonOnDraws, attempt: Attempt, state: GaussNewtonDrawsState
 ) -> AttemptAndState:
-    """Ends the attempt if a large sample's loss is within the tolerance too."""
+    """Ends the attempt if a large fresh sample confirms that the loss is within the tolerance."""
     draws, size = method.objective, audit_size(method.limits, attempt)
     size = choose(size > method.size, size, 0 * size)
     point, left_out = update_if(

@@ -36,7 +36,7 @@ def take(method: OnSamples, attempt: Attempt, state: SampledState) -> AttemptAnd
 
 
 def _saves_gradients(method: OnSamples, attempt: Attempt, state: SampledState) -> Array:
-    """Returns whether the round takes all its steps and is judged only at its end."""
+    """Returns whether a round takes all its steps with no test between them, to save gradients."""
     is_costly = state.sample.size >= _COSTLY
     return is_trusted(method, attempt, state) & is_costly & ~state.ever_left_out
 
@@ -44,9 +44,9 @@ def _saves_gradients(method: OnSamples, attempt: Attempt, state: SampledState) -
 def _fit(
     method: OnSamples, attempt: Attempt, state: SampledState
 ) -> tuple[Attempt, AnyDescent, Array]:
-    """Steps on the sample until a step adds little.
+    """Takes steps on one sample until they gain little.
 
-    It also returns the fall in the sample's loss.
+    It returns the attempt, the descent, and the decrease in that sample's loss.
     """
     xp, draws, sample = namespace(attempt.point.x), method.objective, state.sample
     evaluate = functools.partial(draws.point_in_domain, sample=sample, left_out=state.left_out)

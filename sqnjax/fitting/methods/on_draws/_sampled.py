@@ -89,7 +89,7 @@ class SampledMethod(OnSamples):
 
 
 def first_sample(draws: OnDraws, limits: Limits, size: int, start: Start) -> tuple[Sample, Point]:
-    """Returns the first sample that has a finite loss, and the start on it."""
+    """Draws samples until the loss at the start is finite. Returns that sample and that point."""
     xp, x = start.xp, start.x(draws.loss.layout)
     most = xp.minimum(_MOST_FIRST_SAMPLES, limits.max_sfo_calls // size)
 

@@ -28,9 +28,9 @@ _LEAST_GRADIENTS = 1000
 
 
 def ample_size(parameters: int) -> int:
-    """Returns the draws that unjudged steps need.
+    """Returns the least sample size at which steps are safe without a check on fresh draws.
 
-    One draw may determine as little as one direction.
+    It grows with the parameters, since one draw may constrain only one direction among them.
     """
     return min(parameters // 4, _LARGEST_AMPLE)
 
@@ -65,7 +65,10 @@ class Fallback(NamedTuple):
 
 
 class _Trend(NamedTuple):
-    """The mean log of the fitted loss over windows of rounds, since the size last changed."""
+    """Tracks whether the loss still falls, by the mean of its logarithm over windows of rounds.
+
+    It starts again whenever the sample's size changes.
+    """
 
     rounds: Array
     length: Array  # This counts the rounds in the current window.
@@ -105,7 +108,10 @@ class VanishingNoise(NamedTuple):
     def after(
         self, fitted: Array, fresh: Array, overfit: Array, settling: Array, early: Array
     ) -> tuple["VanishingNoise", Array]:
-        """Returns the state and the trend's change, from the loss on this sample and the next."""
+        """Returns the state after a round, and the change in the loss's trend.
+
+        `fitted` is the loss on the sample that the steps used, and `fresh` is that on the next one.
+        """
         overfits = (fitted > 0) & (fresh > 0) & ~(overfit < _OVERFIT * fresh)
         # The last rounds are judged, so they would wrongly show that the noise lasts.
         weight = (early | ~self.holds) * _WEIGHT
