@@ -125,13 +125,6 @@ def fine_tuning() -> sqnjax.Task:
     return _task(corpora.glosses("noun"), lambda key: encoder, lambda tuned: tuned, 0.0)
 
 
-def shallow_fine_tuning() -> sqnjax.Task:
-    """`fine_tuning` at a fifth of the cost: only two layers are kept, and the embeddings frozen."""
-    encoder = _encoder()
-    parts = lambda key: encoder["blocks"][:2], lambda tuned: encoder | {"blocks": tuned}
-    return _task(corpora.glosses("noun"), *parts, 0.0)
-
-
 def fine_tuning_on_pages() -> sqnjax.Task:
     """Every weight is trained, to tell which of 16 pages of Python's manual a sentence is on."""
     encoder = _encoder()

@@ -107,7 +107,7 @@ class Constraints(NamedTuple):
         return (smooth * (end - start) + self.l1 * (abs(end) - abs(start))).sum(axis=-1)
 
     def difference(self, one: Point, other: Point) -> Array:
-        """Returns the difference of two samples' gradients, where no bound surely holds x."""
+        """Returns the difference of two samples' gradients, but zero where a bound holds x."""
         difference = one.loss_gradient - other.loss_gradient
         margin = namespace(one.x).minimum(self.margin(one), self.margin(other))
         return difference * (margin < _SURELY * abs(difference))

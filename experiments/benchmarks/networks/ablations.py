@@ -1,6 +1,6 @@
-"""What each constant of `tuning_free` is worth, on tasks that are not held out. Half an hour.
+"""What each constant of `tuning_free` is worth, on tasks that are not held out. About an hour.
 
-Its last task needs what `fine_tuning` does.
+Its last two tasks need what `fine_tuning` does.
 """
 
 import dataclasses
@@ -56,7 +56,8 @@ TASKS: dict[str, Callable[[], sqnjax.Task]] = {
     "autoencoder, start ÷ 10": lambda: with_start_times(0.1, tasks.autoencoder()),
     "physics informed": tasks.physics_informed,
     "quadratic": tasks.quadratic,
-    "MiniLM, two layers": pretrained.shallow_fine_tuning,
+    "MiniLM, in full": pretrained.fine_tuning,
+    "MiniLM, adapters": pretrained.adapters,
 }
 
 
