@@ -83,7 +83,9 @@ def measure(name: str) -> dict[str, list[float]]:
 
 def cell(losses: dict[str, list[float]], change: str) -> str:
     own, usual = (np.exp(np.log(losses[each]).mean()) for each in (change, "the rule"))
-    return f"{usual:.3g}" if change == "the rule" else f"{own / usual:.2f}×"
+    if change == "the rule":
+        return f"{usual:.3g}"
+    return f"{own / usual:,.{2 if own < 10 * usual else 0}f}×"
 
 
 if __name__ == "__main__":
