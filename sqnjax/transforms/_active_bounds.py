@@ -12,12 +12,22 @@ import jax.numpy as jnp
 _SAME_MOMENTUM = 1e-3
 
 
-def are_active(weights: jax.Array, momentum: jax.Array) -> jax.Array:
-    """Returns which entries lie at a bound that a step against the momentum would cross.
+def may_be_clipped(weights: jax.Array) -> jax.Array:
+    """Returns whether a leaf could have an entry at a bound. It is a quick first test."""
+    least, greatest = weights.min(), weights.max()
+    at_the_ends = ((weights == least) | (weights == greatest)).sum(dtype=jnp.int32)
+    return (least < greatest) & ((least == 0) | (greatest == 0) | (at_the_ends > 2))
+
+
+def direction_at_bounds(weights: jax.Array, momentum: jax.Array) -> jax.Array:
+    """Returns momentum / max|momentum| in the entries that a bound holds, and zero in the others.
 
     The optimizer is not told of a projection. But clipping leaves a mark that training does not:
     the leaf's least or greatest value is exactly zero, or is shared exactly by entries whose
     momenta differ. Entries with the same momentum too are copies, as from a repeated feature.
+
+    A projection undoes the step along this direction. If there is none, the step moves these
+    entries apart, so that they are no longer taken to be at a bound.
     """
     least, greatest = weights.min(), weights.max()
 
@@ -28,14 +38,5 @@ def are_active(weights: jax.Array, momentum: jax.Array) -> jax.Array:
         momenta_differ = high - low > _SAME_MOMENTUM * abs(high + low)
         return equal & ((bound == 0) | momenta_differ) & (least < greatest)
 
-    return (are_at(least) & (momentum > 0)) | (are_at(greatest) & (momentum < 0))
-
-
-def with_own_direction(active: jax.Array, momentum: jax.Array, whitened: jax.Array) -> jax.Array:
-    """Returns the whitened direction, with momentum / max|momentum| in its active entries.
-
-    A projection undoes that part of the step. If there is none, it moves these entries apart, so
-    that they are no longer taken to be at a bound.
-    """
-    scale = 1 / (abs(momentum).max() + jnp.finfo(momentum.dtype).tiny)
-    return jnp.where(active, (scale * momentum).astype(whitened.dtype), whitened)
+    are_held = (are_at(least) & (momentum > 0)) | (are_at(greatest) & (momentum < 0))
+    return jnp.where(are_held, momentum, 0) / (abs(momentum).max() + jnp.finfo(momentum.dtype).tiny)

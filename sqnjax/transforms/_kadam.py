@@ -234,14 +234,16 @@ def _update(
 
 
 def _weights(updates: PyTree, params: PyTree) -> list[jax.Array | None]:
-    """Returns the parameters that go with each leaf of the updates, or `None` if not given.
+    """Returns the parameters that go with each leaf, or `None` if complex or not given.
 
     Like Adam's, this link needs no parameters, so a wrapper may pass it others or none.
     """
     with contextlib.suppress(ValueError):
         params = with_gradients(updates, params)
     is_given = _shapes(params) == _shapes(updates)
-    return jax.tree.leaves(params) if is_given else [None] * len(_shapes(updates))
+    if not is_given:
+        return [None] * len(_shapes(updates))
+    return [None if jnp.iscomplexobj(leaf) else leaf for leaf in jax.tree.leaves(params)]
 
 
 def _shapes(tree: PyTree) -> list[Any]:

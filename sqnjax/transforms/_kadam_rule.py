@@ -11,7 +11,7 @@ import numpy as np
 import optax
 
 from sqnjax.core import _sharding, _trees
-from sqnjax.core._control import when
+from sqnjax.core._control import max_over_lanes, when
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker.grouping import padded_groups, sides_with_factors
 from sqnjax.curvature._kronecker.squares import safe_to_square, sum_of_squares
@@ -62,6 +62,18 @@ class _AdamLeaf(NamedTuple):
     nu: jax.Array
 
 
+class _Matrix(NamedTuple):
+    """What whitening reads of one leaf, beside its gradient."""
+
+    mu: jax.Array
+    weights: jax.Array | None  # They are `None` if they are complex or were not given.
+
+    def direction_at_bounds(self) -> jax.Array:
+        if self.weights is None:
+            return jnp.zeros_like(self.mu)
+        return _active_bounds.direction_at_bounds(self.weights, self.mu)
+
+
 # The keys are the names of the stacks.
 _GradientsAndStates = dict[str, tuple[list[jax.Array], StackState]]
 
@@ -102,26 +114,14 @@ def step(
 
     new = dict(zip(others, _adam(settings, count, dtype, [leaves[x] for x in others]), strict=True))
     averaged = {index: _averaged(settings, count, leaves[index]) for index in matrices}
-    active = {
-        index: _active_bounds.are_active(own, averaged[index].mu)
-        for index in matrices
-        if (own := weights[index]) is not None and not jnp.iscomplexobj(own)
+    inputs = {
+        name: [_Matrix(averaged[x].mu, weights[x]) for x in members[name]] for name in members
     }
-
-    def free_part(index: int, leaf: jax.Array) -> jax.Array:
-        return jnp.where(active[index], 0, leaf) if index in active else leaf
-
-    means = {name: [free_part(x, averaged[x].mu) for x in members[name]] for name in members}
-    given = {
-        name: ([free_part(x, gradients[x]) for x in members[name]], factors[name])
-        for name in members
-    }
-    found = _stack_by_stack(stacks, settings, count, means, given)
+    given = {name: ([gradients[x] for x in members[name]], factors[name]) for name in members}
+    found = _stack_by_stack(stacks, settings, count, inputs, given)
     for name, (directions, _) in found.items():
         for index, direction in zip(members[name], directions, strict=True):
             _, mu, nu = averaged[index]
-            if index in active:
-                direction = _active_bounds.with_own_direction(active[index], mu, direction)
             new[index] = _AdamLeaf(direction, *_trees.from_real((mu, nu), leaves[index][1:]))
     new_trees = [
         jax.tree.unflatten(jax.tree.structure(tree), [new[x][place] for x in sorted(new)])
@@ -134,14 +134,14 @@ def _stack_by_stack(
     stacks: Stacking,
     settings: KadamSettings,
     count: jax.Array,
-    means: dict[str, list[jax.Array]],
+    inputs: dict[str, list[_Matrix]],
     given: _GradientsAndStates,
 ) -> _GradientsAndStates:
     """Returns the whitened directions and new states. On a CPU, large stacks go one at a time.
 
     That needs less memory.
     """
-    whitened = functools.partial(_whitened, stacks, settings, count, means)
+    whitened = functools.partial(_whitened, stacks, settings, count, inputs)
     large = [name for name, shape in stacks.shapes.items() if math.prod(shape) > _LARGE_STACK]
 
     def one_by_one() -> _GradientsAndStates:
@@ -188,7 +188,7 @@ def _whitened(
     stacks: Stacking,
     settings: KadamSettings,
     count: jax.Array,
-    means: dict[str, list[jax.Array]],
+    inputs: dict[str, list[_Matrix]],
     given: _GradientsAndStates,
 ) -> _GradientsAndStates:
     """Turns the gradients of several stacks into directions. The cores can share that work."""
@@ -201,16 +201,37 @@ def _whitened(
     real = {name: _trees.to_real(each, settings.b1.dtype) for name, (each, _) in given.items()}
     real = jax.tree.map(safe_to_square, real)
     gradients = {name: stacked(name, each) for name, each in real.items()}
+
+    def looking_ahead(matrix: _Matrix, gradient: jax.Array) -> jax.Array:
+        return matrix.mu + newest_share * (gradient - matrix.mu)
+
+    momenta = {x: stacked(x, list(map(looking_ahead, inputs[x], real[x]))) for x in given}
+
+    def without_held(old: Any) -> Any:
+        held = {x: stacked(x, [each.direction_at_bounds() for each in inputs[x]]) for x in given}
+        free = ({x: jnp.where(held[x] != 0, 0, each[x]) for x in given} for each in old[1:])
+        return held, *free
+
+    def with_held(free: dict[str, jax.Array]) -> dict[str, jax.Array]:
+        return {x: jnp.where(held[x] != 0, held[x], free[x]) for x in given}
+
+    # Few runs have a projection, so its work is in branches that the others skip.
+    is_clipped = _may_be_clipped([each for name in given for each in inputs[name]])
+    held = jax.tree.map(jnp.zeros_like, momenta)
+    held, gradients, momenta = when(is_clipped, without_held, (held, gradients, momenta))
     states = _learned(count, gradients, {name: state for name, (_, state) in given.items()})
+    found = {x: _direction(settings, momenta[x], stacks.rows(x), states[x]) for x in given}
+    directions = when(is_clipped, with_held, {x: found[x][0] for x in given})
 
-    def stepped(name: str, like: list[jax.Array]) -> tuple[list[jax.Array], StackState]:
-        ahead = jax.tree.map(lambda m, g: m + newest_share * (g - m), means[name], real[name])
-        momentum = stacked(name, ahead)
-        direction, state = _direction(settings, momentum, stacks.rows(name), states[name])
-        updates = _sharding.split_like(stacks.unstacked(name, direction, like), like)
-        return updates, _sharding.shared_out(state)
+    def unstacked(name: str, like: list[jax.Array]) -> list[jax.Array]:
+        return _sharding.split_like(stacks.unstacked(name, directions[name], like), like)
 
-    return {name: stepped(name, like) for name, (like, _) in given.items()}
+    return {x: (unstacked(x, given[x][0]), _sharding.shared_out(found[x][1])) for x in given}
+
+
+def _may_be_clipped(matrices: list[_Matrix]) -> jax.Array | bool:
+    each = [_active_bounds.may_be_clipped(x.weights) for x in matrices if x.weights is not None]
+    return max_over_lanes(jnp.stack(each).any()) if each else False
 
 
 def _momentum(b1: jax.Array, gradient: jax.Array, old: jax.Array, squares: jax.Array) -> jax.Array:
