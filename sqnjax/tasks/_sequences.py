@@ -32,7 +32,10 @@ def transformer(*, steps: int = 300, batch_size: int = 8) -> Task:
 
 
 def language_model(*, symbols: int, context: int, width: int, heads: int) -> tuple[Any, Loss]:
-    """Returns the weights' deviations, and the loss on rows of `context` + 1 symbols."""
+    """Returns a causal transformer, as its initial weights' standard deviations and its loss.
+
+    The loss takes rows of `context` + 1 symbols, and predicts each from those before it.
+    """
     block = {name: layer(width, width) for name in ("query", "key", "value", "out")}
     deviations = {
         "symbol_embedding": np.full((symbols, width), width**-0.5),

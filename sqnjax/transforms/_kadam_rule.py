@@ -3,6 +3,7 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -215,18 +216,27 @@ def _whitened(
     def with_held(free: dict[str, jax.Array]) -> dict[str, jax.Array]:
         return {x: jnp.where(held[x] != 0, held[x], free[x]) for x in given}
 
-    # Few runs have a projection, so its work is in branches that the others skip.
     is_clipped = _may_be_clipped([each for name in given for each in inputs[name]])
     held = jax.tree.map(jnp.zeros_like, momenta)
-    held, gradients, momenta = when(is_clipped, without_held, (held, gradients, momenta))
+    held, gradients, momenta = _if_clipped(is_clipped, without_held, (held, gradients, momenta))
     states = _learned(count, gradients, {name: state for name, (_, state) in given.items()})
     found = {x: _direction(settings, momenta[x], stacks.rows(x), states[x]) for x in given}
-    directions = when(is_clipped, with_held, {x: found[x][0] for x in given})
+    directions = _if_clipped(is_clipped, with_held, {x: found[x][0] for x in given})
 
     def unstacked(name: str, like: list[jax.Array]) -> list[jax.Array]:
         return _sharding.split_like(stacks.unstacked(name, directions[name], like), like)
 
     return {x: (unstacked(x, given[x][0]), _sharding.shared_out(found[x][1])) for x in given}
+
+
+def _if_clipped(is_clipped: jax.Array | bool, change: Callable[[Any], Any], value: Any) -> Any:
+    """Returns `change(value)`, which must change nothing unless some weights are clipped.
+
+    Few runs have a projection, so a CPU skips the work if it can. On an accelerator, the host would
+    have to wait for that branch, so there the work is always done.
+    """
+    skipping = functools.partial(when, is_clipped, change)
+    return jax.lax.platform_dependent(value, cpu=skipping, default=change)
 
 
 def _may_be_clipped(matrices: list[_Matrix]) -> jax.Array | bool:

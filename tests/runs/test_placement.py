@@ -248,7 +248,8 @@ def test_kadamw_has_two_predicates_on_a_gpu_and_its_large_products_follow_the_pr
             ).as_text()
     text = texts["tensorfloat32"]
     assert text.count("stablehlo.while") == 2
-    assert text.count("stablehlo.case") <= 2  # each on the platform, which is a constant
+    # Each of three choices by platform is at most two cases on a constant, which cost nothing.
+    assert text.count("stablehlo.case") <= 3 * 2
     products = [line for line in text.splitlines() if "dot_general" in line]
     whole_sides = [x for x in products if re.search(r"x768x768xf32>, tensor<\d+x768x3072x", x)]
     assert whole_sides

@@ -40,7 +40,10 @@ Limits = SizeLimits  # Optimizers that were pickled by 0.3.0 use this name.
 def allocate(
     start: Callable[[jax.Array, Factors], T], stacking: Stacking, params: PyTree, limits: SizeLimits
 ) -> dict[str, T]:
-    """Returns `start(zeros, factors)` for each stack, sharded as the stack's leaves are."""
+    """Returns the first state of each stack of matrices, sharded as the stack's leaves are.
+
+    `start` makes one stack's state, from zeros of its shape and its first Kronecker factors.
+    """
     dtype, size = _trees.real_dtype(params), limits.factor_size
 
     def fresh() -> dict[str, T]:
