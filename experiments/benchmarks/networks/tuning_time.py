@@ -1,4 +1,4 @@
-"""The seconds to a trained model on the held-out tasks, with tuning counted. Ten minutes."""
+"""The seconds to a trained model on the held-out tasks, with tuning counted. Two minutes."""
 
 import functools
 import time
