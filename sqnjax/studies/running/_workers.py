@@ -67,9 +67,9 @@ def run_in_worker(package: bytes, chunk: Chunk) -> list[Record]:
 
 @functools.lru_cache(maxsize=_KEPT_BY_A_WORKER)
 def _unpacked(package: bytes, lanes: int) -> tuple[Driver, Any]:
-    """Returns the compiled driver of a program that was sent here, and a function that rebuilds it.
+    """Returns the compiled driver of a program that was sent here, and a call of its factory.
 
-    The function calls the optimizer's factory again, which may set values that a callback reads.
+    Calling the optimizer's factory again matters, since it may set values that a callback reads.
     """
     about, optimizer, where, groups, digests = cloudpickle.loads(cloudpickle.loads(package)[1])
     task = NamedTask(*about)
