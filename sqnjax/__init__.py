@@ -51,6 +51,8 @@ from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import QuasiNewtonState, quasi_newton, scale_by_quasi_newton
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._secant_rate import SecantRateState, scale_by_secant_rate
+from sqnjax.transforms._sqn.optimizer import sqn
+from sqnjax.transforms._sqn.state import SqnState
 from sqnjax.transforms._svrg import SvrgState, svrg
 from sqnjax.transforms._tuning_free import tuning_free
 
@@ -77,6 +79,7 @@ __all__ = [
     "Range",
     "Runs",
     "SecantRateState",
+    "SqnState",
     "Status",
     "Study",
     "Summary",
@@ -118,6 +121,7 @@ __all__ = [
     "scbb",
     "sdbfgs",
     "sdlbfgs",
+    "sqn",
     "ssbroyden",
     "standard_errors",
     "study",

@@ -40,7 +40,14 @@ SEARCHES = {
     "ssbroyden": lambda rate: sqnjax.ssbroyden(),
     "ssbroyden_limited": lambda rate: sqnjax.ssbroyden(memory_size=3),
 }
-EVERY_OPTIMIZER = OPTIMIZERS | SEARCHES
+
+
+def _sqn(rate):
+    """Its momentum needs Newton's whole step to converge as soon as the others do at 0.3."""
+    return sqnjax.sqn(lambda count: 4 * (rate(count) if callable(rate) else rate))
+
+
+EVERY_OPTIMIZER = OPTIMIZERS | SEARCHES | {"sqn": _sqn}
 
 
 def _decaying(rate):
@@ -70,7 +77,7 @@ SELF_TUNING = {
 
 
 # The others differ from one of these in a setting, or are the same model outside a chain.
-FAMILIES = "sdbfgs", "scbb", "scale_by_sdlbfgs", "byrd_sqn", "ssbroyden"
+FAMILIES = "sdbfgs", "scbb", "scale_by_sdlbfgs", "byrd_sqn", "ssbroyden", "sqn"
 
 
 def case(name, *arguments):

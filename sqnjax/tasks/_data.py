@@ -62,6 +62,26 @@ def doctor_visits() -> Splits:
     return split((table.exog.to_numpy(np.float32), table.endog.to_numpy(np.float32)), 4000)
 
 
+def bundled(name: str, **options: Any) -> tuple[np.ndarray, np.ndarray]:
+    """Returns the columns and the targets of a table that scikit-learn ships."""
+    return getattr(_imported("sklearn.datasets"), f"load_{name}")(return_X_y=True, **options)
+
+
+def frame(name: str) -> Any:
+    """Returns a table that statsmodels ships, as a pandas frame."""
+    return _imported(f"statsmodels.datasets.{name}").load_pandas().data
+
+
+def phantom(side: int) -> np.ndarray:
+    """Returns Shepp and Logan's section of a head, from 0 to 1, at a side that divides 400."""
+    image = _imported("skimage.data").shepp_logan_phantom()
+    return image.reshape(side, -1, side, len(image) // side).mean((1, 3))
+
+
+def standardized(columns: np.ndarray) -> np.ndarray:
+    return (columns - columns.mean(axis=0)) / columns.std(axis=0)
+
+
 def camera() -> np.ndarray:
     """Returns a grey photograph of 512 × 512 pixels, from 0 to 1."""
     return _imported("skimage.data").camera().astype(np.float32) / 255

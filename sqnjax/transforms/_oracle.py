@@ -83,6 +83,9 @@ class Oracle:
     def has_value(self) -> bool:
         return callable(self.extras.get("value_fn"))
 
+    def value(self, point: PyTree) -> Any:
+        return self._call("value_fn", point)
+
     def value_and_gradient(self, point: PyTree) -> tuple[Any, PyTree]:
         """Returns the loss and its gradient. The loss is zero if only `gradient_fn` was given."""
         if self.extras.get("gradient_fn"):

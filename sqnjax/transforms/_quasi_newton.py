@@ -19,6 +19,7 @@ from sqnjax.transforms import _diagnostics, _earlier_links, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
 from sqnjax.transforms._oracle import Oracle
 from sqnjax.transforms._pairs import Pairs, Segment
+from sqnjax.transforms._schedules import value_at
 
 
 class QuasiNewtonState(NamedTuple):
@@ -161,8 +162,8 @@ def _update(
 
     gradient = _trees.to_real(incoming, _trees.real_dtype(params))
     # With α = −1, the result is the direction that a later link of the chain expects.
-    alpha = _at(settings.learning_rate, count) if is_last_link else -1.0
-    zeta = _at(settings.zeta, count)
+    alpha = value_at(settings.learning_rate, count) if is_last_link else -1.0
+    zeta = value_at(settings.zeta, count)
     step = quasi_newton_step(settings.model, state.curvature, gradient, alpha, zeta)
 
     evaluate = functools.partial(oracle.gradient, params)
@@ -274,7 +275,3 @@ def _with_pair(
         **costs,
     )
     return state._replace(curvature=curvature, diagnostics=diagnostics)
-
-
-def _at(value: ScalarOrSchedule | None, count: jax.Array) -> Any:
-    return value(count) if callable(value) else value

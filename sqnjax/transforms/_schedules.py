@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax.tree_util import Partial
 
 from sqnjax.core import _checks
-from sqnjax.core._types import Scalar, Schedule
+from sqnjax.core._types import Scalar, ScalarOrSchedule, Schedule
 
 WARM_UP_SHARE = 0.05  # This share of the steps is usual for networks, and harms no other problem.
 
@@ -34,6 +34,10 @@ def harmonic_schedule(a: Scalar, b: Scalar) -> Schedule:
 
 def _harmonic(a: Scalar, b: Scalar, count: jax.Array) -> jax.Array:
     return a / (b + jnp.asarray(count, float) + 1)
+
+
+def value_at(value: ScalarOrSchedule | None, count: jax.Array) -> Any:
+    return value(count) if callable(value) else value
 
 
 def warm_up_and_decay(steps: Any, warm_up: Any, count: jax.Array) -> jax.Array:

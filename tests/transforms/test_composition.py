@@ -31,7 +31,7 @@ def test_links_on_either_side(name):
 @families_first
 def test_inject_hyperparams(name):
     factory = getattr(sqnjax, name.removesuffix("_limited"))
-    options = {"learning_rate": sqnjax.harmonic_schedule(3, 9)} if name in ALIASES else {}
+    options = {"learning_rate": sqnjax.harmonic_schedule(3, 9)} if name in [*ALIASES, "sqn"] else {}
     options |= {"memory_size": 3} if name.endswith("_limited") else {}
     tail = optax.scale(-0.25) if name.startswith("scale_by") else optax.identity()
     injecting = optax.inject_hyperparams(factory, static_args={"memory_size"} & set(options))

@@ -120,7 +120,7 @@ def test_complex_leaves_equal_their_real_split(name):
 
     z, tx = jnp.array([1 + 2j, -1j, 0.5]), WITHOUT_ADAM[name](0.3)
     path, _ = descend(tx, lambda z: split_loss([z.real, z.imag]), z, 8)
-    if name in support.KRONECKER_LBFGS:  # it reads shapes, and sees the parts as a last axis
+    if name in [*support.KRONECKER_LBFGS, "sqn"]:  # these see the parts as a last axis
         parts, _ = descend(tx, lambda x: split_loss([*x.T]), jnp.stack([z.real, z.imag], -1), 8)
         real, imaginary = np.moveaxis(parts, -1, 0)
     elif name in support.SELF_TUNING:  # it has one rate for each leaf

@@ -1,0 +1,1 @@
+"""`sqn` against Adam and other methods with pairs, on noisy models and on the suite."""

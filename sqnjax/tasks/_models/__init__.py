@@ -1,0 +1,1 @@
+"""Noisy statistical and scientific models, each judged by its distance from a known minimum."""
