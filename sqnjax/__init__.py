@@ -27,6 +27,7 @@ from sqnjax.studies._tunable import tunable
 from sqnjax.transforms._adapters import (
     MultiStepsState,
     apply_gradients,
+    for_numpyro,
     multi_steps,
     with_full_params,
 )
@@ -96,6 +97,7 @@ __all__ = [
     "curvature",
     "diagnostics",
     "evaluated_at",
+    "for_numpyro",
     "gauss_newton",
     "harmonic_schedule",
     "kadam_layout",

@@ -35,6 +35,11 @@ def squared_norm(tree: PyTree) -> jax.Array:
     return dot(real, real)
 
 
+def quotient(above: Any, below: jax.Array) -> jax.Array:
+    """Returns above / below, or 0 where `below` is 0."""
+    return jnp.where(below == 0, 0, above / jnp.where(below == 0, 1, below))
+
+
 def subtract(a: PyTree, b: PyTree) -> PyTree:
     return jax.tree.map(jnp.subtract, a, b)
 

@@ -7,6 +7,7 @@ the packages of the extra `tasks`, and nothing is downloaded.
 from sqnjax.tasks._fields import photograph, physics_informed
 from sqnjax.tasks._generative import autoencoder, flow_matching
 from sqnjax.tasks._images import adapters, convolutional, noisy_labels
+from sqnjax.tasks._models._catalogue import models
 from sqnjax.tasks._paper import quadratic, svm
 from sqnjax.tasks._regression import deblurring, table
 from sqnjax.tasks._sequences import embeddings, recurrent, transformer
@@ -20,6 +21,7 @@ __all__ = [
     "deblurring",
     "embeddings",
     "flow_matching",
+    "models",
     "noisy_labels",
     "photograph",
     "physics_informed",

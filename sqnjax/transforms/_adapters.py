@@ -78,6 +78,26 @@ def apply_gradients(state: TrainState, *, grads: PyTree, **extras: Any) -> Train
     return state.replace(step=state.step + 1, params=params, opt_state=opt_state)
 
 
+def for_numpyro(optimizer: optax.GradientTransformation) -> Any:
+    """Returns an optimizer for NumPyro's `SVI`, which passes on the loss as `value_fn`.
+
+    Both ends of a pair then see the same draws, the same subsample and the same mutable state.
+
+    Args:
+        optimizer: Any optax transformation, such as [`sqn`][sqnjax.sqn].
+
+    Returns:
+        What `SVI` takes as `optim`. [The page of `sqn`](sqn.md#in-numpyro) has an example.
+    """
+    from sqnjax.transforms._numpyro import WithValueFn  # NumPyro is no dependency of ours.
+
+    if not isinstance(optimizer, optax.GradientTransformation):
+        raise TypeError(
+            f"for_numpyro takes an optax transformation, like sqnjax.sqn(1.0), not {optimizer!r}."
+        )
+    return WithValueFn(optimizer)
+
+
 def _update_with_full_params(
     inner: optax.GradientTransformationExtraArgs,
     updates: PyTree,

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core import _trees
+from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree, Scalar
 
 
@@ -48,15 +49,10 @@ class Sizes(NamedTuple):
         A leaf counts as at least `least` times that, so that one of zeros can move too.
         """
         squares = jnp.maximum(self.weights, least**2 / np.sqrt(self.entries))
-        return jnp.sqrt(ratio(jnp.sum(self._counted * squares), self._counted.sum()))
+        return jnp.sqrt(quotient(jnp.sum(self._counted * squares), self._counted.sum()))
 
     def running_direction_size(self, old: jax.Array, count: jax.Array) -> jax.Array:
         """Returns the directions' root mean square, given the one over `count` earlier steps."""
-        new = ratio(jnp.where(self._counted > 0, self.directions, 0).sum(), self._counted.sum())
+        new = quotient(jnp.where(self._counted > 0, self.directions, 0).sum(), self._counted.sum())
         share = jnp.where(old > 0, 1 / (count.astype(old.dtype) + 1), 1)
         return jnp.sqrt(old**2 + share * (new - old**2))
-
-
-def ratio(above: jax.Array, below: jax.Array) -> jax.Array:
-    """Returns above / below, or 0 where `below` is 0."""
-    return jnp.where(below == 0, 0, above / jnp.where(below == 0, 1, below))

@@ -22,8 +22,8 @@ _HOW_TO_CALL = """Write
 
 or pass gradient_fn=... in place of value_fn if there is no loss. If you did pass it, something on
 the way dropped it. In place of optax.MultiSteps, use sqnjax.multi_steps. In place of Flax's
-TrainState.apply_gradients, use sqnjax.apply_gradients. NumPyro's optax_to_numpyro never passes it:
-wrap the ELBO in a sqnjax.Problem and call sqnjax.minimize_expectation."""
+TrainState.apply_gradients, use sqnjax.apply_gradients. For NumPyro's SVI, wrap the optimizer in
+sqnjax.for_numpyro."""
 
 
 @dataclasses.dataclass(frozen=True)

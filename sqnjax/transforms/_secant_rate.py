@@ -15,11 +15,12 @@ from jax.tree_util import Partial
 from sqnjax.core import _checks, _trees
 from sqnjax.core._control import max_over_lanes, when
 from sqnjax.core._sealing import transformation
+from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree, Scalar
 from sqnjax.core._varying import varying_like
 from sqnjax.transforms import _diagnostics, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
-from sqnjax.transforms._leaf_sizes import Sizes, ratio
+from sqnjax.transforms._leaf_sizes import Sizes
 from sqnjax.transforms._oracle import Oracle, has_function, with_gradients
 from sqnjax.transforms._pairs import Pairs, Segment
 from sqnjax.transforms._schedules import WARM_UP_SHARE, warm_up_and_decay
@@ -213,7 +214,7 @@ def _step(
     sizes = Sizes.of(direction, with_gradients(direction, params), dtype)
     direction_size = sizes.running_direction_size(state.direction_size, count)
     step_size = rule.relative_step * sizes.weight_size(rule.least_size)
-    ceiling = ratio(step_size * jax.lax.rsqrt(jnp.asarray(steps, dtype)), direction_size)
+    ceiling = quotient(step_size * jax.lax.rsqrt(jnp.asarray(steps, dtype)), direction_size)
 
     peaks = jnp.full_like(state.leaf_rates, ceiling)
     if has_pairs:
@@ -227,7 +228,7 @@ def _step(
 
     leaves, structure = jax.tree.flatten(direction)
     real = [-rates[place] * _trees.to_real(leaf, dtype) for place, leaf in enumerate(leaves)]
-    mean_rate = ratio(jnp.sum(sizes.moving * rates), sizes.moving.sum())
+    mean_rate = quotient(jnp.sum(sizes.moving * rates), sizes.moving.sum())
     state = state._replace(learning_rate=mean_rate, leaf_rates=rates, direction_size=direction_size)
     return jax.tree.unflatten(structure, _trees.from_real(real, leaves)), state, ceiling
 
@@ -240,10 +241,10 @@ def _with_pair(
     Along d, a quadratic is least at the rate |dᵀg| / dᵀHd, and dᵀHd = sᵀy / rate².
     """
     rule, rates, old = _as_arrays(rule, ceiling.dtype), state.leaf_rates, state.secant_rates
-    slopes = rule.memory * state.slopes + ratio(abs(sg), rates)
-    curvatures = rule.memory * state.curvatures + ratio(ratio(sy, rates), rates)
+    slopes = rule.memory * state.slopes + quotient(abs(sg), rates)
+    curvatures = rule.memory * state.curvatures + quotient(quotient(sy, rates), rates)
     # Without positive curvature, as when a step is lost in round-off, nothing holds the rate back.
-    best = jnp.where(curvatures > 0, rule.secant_share * ratio(slopes, curvatures), jnp.inf)
+    best = jnp.where(curvatures > 0, rule.secant_share * quotient(slopes, curvatures), jnp.inf)
     most = jnp.where(old <= ceiling, rule.most_growth * old, jnp.finfo(old.dtype).max)
     return _Estimates(jnp.minimum(best, most), slopes, curvatures)
 

@@ -90,7 +90,7 @@ def control(*, steps: int = 1000, batch_size: int = 8) -> Task:
             regret = jnp.trace(weight @ gap @ covariance @ gap.T)
             return closed @ covariance @ closed.T + np.diag(kick * spreads) ** 2, regret
 
-        return jax.lax.scan(step, np.diag(spreads**2), length=length)[1].sum()
+        return jax.lax.scan(step, jnp.diag(spreads**2), length=length)[1].sum()
 
     return model(np.zeros((3, 12)), loss, normal_draws(1 + length, 12), error, steps, batch_size)
 

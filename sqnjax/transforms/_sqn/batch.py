@@ -6,10 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _trees
+from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree
 from sqnjax.transforms import _earlier_links
 from sqnjax.transforms._oracle import Oracle
-from sqnjax.transforms._sqn.factors import quotient
 
 _LOSS_ULPS = 100  # A loss sums many terms, so a bend this small may be only its round-off.
 

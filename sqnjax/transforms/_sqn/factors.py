@@ -3,7 +3,7 @@
 A probe s = Qᵀu gives y ≈ Hs, and so the *response* a = Qy ≈ Q H Qᵀ u. If P is H⁻¹, then a = u.
 Each factor of Q moves to make a aᵀ like u uᵀ, so where batches disagree P tends to the solution of
 E[(Q H Qᵀ)²] = I. That is the criterion of Li's PSGD (2018). It needs no inverse and no division
-by sᵀy, and where the loss is concave it fits |H|.
+by sᵀy, and it treats negative curvature like positive curvature of the same size.
 
 Q is a scalar, times a factor for each side of each matrix or a diagonal for each vector, times one
 dense factor over a small model. A factor is a stack of square matrices, or of columns that hold
@@ -15,6 +15,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+from sqnjax.core._trees import quotient
 from sqnjax.core._types import Scalar
 from sqnjax.curvature._kronecker.squares import sum_of_squares
 from sqnjax.curvature._kronecker.stacks import Stacks
@@ -55,11 +56,6 @@ def reshaped(factor: jax.Array, a: jax.Array, u: jax.Array, pace: Scalar) -> jax
         both, outer = jnp.concatenate([a, u], 2), jnp.multiply if a.shape[2] == 1 else jnp.matmul
         change, gram = outer(a, a.mT @ factor) - outer(u, u.mT @ factor), both.mT @ both
     return factor - quotient(pace, jnp.sqrt(sum_of_squares(gram))) * change
-
-
-def quotient(above: Scalar, below: jax.Array) -> jax.Array:
-    """Returns above / below, or 0 where `below` is 0."""
-    return jnp.where(below == 0, 0, above / jnp.where(below == 0, 1, below))
 
 
 class Pair(NamedTuple):
@@ -166,7 +162,7 @@ def _fitted_sides(
         ratio = quotient(squares.sum(2, keepdims=True), (u**2).sum(2, keepdims=True))
         if factor.shape[2] == 1:
             # A long side's rows are often rare classes, which are flat only until they occur.
-            scale = rescaled(ratio, scaling, jnp.finfo(ratio.dtype).tiny)
+            scale = rescaled(ratio, scaling, float(jnp.finfo(ratio.dtype).tiny))
             return scale * factor, scale
         scale = rescaled(ratio, scaling, far_too_flat)
         return reshaped(scale * factor, scale * a, jnp.where(ratio > 0, u, 0), shaping), scale

@@ -141,18 +141,11 @@ def _raw_gradient(
     """
     if (known := oracle.known_gradient()) is not None:
         return known, 0
-    leaves = [leaf for leaf in jax.tree.leaves(updates) if jnp.size(leaf)]
     is_needed = is_due
-    if len(leaves) > 1:
-        has_moved = _sharding.placed_by_compiler(
-            lambda held, like: layout.unstack(
-                jax.tree.map(lambda x: (~x).astype(layout.dtype), held), like
-            ),
-            state.held,
-            updates,
-            like=updates,
-        )
-        in_doubt = jax.tree.map(lambda u, free: ~u.any() & free.any(), updates, has_moved)
+    if len(jax.tree.leaves(updates)) > 1:
+        free = {name: (~held).astype(layout.dtype) for name, held in state.held.items()}
+        free = _sharding.placed_by_compiler(layout.unstack, free, updates, like=updates)
+        in_doubt = jax.tree.map(lambda u, is_free: ~u.any() & is_free.any(), updates, free)
         is_needed |= jnp.stack(jax.tree.leaves(in_doubt)).any()
 
     def evaluated(like: PyTree) -> PyTree:

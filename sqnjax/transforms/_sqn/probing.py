@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from sqnjax.core import _sharding, _trees
+from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker.squares import safe_to_square
 from sqnjax.curvature._kronecker.stacks import Stacks
@@ -16,7 +17,7 @@ from sqnjax.transforms import _diagnostics
 from sqnjax.transforms._earlier_links import without
 from sqnjax.transforms._sqn.batch import Batch
 from sqnjax.transforms._sqn.constants import Constants
-from sqnjax.transforms._sqn.factors import Pair, quotient
+from sqnjax.transforms._sqn.factors import Pair
 from sqnjax.transforms._sqn.layout import Layout
 from sqnjax.transforms._sqn.state import SqnState
 from sqnjax.transforms._sqn.step import ceilings
@@ -28,7 +29,7 @@ _RETREAT, _ADVANCE = 0.25, 1.2
 class _Probe(NamedTuple):
     s: PyTree  # This is h Qᵀu, shaped like the parameters.
     u: Stacks
-    h: jax.Array
+    h: Any
 
 
 def is_pair_due(layout: Layout, given: Constants, state: SqnState) -> jax.Array:

@@ -6,9 +6,10 @@ import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _trees
+from sqnjax.core._trees import quotient
+from sqnjax.core._types import Scalar
 from sqnjax.curvature._kronecker.stacks import Stacks
 from sqnjax.transforms._sqn.constants import Constants
-from sqnjax.transforms._sqn.factors import quotient
 
 # Rules that depend on the age of a run count it from here, so that its first steps are not extreme.
 HEAD_START = 10
@@ -62,7 +63,7 @@ class Rate(NamedTuple):
         """
         drift = self.drift.with_gradient(given, whitened, age)
 
-        def change(neutral: jax.Array, pace: jax.Array) -> jax.Array:
+        def change(neutral: Scalar, pace: Scalar) -> jax.Array:
             evidence = 2 * (jnp.sqrt(drift.ratio / neutral) - 1)
             return jnp.where(drift.ratio > 0, jnp.exp(pace * evidence / (age + HEAD_START)), 1)
 

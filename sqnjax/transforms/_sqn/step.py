@@ -1,16 +1,16 @@
 """The step −α P m, and the ceiling that the weights' size puts on it."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from sqnjax.core import _trees
+from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker.stacks import Stacks
 from sqnjax.transforms._earlier_links import without
 from sqnjax.transforms._sqn.constants import Constants
-from sqnjax.transforms._sqn.factors import quotient
 from sqnjax.transforms._sqn.layout import Layout
 from sqnjax.transforms._sqn.rate import HEAD_START
 from sqnjax.transforms._sqn.state import SqnState
@@ -32,9 +32,7 @@ class Inputs(NamedTuple):
 
 class Step(NamedTuple):
     updates: PyTree
-    gain: (
-        jax.Array
-    )  # The fall in the loss that P foresees: α gᵀPg, or its usual value if that is more.
+    gain: Any  # The fall in the loss that P foresees: α gᵀPg, or its usual value if that is more.
 
 
 def next_step(
