@@ -7,8 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from sqnjax.core._warnings import warn
-
 
 def is_frame(leaf: Any) -> bool:
     return _is_instance(leaf, "DataFrame", "LazyFrame")
@@ -50,20 +48,16 @@ def as_column(name: str, series: Any) -> np.ndarray:
 
 
 def require_aligned(leaves: dict[str, Any]) -> None:
-    """Refuses or warns of unequal pandas indexes, since we match rows by position, not by label."""
+    """Refuses unequal pandas indexes, since we match rows by position, not by label."""
     indexes = {name: leaf.index for name, leaf in leaves.items() if hasattr(leaf, "iloc")}
     for name, index in list(indexes.items())[1:]:
         first, labels = next(iter(indexes.items()))
-        if index.equals(labels):
-            continue
-        text = (
-            f"{first} and {name} have different indexes, and rows are matched by position. If that "
-            f"is right, pass {name}.reset_index(drop=True) and {first} likewise. To match labels, "
-            f"pass {name}.loc[{first}.index]."
-        )
-        if index.isin(labels).all() and labels.isin(index).all():
-            raise ValueError(text)
-        warn(text)
+        if not index.equals(labels):
+            raise ValueError(
+                f"{first} and {name} have different indexes, and rows are matched by position. If "
+                f"that is right, pass {name}.reset_index(drop=True) and {first} likewise. To match "
+                f"labels, pass {name}.loc[{first}.index], of the rows that both have."
+            )
 
 
 def _is_instance(leaf: Any, *kinds: str) -> bool:

@@ -14,7 +14,6 @@ import numpy as np
 from jax.dtypes import canonicalize_dtype
 
 from sqnjax.core._types import PyTree
-from sqnjax.core._warnings import warn
 from sqnjax.data._slicing import map_rows
 from sqnjax.data._sparse import positions_in
 from sqnjax.data._stored import Stored
@@ -39,8 +38,8 @@ def without_overflow(
 ) -> PyTree:
     """Returns the data, with floats in place of the integers that may overflow in `loss_on`.
 
-    `loss_on(batch)` is only traced. A column that may overflow but must stay an integer gets a
-    warning. Pass `spans` if the data is traced by now. A batch has all the rows, unless its size is
+    `loss_on(batch)` is only traced. A column that may overflow but must stay an integer is an
+    error. Pass `spans` if the data is traced by now. A batch has all the rows, unless its size is
     given.
     """
     leaves, structure = jax.tree.flatten(data)
@@ -66,16 +65,18 @@ def without_overflow(
         with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
             latest, leaves = traced(widened), widened
     # A column may have to stay an integer, or may choose among integers even as a float.
-    for index in sorted(_unstable.inputs_that_may_wrap(latest, spans)) if suspects else ():
-        _warn(given[index], spans[index])
+    if suspects and (left := _unstable.inputs_that_may_wrap(latest, spans)):
+        index = min(left)
+        raise ValueError(_overflow_message(given[index], spans[index]))
     return jax.tree.unflatten(structure, leaves)
 
 
-def _warn(leaf: Any, span: Any) -> None:
-    warn(
+def _overflow_message(leaf: Any, span: Any) -> str:
+    return (
         f"The loss uses a column of integers from {span[0]:,} to {span[1]:,} in arithmetic "
         f"that may overflow {canonicalize_dtype(leaf.dtype)}, and also as an index, a label or a "
-        "condition. Do that arithmetic in floats, as with column.astype(float)."
+        "condition. Do that arithmetic in floats, as with column.astype(float). If it is meant to "
+        "wrap around, as a hash does, do it beforehand and pass its result as a column."
     )
 
 

@@ -39,8 +39,8 @@ def combined(on: Callable[[Sequence[slice]], PyTree], chunks: list[slice]) -> Py
                 return (whole.round() if is_rounded else whole).astype(values.dtype)
         warn(
             f"aux{jax.tree_util.keystr(path)} is no mean, sum or extreme over rows, so for "
-            "data on disk it is only the mean over chunks. Return its parts, and combine them."
+            "data on disk it cannot be found, and is NaN. Return its parts, and combine them."
         )
-        return _WAYS[0](values, rows)
+        return np.full(values.shape[1:], np.nan)
 
     return jax.tree.unflatten(structure, [of_all(i, *each) for i, each in enumerate(named)])

@@ -113,8 +113,10 @@ def test_rows_are_not_matched_by_position_in_silence():
     x = pd.Series([3.0, 1.0, 2.0])
     with pytest.raises(ValueError, match=r"different indexes.*\.loc\[data\[0\]\.index\]"):
         mean_of(lambda b: b[0] - b[1], (x, x.sort_values()))
-    with pytest.warns(RuntimeWarning, match="different indexes"):
-        assert mean_of(lambda b: b[0] - b[1], (x[1:], x[:-1])) == pytest.approx(-0.5)
+    with pytest.raises(ValueError, match=r"different indexes.*reset_index"):
+        mean_of(lambda b: b[0] - b[1], (x[1:], x[:-1]))
+    lagged = x[1:].reset_index(drop=True), x[:-1]
+    assert mean_of(lambda b: b[0] - b[1], lagged) == pytest.approx(-0.5)
 
 
 def test_ragged_lists_are_refused():

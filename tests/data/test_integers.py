@@ -55,8 +55,8 @@ def test_an_index_stays_an_integer_in_a_frame_on_disk_and_in_a_problem(tmp_path,
     np.testing.assert_allclose(found, expected, atol=0.03)
 
 
-def test_an_index_that_may_also_overflow_gets_a_warning():
-    with pytest.warns(RuntimeWarning, match=r"overflow int32.*astype\(float\)"):
+def test_an_index_that_may_also_overflow_is_refused():
+    with pytest.raises(ValueError, match=r"overflow int32.*astype\(float\)"):
         minimize(lambda w, x: jnp.mean((w[x - 50_000] - x**2) ** 2), np.zeros(1), INCOME[:1])
 
 
@@ -80,8 +80,8 @@ def test_a_column_as_the_exponent(power):
         lambda x: 1 << (35 * x),
     ],
 )
-def test_a_column_that_only_chooses_among_large_integers_gets_a_warning(chosen):
-    with pytest.warns(RuntimeWarning, match="overflow int32"):
+def test_a_column_that_only_chooses_among_large_integers_is_refused(chosen):
+    with pytest.raises(ValueError, match="overflow int32"):
         without_overflow(chosen, GROUP)
 
 

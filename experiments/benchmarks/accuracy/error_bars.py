@@ -54,11 +54,14 @@ def row(name: str) -> dict[str, str]:
         ours = sqnjax.standard_errors(loss, fit.params, (x, y), robust, **options)
         rows = np.repeat(np.arange(len(y)), 1 if weights is None else weights)
         peer: dict[str, Any] = {"cov_type": "HC0" if robust else "nonrobust"}
+        factor = 1.0
         if clusters is not None:
             groups = np.unique(labels, return_inverse=True)[1][rows]
             peer = {"cov_type": "cluster", "cov_kwds": {"groups": groups, "use_correction": False}}
+            # statsmodels' own correction has a second factor, for the number of parameters.
+            factor = np.sqrt(1 + 1 / (len(set(groups)) - 1))
         model = sm.GLM(y[rows], x[rows], FAMILIES[family]())
-        cells[kind] = apart(ours, model.fit(tol=1e-13, **peer).bse)
+        cells[kind] = apart(ours, factor * model.fit(tol=1e-13, **peer).bse)
     return cells
 
 

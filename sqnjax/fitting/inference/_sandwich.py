@@ -72,7 +72,10 @@ def of_a_mean(objective: OnRows, x: Array, robust: bool) -> Estimate:
     spread, num_clusters = by_row if robust else xp.eye(len(x), dtype=x.dtype), None
     if clusters:
         sums = means.cluster_slopes - means.cluster_shares[:, None] * means.slopes
-        spread, num_clusters = rows * sums.T @ sums, (means.cluster_shares > 0).sum()
+        num_clusters = (means.cluster_shares > 0).sum()
+        # The clusters' sums are centred, which leaves them one degree of freedom fewer.
+        correction = xp.asarray(num_clusters / xp.maximum(num_clusters - 1, 1), x.dtype)
+        spread = correction * rows * sums.T @ sums
 
     whole = _chunks.unsplit(objective).point(x) if objective.chunk else point
     # Rounding the parameters changes the loss by this much.

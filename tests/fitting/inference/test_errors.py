@@ -25,7 +25,9 @@ def residuals(w, batch):
 
 
 def clustered(x, y, labels):
-    return sm.OLS(y, x).fit(cov_type="cluster", cov_kwds={"groups": labels} | UNCORRECTED).bse
+    plain = sm.OLS(y, x).fit(cov_type="cluster", cov_kwds={"groups": labels} | UNCORRECTED).bse
+    count = len(set(labels))
+    return plain * np.sqrt(count / (count - 1))
 
 
 @pytest.mark.parametrize(
@@ -108,6 +110,13 @@ def test_classical_errors_of_a_curve_equal_curve_fits():
         mean_squares(residuals), WEIGHTED, (X, Y), False, frequency_weights=COUNTS
     )
     np.testing.assert_allclose(found, sm.OLS(*REPEATED[::-1]).fit().bse)
+
+
+def test_the_error_of_a_mean_over_five_clusters_is_that_of_their_five_means():
+    y = np.random.default_rng(0).normal(size=(5, 20))
+    with pytest.warns(RuntimeWarning, match="only 5 clusters"):
+        found = standard_errors(spread, y.mean(), y.ravel(), clusters=np.arange(100) // 20)
+    assert found == pytest.approx(y.mean(axis=1).std(ddof=1) / 5**0.5)
 
 
 def test_intervals_for_clustered_rows_cover_at_their_rate():

@@ -87,4 +87,5 @@ def test_metrics_of_every_kind_are_those_of_all_the_rows():
     for found, expected in zip(fit(metrics), map(np.asarray, metrics(Y)), strict=True):
         assert (found, found.dtype) == (pytest.approx(expected), expected.dtype)
     with pytest.warns(RuntimeWarning, match="no mean, sum or extreme"):
-        fit(jnp.median)
+        unknown = fit(lambda y: (jnp.median(y), jnp.mean(y**2) ** 0.5, y.argmax()))
+    assert np.isnan(unknown).all()
