@@ -62,9 +62,13 @@ def model(name: str) -> sqnjax.Task:
     return (DEVELOPMENT | HELD_OUT)[name]()
 
 
+def with_steps(task: sqnjax.Task, steps: int) -> sqnjax.Task:
+    return dataclasses.replace(task, steps=steps, record_every=steps)
+
+
 def runner(task: sqnjax.Task, make: Callable[..., Any]) -> Callable[..., tuple[Any, Any]]:
     """Returns a compiled function of (setting, key, seeds), which gives errors and oracle calls."""
-    task = dataclasses.replace(task, record_every=task.steps)
+    task = with_steps(task, task.steps)
 
     @functools.partial(jax.jit, static_argnums=2)
     def run(setting: dict[str, Any], key: int, seeds: int) -> tuple[Any, Any]:
@@ -90,7 +94,7 @@ def confirmed(run: Callable[..., Any], setting: dict[str, float]) -> Rung:
 
 
 def tuned(name: str, entrant: Entrant, steps: int, rate: float) -> Rung:
-    run = runner(dataclasses.replace(model(name), steps=steps), entrant.make)
+    run = runner(with_steps(model(name), steps), entrant.make)
     others = [
         dict(zip(entrant.choices, x, strict=True))
         for x in itertools.product(*entrant.choices.values())
@@ -165,3 +169,17 @@ def geometric_mean(speedups: Iterable[Speedup]) -> Speedup:
     values, bounds = zip(*speedups, strict=True)
     kinds = set(bounds) - {""}
     return Speedup(np.exp(np.log(values).mean()), "≈ " if len(kinds) > 1 else "".join(kinds))
+
+
+def with_means(
+    found: dict[str, dict[str, Speedup]], heading: str = "model"
+) -> list[dict[str, str]]:
+    """Returns a row for each task, and a last one of geometric means."""
+    columns = next(iter(found.values()))
+    means = {x: f"**{geometric_mean(each[x] for each in found.values())}**" for x in columns}
+    rows = found | {"**geometric mean**": means}
+    return [{heading: name} | {x: str(row[x]) for x in columns} for name, row in rows.items()]
+
+
+def error_text(rung: Rung) -> str:
+    return f"{rung['failed']} failed" if rung["failed"] else f"{rung['error']:.2g}"
