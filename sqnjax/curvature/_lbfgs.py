@@ -52,8 +52,13 @@ def _starter(memory_size: int) -> Callable[[PyTree], LbfgsState]:
     return Partial(_init, slots)
 
 
-@jax.jit
 def _precondition(state: LbfgsState, gradient: PyTree) -> PyTree:
+    # A model cannot be pickled if it holds a jitted function itself.
+    return _product(state, gradient)
+
+
+@jax.jit
+def _product(state: LbfgsState, gradient: PyTree) -> PyTree:
     return state.memory.apply(gradient, lambda tree: _trees.scale(1 / state.gamma, tree))
 
 

@@ -51,9 +51,14 @@ def scaled_lbfgs(
     return CurvatureModel(Partial(_init, slots, first), precondition, Partial(_absorb, period))
 
 
-@jax.jit
 def precondition(state: Any, gradient: PyTree) -> PyTree:
     """Returns H · gradient, for any state with the fields of a `ScaledLbfgsState`."""
+    # A model cannot be pickled if it holds a jitted function itself.
+    return _product(state, gradient)
+
+
+@jax.jit
+def _product(state: Any, gradient: PyTree) -> PyTree:
     flat, unravel = ravel_pytree(gradient)
     return unravel(state.memory.apply(flat, lambda vector: state.scales * vector / state.gamma))
 

@@ -1,5 +1,7 @@
 """What every optimizer promises, whatever its curvature."""
 
+import pickle
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -158,6 +160,23 @@ def test_a_checkpoint_in_mid_cycle_resumes_bit_for_bit(name, n, tmp_path):
     for _ in range(40):
         carry, resumed = jitted(*carry), jitted(*resumed)
     chex.assert_trees_all_equal(resumed, carry)
+
+
+# `optax.chain` makes a closure, and so do the factories here that need a schedule.
+PICKLED = {name: getattr(sqnjax, name) for name in [*support.ALIASES, "sqn", "kadamw", "kronecker"]}
+PICKLED |= {x: lambda _, x=x: getattr(sqnjax, x)() for x in support.OPTIMIZERS if "scale_by" in x}
+PICKLED |= SEARCHES | support.KRONECKER_LBFGS | {"tuning_free": support.SELF_TUNING["tuning_free"]}
+PICKLED["scaled_lbfgs"] = lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(), rate)
+
+
+@pytest.mark.parametrize("name", PICKLED)
+def test_a_pickled_optimizer_computes_the_same(name):
+    tx, x = PICKLED[name](0.1), jnp.zeros((2, 3))
+    original, copy = (
+        str(jax.make_jaxpr(lambda x, own=each: step(own, bowl, x, own.init(x)))(x))
+        for each in (tx, pickle.loads(pickle.dumps(tx)))
+    )
+    assert original == copy
 
 
 @pytest.mark.parametrize("name", [*support.EVERY_OPTIMIZER, "scale_by_secant_rate"])
