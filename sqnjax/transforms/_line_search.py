@@ -143,6 +143,25 @@ def _line(
     return _Line(incoming, direction, sign, decay), links
 
 
+def _first_trial(
+    state: LineSearchState, params: PyTree, line: _Line, value: jax.Array
+) -> jax.Array:
+    """Returns the step to try first. It errs on the short side, since a search grows it quickly.
+
+    A wild point can do more harm than a wasted gradient: it may crash a solver inside the loss.
+    """
+    position, length = (jnp.sqrt(_trees.squared_norm(each)) for each in (params, line.direction))
+    unscaled = state.diagnostics.pairs == state.diagnostics.skipped_pairs
+    step = first_step(state.step_size, position, length, unscaled)
+    step = jnp.minimum(step, jnp.maximum(position, 1) / length)
+    # With no curvature to go by, assume that the loss is a parabola whose least value is zero.
+    to_zero = 2 * abs(value / _trees.dot(line.incoming, line.direction))
+    step = jnp.where(unscaled & (to_zero > 0), jnp.minimum(step, to_zero), step)
+    # A search that starts within round-off sees only noise, and would hand that start on for good.
+    least = _trees.coarsest_eps(params) ** 0.5 * _trees.quotient(position, length)
+    return jnp.maximum(step, jnp.minimum(least, 1))
+
+
 def _search(
     oracle: Oracle, line: _Line, start: _Evaluation, round_off: jax.Array, first: jax.Array
 ) -> tuple[Trial, jax.Array]:
@@ -205,9 +224,7 @@ def _update(
     start, round_off, spent = _start(oracle)
     line, links = _line(model, state.curvature, oracle, updates, start.gradient)
     incoming, direction = line.incoming, line.direction
-    position, length = (jnp.sqrt(_trees.squared_norm(each)) for each in (params, direction))
-    unscaled = state.diagnostics.pairs == state.diagnostics.skipped_pairs
-    first = first_step(state.step_size, position, length, unscaled)
+    first = _first_trial(state, params, line, start.value)
     best, evaluations = _search(oracle, line, start, round_off, first)
 
     step = _trees.where(

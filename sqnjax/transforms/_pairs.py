@@ -57,6 +57,27 @@ class Segment(NamedTuple):
     end_gradient: PyTree | None = None
 
 
+def clear_of_round_off(segment: Segment, step: PyTree) -> tuple[Segment, jax.Array]:
+    """Returns the segment, or a longer one along `step` if it is so short that y would be noise.
+
+    A short pair means the same at any length, so this is the pair that exact arithmetic would give.
+    Without it, a step that is too short to measure could never grow. The second result is the
+    multiple of `step` that a longer segment spans, or else 1.
+    """
+    start, end = _trees.to_real(segment.start), _trees.to_real(segment.end)
+    eps, s = _trees.coarsest_eps(segment.end), _trees.subtract(end, start)
+    # At the length eps^¾ ‖x‖, y has about two digits in float32.
+    least = eps**1.5 * _squared_size_of_moving(step, end)
+    stretch = jnp.sqrt(_trees.quotient(least, _trees.dot(step, step)))
+    is_lost = (_trees.dot(s, s) < least) & (stretch > 1) & jnp.isfinite(stretch)
+    if segment.end_gradient is None:
+        end = _trees.where(is_lost, _trees.add_scaled(start, stretch, step), end)
+    else:
+        start = _trees.where(is_lost, _trees.add_scaled(end, -stretch, step), start)
+    start, end = (_trees.from_real(each, segment.end) for each in (start, end))
+    return segment._replace(start=start, end=end), jnp.where(is_lost, stretch, 1)
+
+
 def cost(pairs: Pairs, segment: Segment) -> dict[str, int]:
     """Returns the gradients that `measure` spends, by their name in the diagnostics."""
     if pairs.batch_size:
@@ -110,9 +131,14 @@ def measure(
 
 def is_informative(s: PyTree, y: PyTree, end: PyTree) -> jax.Array:
     """Returns whether s stands out from the round-off of x, and sᵀs and yᵀy are representable."""
-    lengths, limits = jax.tree.map(_trees.dot, s, s), jnp.finfo(_trees.real_dtype(end))
-    # A leaf that stays put has no round-off, however large a constant it is.
-    sizes = jax.tree.map(lambda length, x: jnp.where(length > 0, _trees.dot(x, x), 0), lengths, end)
-    ss, xx = sum(jax.tree.leaves(lengths)), sum(jax.tree.leaves(sizes))
-    round_off = jnp.maximum(limits.eps**2 * xx, limits.tiny / limits.eps)
+    ss, limits = _trees.dot(s, s), jnp.finfo(_trees.real_dtype(end))
+    round_off = jnp.maximum(
+        limits.eps**2 * _squared_size_of_moving(s, end), limits.tiny / limits.eps
+    )
     return (ss > round_off) & jnp.isfinite(ss + _trees.dot(y, y))
+
+
+def _squared_size_of_moving(s: PyTree, x: PyTree) -> jax.Array:
+    """Returns xᵀx over the leaves that move. The others have no round-off, however large they are."""
+    sizes = jax.tree.map(lambda s, x: jnp.where(_trees.dot(s, s) > 0, _trees.dot(x, x), 0), s, x)
+    return sum(jax.tree.leaves(sizes))

@@ -172,10 +172,10 @@ def _update(
     if is_last_link:
         end = optax.apply_updates(params, updates)
         bs = _trees.scale(-alpha, gradient) if settings.knows_bs else None
-        latest = _LatestStep(Segment(params, end, raw), count + 1, bs)
+        latest = _LatestStep(Segment(params, end, raw), count + 1, step, bs)
         outcome, solved = end, jnp.isfinite(_trees.squared_norm(updates))
     else:
-        latest = _LatestStep(Segment(None, params, end_gradient=raw), count, None)
+        latest = _LatestStep(Segment(None, params, end_gradient=raw), count, step, None)
         outcome, solved = step, _trees.is_finite(step)
 
     failed = _has_solve_failed(solved, gradient, outcome)
@@ -193,6 +193,7 @@ def _update(
 class _LatestStep(NamedTuple):
     segment: Segment  # Its start is `None` where only the state's anchor knows it.
     steps: jax.Array  # The number of steps that led to the segment's end.
+    step: PyTree  # This is the step before rounding, or its direction if a later link takes it.
     bs: PyTree | None  # The product Bs, if it is known without multiplying by B.
 
 
@@ -215,7 +216,7 @@ def _next_pair(
 
     If pairs span several steps, the state's `anchor` holds the point at which the next one starts.
     """
-    pairs, period, (segment, steps, _) = settings.pairs, settings.period, latest
+    pairs, period, (segment, steps, *_) = settings.pairs, settings.period, latest
     closes_cycle = (steps > 0) & (steps % period == 0)
     is_due, like, end = closes_cycle, segment.end, _trees.to_real(segment.end)
     if _pairs.spans_several_steps(pairs):
@@ -251,11 +252,13 @@ def _with_pair(
     Learned = tuple[PyTree, PairInfo]
 
     def measure_and_absorb(learned: Learned) -> Learned:
-        s, y, informative = _pairs.measure(pairs, segment, oracle, incoming)
+        longer, stretch = _pairs.clear_of_round_off(segment, latest.step)
+        s, y, informative = _pairs.measure(pairs, longer, oracle, incoming)
+        bs = None if latest.bs is None else _trees.scale(stretch, latest.bs)
 
         def absorb(learned: Learned) -> Learned:
             with jax.default_matmul_precision("highest"):
-                curvature, info = absorb_pair(model, learned[0], s, y, latest.bs)
+                curvature, info = absorb_pair(model, learned[0], s, y, bs)
             return curvature, PairInfo(*map(jnp.asarray, info))
 
         return when(informative, absorb, learned)

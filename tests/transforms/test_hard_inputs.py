@@ -52,7 +52,8 @@ def test_tiny_starts_and_10_000_steps_past_convergence_in_float32(name, n):
         # sqn learns its first scale from the gradient's square, which underflows at the last start.
         share = 1 if (name, start) == ("sqn", 1e-25) else 1e-5
         assert np.abs(path[-1] - optimum).max() <= share * start
-        if name != "sqn":  # whose probes do not vanish with the steps
+        # Steps toward zero underflow. Elsewhere, and for sqn's probes, a pair is made long enough.
+        if optimum == 0 and name != "sqn":
             assert counts.skipped_pairs > counts.pairs / 2
         assert counts.failed_solves == 0
 
@@ -131,3 +132,11 @@ def test_res_reports_its_failure():
     x, state = step(tx, jnp.cos, *step(tx, jnp.cos, x, tx.init(x)))
     assert np.isnan(x)
     assert sqnjax.diagnostics(state).failed_solves == 1
+
+
+@pytest.mark.parametrize("name", ["scbb", "scale_by_scbb", "olbfgs", "byrd_sqn"])
+def test_a_first_step_that_is_lost_in_round_off_still_grows(name):
+    """These models have no floor on the curvature that so small a loss would fall below."""
+    tx = sqnjax.olbfgs(0.3, delta=0) if name == "olbfgs" else EVERY_OPTIMIZER[name](0.3)
+    path, _ = descend(tx, lambda x: 2e-8 * bowl(x), jnp.full(3, 3, jnp.float32), 100)
+    np.testing.assert_allclose(path[-1], 1, atol=1e-3)

@@ -2,6 +2,7 @@
 
 import functools
 
+import diffrax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -139,3 +140,26 @@ def test_the_runner_charges_the_search_and_needs_no_loss(with_loss, key):
 def test_a_matrix_too_large_names_the_limited_form():
     with pytest.raises(ValueError, match=r"ssbroyden\(memory_size="):
         sqnjax.ssbroyden().init(jnp.zeros(20_000))
+
+
+@pytest.mark.slow
+def test_an_epidemic_in_float32_neither_stalls_nor_crashes_its_solver():
+    def infected(rates):
+        def field(t, y, a):
+            return jnp.stack([-a[0] * y[0] * y[1], a[0] * y[0] * y[1] - a[1] * y[1]])
+
+        options = {
+            "saveat": diffrax.SaveAt(ts=jnp.linspace(0, 5, 20)),
+            "stepsize_controller": diffrax.PIDController(1e-5, 1e-5),
+        }
+        start, term = jnp.array([990.0, 10.0]), diffrax.ODETerm(field)
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0, 5, 0.01, start, rates, **options).ys[
+            :, 1
+        ]
+
+    with jax.enable_x64(False):
+        seen = infected(jnp.array([0.003, 0.6]))
+        tx, loss = sqnjax.ssbroyden(), lambda rates: jnp.mean((infected(rates) - seen) ** 2)
+        fit = jax.jit(lambda start: descend(tx, loss, start, 40)[0][-1])
+        for start in [0.005, 0.4], [0.004, 1.0], [0.001, 0.1]:
+            np.testing.assert_allclose(fit(jnp.array(start)), [0.003, 0.6], rtol=1e-3)
