@@ -12,6 +12,7 @@ import optax
 
 from sqnjax.core import _checks, _trees
 from sqnjax.core._types import PyTree
+from sqnjax.transforms._replicas import Replicas
 
 _ALIGNED = 0.9999  # Round-off allows this cosine, and noise or weight decay seldom reaches it.
 _HOW_TO_CALL = """Write
@@ -33,12 +34,17 @@ class Oracle:
     params: PyTree
     extras: dict[str, Any]
     spent: int = 0  # The gradients that were spent on checking the caller's.
+    replicas: Replicas = dataclasses.field(default_factory=Replicas)
 
     @classmethod
     def of_leaves(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> "Oracle":
         """Returns the oracle of the leaves that have updates. The others are held fixed."""
         trained = with_gradients(updates, params)
-        return cls(trained, extras if trained is params else {"full_params": params} | extras)
+        extras = extras if trained is params else {"full_params": params} | extras
+        replicas = Replicas.of(trained, updates)
+        # The caller may have passed these before it averaged them.
+        own = {x: extras[x] for x in ("value", "grad") if extras.get(x, updates) is not updates}
+        return cls(trained, extras | replicas.mean(own), replicas=replicas)
 
     @classmethod
     def of(cls, updates: PyTree, params: PyTree, extras: dict[str, Any]) -> tuple["Oracle", PyTree]:
@@ -49,7 +55,7 @@ class Oracle:
             return oracle, updates
         # Only measuring can tell which of `updates` and `grad` the caller has conjugated.
         value, gradient = oracle.value_and_gradient(params)
-        oracle = cls(params, extras | {"value": value, "grad": gradient}, spent=1)
+        oracle = cls(params, extras | {"value": value, "grad": gradient}, 1, oracle.replicas)
         mirrored = _is_mirror_image(updates, gradient)
         return oracle, _trees.where(mirrored, _trees.conjugate(updates), updates)
 
@@ -76,22 +82,23 @@ class Oracle:
 
     def gradient(self, point: PyTree) -> PyTree:
         if self.extras.get("gradient_fn"):
-            return self._ours(self._call("gradient_fn", point))
-        return _trees.conjugate(jax.grad(functools.partial(self._call, "value_fn"))(point))
+            return self.replicas.mean(self._ours(self._call("gradient_fn", point)))
+        gradient = jax.grad(functools.partial(self._call, "value_fn"))(point)
+        return self.replicas.mean(_trees.conjugate(gradient))
 
     @property
     def has_value(self) -> bool:
         return callable(self.extras.get("value_fn"))
 
     def value(self, point: PyTree) -> Any:
-        return self._call("value_fn", point)
+        return self.replicas.mean(self._call("value_fn", point))
 
     def value_and_gradient(self, point: PyTree) -> tuple[Any, PyTree]:
         """Returns the loss and its gradient. The loss is zero if only `gradient_fn` was given."""
         if self.extras.get("gradient_fn"):
-            return self._call("value_fn", point) if self.has_value else 0.0, self.gradient(point)
+            return self.value(point) if self.has_value else 0.0, self.gradient(point)
         value, gradient = jax.value_and_grad(functools.partial(self._call, "value_fn"))(point)
-        return value, _trees.conjugate(gradient)
+        return self.replicas.mean((value, _trees.conjugate(gradient)))
 
     def _call(self, name: str, point: PyTree) -> Any:
         function = self.extras[name]
@@ -118,7 +125,7 @@ class Oracle:
                 "params, value_fn=loss, batch=batch, sample_fn=lambda size: draw(key, size))."
             )
         batch = self.extras["sample_fn"](size)
-        return Oracle(self.params, self.extras | {"batch": batch, "grad": None})
+        return dataclasses.replace(self, extras=self.extras | {"batch": batch, "grad": None})
 
     def _filled(self, point: PyTree) -> PyTree:
         if "full_params" not in self.extras:
