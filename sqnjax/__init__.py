@@ -53,7 +53,6 @@ from sqnjax.transforms._quasi_newton import QuasiNewtonState, quasi_newton, scal
 from sqnjax.transforms._schedules import harmonic_schedule
 from sqnjax.transforms._secant_rate import SecantRateState, scale_by_secant_rate
 from sqnjax.transforms._sqn.optimizer import sqn
-from sqnjax.transforms._sqn.state import SqnState
 from sqnjax.transforms._svrg import SvrgState, svrg
 from sqnjax.transforms._tuning_free import tuning_free
 
@@ -80,7 +79,6 @@ __all__ = [
     "Range",
     "Runs",
     "SecantRateState",
-    "SqnState",
     "Status",
     "Study",
     "Summary",

@@ -46,7 +46,8 @@ def with_residuals(rate):
     return optax.GradientTransformationExtraArgs(tx.init, update)
 
 
-CHECKPOINTS = {name: (factory, 3) for name, factory in EVERY_OPTIMIZER.items()} | {
+NOT_YET_RELEASED = {"sqn"}  # A state gets its fixture at its first release.
+CHECKPOINTS = {x: (each, 3) for x, each in EVERY_OPTIMIZER.items() if x not in NOT_YET_RELEASED} | {
     "scaled_lbfgs": (
         lambda rate: sqnjax.quasi_newton(sqnjax.curvature.scaled_lbfgs(memory_size=3), rate),
         3,

@@ -18,7 +18,7 @@ from sqnjax.tasks._suite import MEMBERS
 from sqnjax.transforms._sqn.constants import Constants
 from sqnjax.transforms._sqn.optimizer import with_constants
 
-_NEVER = 1e9
+_NEVER, _LONG_RUN = 1e9, 8000
 # For each constant, the value that removes its part of the rule, or else one that is far off.
 WITHOUT = {
     "momentum": 0,
@@ -26,7 +26,6 @@ WITHOUT = {
     "pairs_per_dense_row": 0,
     "longest_period": 1,
     "first_step": 100,
-    "pairs_before_steps": 1,
     "pairs_before_shaping": 0.1,
     "scaling_pairs": 70,
     "far_too_flat": 1e-30,
@@ -48,7 +47,7 @@ WITHOUT = {
     "most_drift": 1,
     "lifting": 0,
 }
-_SEEDS = {"models": 10, "suite": 2, "hard inputs": 3}
+_SEEDS = {"models": 10, "suite": 2, "hard inputs": 3, "long run": 1}
 
 
 def _hard(shape: tuple[int, ...], least_unit: float, span: float) -> sqnjax.Task:
@@ -90,8 +89,9 @@ def adamw_ladders() -> dict[str, list[_ladders.Rung]]:
 
 
 def measure(group: str, name: str) -> dict[str, float]:
-    """Returns for each change the speed-up over Adam in oracle calls, or a hard input's error."""
+    """Returns for each change the speed-up over Adam in oracle calls, or else the error."""
     task, peak = HARD.get(name) or ((DEVELOPMENT.get(name) or MEMBERS[name].make)(), 1.0)
+    task = _ladders.with_steps(task, _LONG_RUN) if group == "long run" else task
 
     def make(steps: int, **constants: Any) -> Any:
         return with_constants(Constants(**constants), optax.linear_schedule(peak, 0.0, steps))
@@ -100,7 +100,7 @@ def measure(group: str, name: str) -> dict[str, float]:
         setting = {key: float(x) for key, x in (Constants()._asdict() | change).items()}
         errors, calls = run(setting, _ladders.FRESH_KEY, _SEEDS[group])
         error = min(float(errors.mean()), 1e30)
-        if group == "hard inputs":
+        if group in ("hard inputs", "long run"):
             return error
         is_model = group == "models"
         adam = (
@@ -117,7 +117,12 @@ def measure(group: str, name: str) -> dict[str, float]:
 def main() -> None:
     assert WITHOUT.keys() == set(Constants._fields)
     adamw_ladders()
-    groups = {"models": DEVELOPMENT, "suite": MEMBERS, "hard inputs": HARD}
+    groups = {
+        "models": DEVELOPMENT,
+        "suite": MEMBERS,
+        "hard inputs": HARD,
+        "long run": ["neural_ode"],
+    }
     found = {
         group: records.remembered(
             "models/ablations",
@@ -142,6 +147,7 @@ def main() -> None:
             "suite": mean("suite"),
             "most harm": f"{worst}, to {shares[worst]:.2f}" if key else "",
             "worst error on hard inputs": f"{hardest:.2g}",
+            "error of a long `neural_ode`": f"{found['long run']['neural_ode'][key]:.0e}",
         }
 
     publish("sqn_ablations", [row(key) for key in ["", *WITHOUT]], with_machine=False)

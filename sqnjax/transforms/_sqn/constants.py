@@ -21,7 +21,6 @@ class Constants(NamedTuple):
 
     # How the factors start. The first P would move the steepest entry this far.
     first_step: Scalar = 0.01
-    pairs_before_steps: Scalar = 2  # Steps fade in over this many pairs.
     pairs_before_shaping: Scalar = 8  # Rows are only scaled until then, and then shaping fades in.
 
     # How the factors learn. The pace of scaling starts at 1, and has halved after this many pairs.

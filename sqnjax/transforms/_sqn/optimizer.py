@@ -47,7 +47,7 @@ def sqn(
         mask: Which leaves decay: a tree of booleans, or a function that makes one from `params`.
 
     Returns:
-        An optax transformation, whose state is a [`SqnState`][sqnjax.SqnState].
+        An optax transformation. [`diagnostics`][sqnjax.diagnostics] reads its counts.
 
     Examples:
         >>> inputs = jax.random.normal(jax.random.key(0), (64, 3)) * jnp.array([0.01, 1, 100])

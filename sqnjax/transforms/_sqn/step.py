@@ -54,8 +54,8 @@ def next_step(
     length = jnp.sqrt(_trees.dot(whitened, whitened))
     usual = jnp.where(state.usual > 0, state.usual, length)
 
-    # Until a few pairs have set its scale, P is a guess, whose steps must not enter the momentum.
-    limited = _trees.scale(jnp.minimum(state.used_pairs / given.pairs_before_steps, 1) ** 2, newton)
+    # Until a pair has set its scale, P is a guess, whose steps must not enter the momentum.
+    limited = _trees.scale(state.used_pairs > 0, newton)
     if not layout.is_dense:
         # This limits the step and not the gradient, so it fades as the rate falls.
         moves = _trees.scale(given.largest_move / alpha, _sizes(layout, given, inputs.params))
