@@ -141,4 +141,4 @@ def is_informative(s: PyTree, y: PyTree, end: PyTree) -> jax.Array:
 def _squared_size_of_moving(s: PyTree, x: PyTree) -> jax.Array:
     """Returns xᵀx over the leaves that move. The others have no round-off, however large."""
     sizes = jax.tree.map(lambda s, x: jnp.where(_trees.dot(s, s) > 0, _trees.dot(x, x), 0), s, x)
-    return sum(jax.tree.leaves(sizes))
+    return jnp.asarray(sum(jax.tree.leaves(sizes)))

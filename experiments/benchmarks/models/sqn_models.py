@@ -19,6 +19,7 @@ from sqnjax.tasks._models._catalogue import DEVELOPMENT, HELD_OUT
 _WITH_A_LIMIT = {
     *("raw_logit", "mixed_units", "mixed_logit", "variational", "food_web", "control"),
     *("tidy_logit", "white_regression", "heavy_tails"),
+    *("bayesian_logit", "conduction", "seasons"),
 }
 _BATCHES = 4000  # The curvature and the noise at the minimum are means over this many.
 
@@ -105,9 +106,8 @@ def figure(found: dict[str, dict[str, Any]]) -> Figure:
 
 
 if __name__ == "__main__":
-    publish(
-        "sqn_development", table(_ladders.on_two_cores(measure, DEVELOPMENT)), with_machine=False
-    )
     held_out = _ladders.on_two_cores(measure, HELD_OUT)
     publish("sqn_held_out", table(held_out), with_machine=False)
     save_plot("sqn", figure(held_out))
+    development = _ladders.on_two_cores(measure, DEVELOPMENT)
+    publish("sqn_development", table(development), with_machine=False)

@@ -1,9 +1,11 @@
 """Which models there are, and which of them are held out from `sqn`'s development."""
 
-from sqnjax.runs._task import Task
-from sqnjax.tasks._models import _dynamics, _inverse_problems, _posteriors, _regressions
+from collections.abc import Callable
 
-DEVELOPMENT = {
+from sqnjax.runs._task import Task
+from sqnjax.tasks._models import _dynamics, _held_out, _inverse_problems, _posteriors, _regressions
+
+DEVELOPMENT: dict[str, Callable[..., Task]] = {
     make.__name__: make
     for make in (
         _regressions.raw_logit,
@@ -23,7 +25,17 @@ DEVELOPMENT = {
         _regressions.heavy_tails,
     )
 }
-HELD_OUT: dict = {}
+HELD_OUT: dict[str, Callable[..., Task]] = {
+    make.__name__: make
+    for make in (
+        _held_out.bayesian_logit,
+        _held_out.raw_softmax,
+        _held_out.conduction,
+        _held_out.hedging,
+        _held_out.tensor,
+        _held_out.seasons,
+    )
+}
 
 
 def models(*, steps: int = 1000) -> dict[str, Task]:
