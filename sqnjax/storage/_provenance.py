@@ -2,6 +2,7 @@
 
 import functools
 import importlib
+import os
 import platform
 import subprocess
 from pathlib import Path
@@ -29,18 +30,26 @@ def describe_machine() -> dict[str, Any]:
 
 @functools.cache
 def revision(checkout: Path, watched: str = ".") -> str:
-    """Returns the commit that is checked out, with a plus sign if files in `watched` differ."""
+    """Returns the commit that is checked out, with a plus sign if files in `watched` differ.
 
-    def git(*arguments: str) -> str:
+    A folder may come from anyone, so git runs none of the commands that its configuration names.
+    """
+
+    def git(*arguments: str, **environment: str) -> str:
+        options: Any = {"cwd": checkout, "env": os.environ | environment, "capture_output": True}
         try:
-            found = subprocess.run(
-                ["git", *arguments], cwd=checkout, capture_output=True, text=True
-            )
+            found = subprocess.run(["git", "--no-optional-locks", *arguments], text=True, **options)
         except OSError:
             return ""
         return found.stdout.strip()
 
-    changed = "+" if git("status", "--porcelain", "--untracked-files=no", watched) else ""
+    filters = git("config", "--name-only", "--get-regexp", r"^filter\.").splitlines()
+    emptied = {"GIT_CONFIG_COUNT": str(1 + len(filters))}
+    for index, name in enumerate(["core.fsmonitor", *filters]):
+        emptied |= {f"GIT_CONFIG_KEY_{index}": name, f"GIT_CONFIG_VALUE_{index}": ""}
+    # A submodule has a configuration of its own, and finding renames may fetch from a remote.
+    quiet = "--porcelain", "--untracked-files=no", "--ignore-submodules=dirty", "--no-renames"
+    changed = "+" if git("status", *quiet, watched, GIT_NO_LAZY_FETCH="1", **emptied) else ""
     return (git("rev-parse", "--short", "HEAD") or "unknown") + changed
 
 

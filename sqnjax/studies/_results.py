@@ -192,7 +192,7 @@ class Study:
 
         Args:
             folder: It gets `report.html`, tables as CSV, Markdown and LaTeX, and figures as PDF
-                and PNG.
+                and PNG. They replace an earlier report's. Any other file in the way is an error.
             baseline: The optimizer to compare the others with. The default is the first.
 
         Returns:

@@ -13,7 +13,8 @@ from typer.testing import CliRunner
 import sqnjax
 from sqnjax.cli import _app
 from sqnjax.display import _tables
-from sqnjax.studies.reporting import _figures
+from sqnjax.storage import _provenance
+from sqnjax.studies.reporting import _figures, _own_files
 from tests.studies.support import RATES, regression, sgd, short_study, small_study, task
 
 NAME = "=<script>$\\frac|_&日本"
@@ -146,3 +147,53 @@ def test_each_format_escapes_what_it_would_read_as_code():
     ]
     latex = _tables.as_latex(["a"], [["[\\input{x}_%"]])
     assert r"{[}\textbackslash{}input\{x\}\_\% \\" in latex
+
+
+def contents(folder):
+    return {each.name: each.read_text() for each in folder.glob("[!.]*")}
+
+
+def test_a_report_replaces_only_its_own_files_and_leaves_none_of_them_behind(tmp_path):
+    (tmp_path / "notes.md").write_text("mine")
+    _own_files.replace(
+        tmp_path, dict.fromkeys(["a.html", "results.tex", "old.md", "kept.md"], b"1")
+    )
+    (tmp_path / "kept.md").write_text("edited")
+    _own_files.replace(tmp_path, dict.fromkeys(["b.html", "results.tex"], b"2"))
+    expected = {
+        "notes.md": "mine",
+        "kept.md": "edited",
+        "a.html": "1",
+        "b.html": "2",
+        "results.tex": "2",
+    }
+    assert contents(tmp_path) == expected
+    for name in "notes.md", "kept.md":
+        with pytest.raises(FileExistsError, match=f"replace {name} in.*Move them"):
+            _own_files.replace(tmp_path, dict.fromkeys(["results.tex", name], b"3"))
+    assert contents(tmp_path) == expected
+
+
+@pytest.mark.slow
+def test_a_page_in_the_working_folder_does_not_replace_a_users_table(study, tmp_path):
+    (tmp_path / "results.tex").write_text("my own work")
+    with pytest.raises(FileExistsError, match=r"results\.tex"):
+        study.report(tmp_path / "summary.html")
+    assert contents(tmp_path) == {"results.tex": "my own work"}
+
+
+@pytest.mark.parametrize("setting", ["core.fsmonitor", "filter.x.clean", "filter.x.process"])
+def test_finding_the_revision_runs_no_command_that_the_folder_names(setting, tmp_path):
+    def git(*words):
+        subprocess.run(["git", *words], cwd=tmp_path, check=True)
+
+    (tmp_path / ".gitattributes").write_text("file filter=x")
+    (tmp_path / "file").write_text("a")
+    git("init", "-q")
+    git("add", ".")
+    git("-c", "user.name=a", "-c", "user.email=a@example.com", "commit", "-qm", "first")
+    git("config", setting, "touch marker; false")
+    git("config", "filter.x.required", "true")
+    (tmp_path / "file").write_text("b")
+    assert _provenance.revision(tmp_path).endswith("+")
+    assert not (tmp_path / "marker").exists()

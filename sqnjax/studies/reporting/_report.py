@@ -1,5 +1,6 @@
 """Writes a study's page, and its tables and figures as files of their own."""
 
+import io
 import warnings
 from pathlib import Path
 from typing import Any
@@ -14,7 +15,7 @@ from sqnjax.studies._trials import TRAINING
 from sqnjax.studies.judging import _leaderboard
 from sqnjax.studies.judging._curves import COSTS
 from sqnjax.studies.judging._outcomes import BY_LENGTHS, Outcomes, Row
-from sqnjax.studies.reporting import _figures, _views
+from sqnjax.studies.reporting import _figures, _own_files, _views
 
 _PAGE = "report.html"
 _DOTS_PER_INCH = 200
@@ -53,19 +54,24 @@ def write_report(outcomes: Outcomes, verdict: str, folder: Any, baseline: str | 
     figures = {name: each for name, each in figures.items() if each is not None}
 
     pairs = zip(outcomes.trials, outcomes.labels, strict=True)
-    _files.write_text(folder / "trials.csv", _as_csv([row | {"setting": x} for row, x in pairs]))
-    _files.write_text(folder / "curves.csv", _as_csv(outcomes.curves()))
+    texts = {
+        "trials.csv": _as_csv([row | {"setting": x} for row, x in pairs]),
+        "curves.csv": _as_csv(outcomes.curves()),
+    }
     for name, (rows, view) in tables.items():
-        _files.write_text(folder / f"{name}.csv", _as_csv(rows))
-        _files.write_text(folder / f"{name}.md", _tables.as_markdown(*view))
-        _files.write_text(folder / f"{name}.tex", _tables.as_latex(*view))
+        texts[f"{name}.csv"] = _as_csv(rows)
+        texts[f"{name}.md"] = _tables.as_markdown(*view)
+        texts[f"{name}.tex"] = _tables.as_latex(*view)
+    files, pictures = {name: text.encode() for name, text in texts.items()}, {}
     with warnings.catch_warnings():
         # The page leaves text to the browser's fonts, and long names only crowd a figure.
         warnings.filterwarnings("ignore", "Glyph .* missing|constrained_layout not applied")
-        pictures = {name: _save(each, folder / name) for name, each in figures.items()}
+        for name, figure in figures.items():
+            files |= _as_files(figure, name)
+            pictures[name] = _page.as_svg(figure, name)
     title = "Optimizer benchmark" if outcomes.is_a_benchmark else "Optimizer study"
     parts = [_page.lead(verdict), *_parts(outcomes, baseline, tables, pictures)]
-    _files.write_text(page, _page.page(title, parts))
+    _own_files.replace(folder, files | {page.name: _page.page(title, parts).encode()})
     return page
 
 
@@ -92,14 +98,15 @@ def _of_interest(outcomes: Outcomes, rivals: list[Row]) -> list[Row]:
     return [x for x in rivals if x["optimizer"] in new or x["task"] is None] or rivals
 
 
-def _save(figure: Figure, stem: Path) -> str:
-    """Saves a figure as PDF and PNG, and returns it as SVG."""
+def _as_files(figure: Figure, name: str) -> dict[str, bytes]:
+    """Returns a figure as PDF and PNG, by the files' names."""
+    files = {}
     with matplotlib.rc_context({"pdf.fonttype": 42}):  # Publishers refuse Type 3 fonts.
         for kind in "pdf", "png":
-            with _files.replacing(stem.with_suffix(f".{kind}")) as file:
-                figure.savefig(file, format=kind, dpi=_DOTS_PER_INCH)
+            figure.savefig(content := io.BytesIO(), format=kind, dpi=_DOTS_PER_INCH)
+            files[f"{name}.{kind}"] = content.getvalue()
             figure.set_layout_engine("none")  # Laying the figure out once is enough.
-    return _page.as_svg(figure, stem.name)
+    return files
 
 
 def _as_csv(rows: list[Row]) -> str:
