@@ -11,6 +11,7 @@ nav:
   - algorithms.md
   - In a chain:
       - choosing.md
+      - sqn.md
       - networks.md
       - tuning_free.md
       - recipes.md

@@ -24,6 +24,6 @@ def test_it_runs_small_on_the_cpu(tmp_path):
     command = [sys.executable, "-m", "experiments", "accelerator", "small"]
     environment = os.environ | {"PYTHONPATH": str(tmp_path), "JAX_PLATFORMS": "cpu"}
     lines = subprocess.check_output(command, cwd=tmp_path, env=environment, text=True).splitlines()
-    assert [line.endswith("| ok") for line in lines].count(True) == 6
+    assert [line.endswith("| ok") for line in lines].count(True) == 8
     assert [line.endswith("×") for line in lines].count(True) == 3
     assert not (tmp_path / "experiments/results").exists()

@@ -52,6 +52,15 @@ def _solved(q: jax.Array, x: jax.Array) -> jax.Array:
     return x / q[:, None] if q.ndim == 1 else solve_triangular(q, x, trans="T")
 
 
+def _largest_eigenvalue(a: jax.Array, b: jax.Array) -> jax.Array:
+    """Returns about that of a aᵀ + b bᵀ, by a few steps of the power method."""
+    both = jnp.hstack([a, b])
+    vector = both[:, jnp.argmax((both**2).sum(0))]
+    for _ in range(3):
+        vector = both @ (vector / jnp.linalg.norm(vector) @ both)
+    return jnp.linalg.norm(vector)
+
+
 def _fitted(q: jax.Array, bound: jax.Array, a: jax.Array, b: jax.Array, pace: Any) -> Any:
     """Returns Q − μ triu(a aᵀ − b bᵀ) Q / L, and the new L."""
     if q.ndim == 1:
@@ -61,7 +70,7 @@ def _fitted(q: jax.Array, bound: jax.Array, a: jax.Array, b: jax.Array, pace: An
         size = jnp.sum(a**2 + b**2)
         change = sum(s * x * jax.lax.cumsum(x * q, reverse=True) for s, x in ((1, a), (-1, b)))
     else:
-        size, change = jnp.linalg.norm(a @ a.T + b @ b.T, 2), jnp.triu(a @ a.T - b @ b.T) @ q
+        size, change = _largest_eigenvalue(a, b), jnp.triu(a @ a.T - b @ b.T) @ q
     bound = jnp.maximum(_BOUND_DECAY * bound + (1 - _BOUND_DECAY) * size, size)
     return q - pace / bound * change, bound
 

@@ -19,7 +19,7 @@ from sqnjax.tasks._models._catalogue import DEVELOPMENT, HELD_OUT
 _WITH_A_LIMIT = {
     *("raw_logit", "mixed_units", "mixed_logit", "variational", "food_web", "control"),
     *("tidy_logit", "white_regression", "heavy_tails"),
-    *("bayesian_logit", "conduction", "seasons"),
+    *("bayesian_logit", "conduction", "hedging", "seasons"),
 }
 _BATCHES = 4000  # The curvature and the noise at the minimum are means over this many.
 

@@ -1,13 +1,20 @@
 """`sqn` against the other methods that use pairs, on the held-out models. A quarter of an hour."""
 
+import jax
+import scipy.linalg
+import threadpoolctl
+
 import sqnjax
 from experiments.benchmarks.models import _ladders
 from experiments.benchmarks.models._ladders import SQN, Entrant, Speedup, with_warm_up
 from experiments.harness.publishing import publish
 from experiments.peers.psgd import psgd
 from experiments.peers.softserve import softserve
+from sqnjax.core import _trees
 from sqnjax.tasks._models._catalogue import HELD_OUT
 
+# With more parameters, dense BFGS and frequent eigendecompositions take too long to tune.
+_LARGE = 1000
 # Each is tuned in its rate as `sqn` is, and in more besides.
 PEERS = {
     "PSGD": Entrant(
@@ -32,10 +39,19 @@ def measure(name: str) -> dict[str, Speedup]:
         theirs = _ladders.speedup(_ladders.ladder(name, label, entrant)[1], ours)
         return Speedup(1 / theirs.value, {"≥ ": "≤ ", "≤ ": "≥ ", "": ""}[theirs.bound])
 
-    found = {label: over(label, each) for label, each in PEERS.items()}
+    peers = dict(PEERS)
+    if _trees.size(jax.eval_shape(_ladders.model(name).init, jax.random.key(0))) > _LARGE:
+        del peers["`sdbfgs`"]
+        usual = peers["SoftServe"]
+        peers["SoftServe"] = usual._replace(choices=usual.choices | {"period": [10]})
+    found = {label: over(label, each) for label, each in peers.items()}
+    own = [found.pop(x) for x in ("`sdbfgs`", "`sdlbfgs`") if x in found]
+    found["`sdbfgs` or `sdlbfgs`"] = min(own)
     return found | {"the best of them": min(found.values())}
 
 
 if __name__ == "__main__":
-    rows = _ladders.with_means(_ladders.on_two_cores(measure, HELD_OUT))
+    scipy.linalg.eigh([[1.0]])  # This loads LAPACK, whose threads would fight those of XLA.
+    with threadpoolctl.threadpool_limits(1):
+        rows = _ladders.with_means(_ladders.on_two_cores(measure, HELD_OUT))
     publish("sqn_peers", rows, with_machine=False)

@@ -29,6 +29,7 @@ Row = dict[str, str]
 _LAST_START_SECONDS = 390  # no timing starts after this, so that the whole ends in eight minutes
 _FLOAT64, _FLOAT32 = 1e-6, 2e-3  # the largest relative differences that round-off explains
 _PAPERS = {"SGD": optax.sgd, "RES": sqnjax.res, "SDBFGS": sqnjax.sdbfgs, "SCBB": sqnjax.scbb}
+_METHODS = _PAPERS | {"sqn": sqnjax.sqn}
 _HAS_ONE = jax.default_backend() != "cpu"
 
 
@@ -46,7 +47,7 @@ def on_accelerator() -> Any:
 
 def table_1(method: str, n: int, **options: Any) -> Callable[[], sqnjax.Runs]:
     problem = sqnjax.problems.noisy_quadratic(jax.random.key(0), n, spectrum=(0.1, 1))
-    tx = _PAPERS[method](sqnjax.harmonic_schedule(100, 1000))
+    tx = _METHODS[method](sqnjax.harmonic_schedule(100, 1000))
     options = {"num_runs": 20, "max_steps": 10_000, "stop": problem.within(0.01)} | options
     return functools.partial(
         sqnjax.run, problem, tx, key=jax.random.key(1), batch_size=5, **options
@@ -87,9 +88,12 @@ def checks(small: bool) -> Iterator[tuple[str, float, Callable[[], Any]]]:
     # Dense BFGS changes its method above 128 parameters.
     for method, n in [("SCBB", 20)] if small else [*((x, 20) for x in _PAPERS), ("SDBFGS", 200)]:
         yield f"{method}, n = {n}", _FLOAT64, functools.partial(papers, method, n)
+    for n in [20] if small else [20, 2000]:  # It has a dense factor, and then a diagonal.
+        yield f"sqn, n = {n}", _FLOAT64, functools.partial(papers, "sqn", n)
     yield "RSCBB", _FLOAT64, random_iterate
     yield "`train`, AdamW", _FLOAT32, lambda: trained(optax.adamw(3e-3))
     yield "`train`, `kadamw`", _FLOAT32, lambda: trained(sqnjax.kadamw(3e-3))
+    yield "`train`, `sqn`", _FLOAT32, lambda: trained(sqnjax.sqn(0.1))
     yield "`study`", _FLOAT32, studied
     yield "`minimize`", _FLOAT32, fitted
 
@@ -148,8 +152,9 @@ def timings(small: bool) -> Iterator[tuple[str, Callable[[], dict[str, float]]]]
         shapes = [(48, 144), (48, 48), (48,)] if small else cost.GPT2
         return {name: cost.stepping(name, shapes)["seconds"] for name in reversed(cost.OPTIMIZERS)}
 
+    sizes = ("SGD", 5000), ("SCBB", 5000), ("SDBFGS", 500), ("sqn", 500)
     yield "an update of GPT-2 small" if not small else "an update of one small layer", update
-    for method, n in [("SCBB", 50)] if small else [("SGD", 5000), ("SCBB", 5000), ("SDBFGS", 500)]:
+    for method, n in [("SCBB", 50)] if small else sizes:
         yield f"Table 1, {method}, n = {n}, 20 seeds", functools.partial(papers, method, n)
     for settings, seeds in [(2, 2)] if small else [(1, 1), (8, 4), (16, 16), (32, 32)]:
         name = f"a study of {settings * seeds:,} lanes, with compiling"
