@@ -224,7 +224,11 @@ def _update(
     start, round_off, spent = _start(oracle)
     line, links = _line(model, state.curvature, oracle, updates, start.gradient)
     incoming, direction = line.incoming, line.direction
-    first = _first_trial(state, params, line, start.value)
+    whole = line.sign * start.value
+    if links is not None:
+        x = _trees.to_real(params)
+        whole += _trees.dot(x, jax.tree.map(jnp.multiply, links.decay, x)) / 2
+    first = _first_trial(state, params, line, whole)
     best, evaluations = _search(oracle, line, start, round_off, first)
 
     step = _trees.where(

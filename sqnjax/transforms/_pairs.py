@@ -57,7 +57,7 @@ class Segment(NamedTuple):
     end_gradient: PyTree | None = None
 
 
-def clear_of_round_off(segment: Segment, step: PyTree) -> tuple[Segment, jax.Array]:
+def clear_of_round_off(segment: Segment, step: PyTree, params: PyTree) -> tuple[Segment, jax.Array]:
     """Returns the segment, or a longer one along `step` if it is so short that y would be noise.
 
     A short pair means the same at any length, so this is the pair that exact arithmetic would give.
@@ -70,12 +70,11 @@ def clear_of_round_off(segment: Segment, step: PyTree) -> tuple[Segment, jax.Arr
     least = eps**1.5 * _squared_size_of_moving(step, end)
     stretch = jnp.sqrt(_trees.quotient(least, _trees.dot(step, step)))
     is_lost = (_trees.dot(s, s) < least) & (stretch > 1) & jnp.isfinite(stretch)
-    if segment.end_gradient is None:
-        end = _trees.where(is_lost, _trees.add_scaled(start, stretch, step), end)
-    else:
-        start = _trees.where(is_lost, _trees.add_scaled(end, -stretch, step), start)
-    start, end = (_trees.from_real(each, segment.end) for each in (start, end))
-    return segment._replace(start=start, end=end), jnp.where(is_lost, stretch, 1)
+    # The end at the parameters stays as it is, since its gradient is known or is needed.
+    far, near, way = ("start", end, -stretch) if segment.end is params else ("end", start, stretch)
+    old = getattr(segment, far)
+    moved = _trees.where(is_lost, _trees.from_real(_trees.add_scaled(near, way, step), old), old)
+    return segment._replace(**{far: moved}), jnp.where(is_lost, stretch, 1)
 
 
 def cost(pairs: Pairs, segment: Segment) -> dict[str, int]:

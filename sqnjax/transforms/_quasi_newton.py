@@ -252,7 +252,7 @@ def _with_pair(
     Learned = tuple[PyTree, PairInfo]
 
     def measure_and_absorb(learned: Learned) -> Learned:
-        longer, stretch = _pairs.clear_of_round_off(segment, latest.step)
+        longer, stretch = _pairs.clear_of_round_off(segment, latest.step, oracle.params)
         s, y, informative = _pairs.measure(pairs, longer, oracle, incoming)
         bs = None if latest.bs is None else _trees.scale(stretch, latest.bs)
 

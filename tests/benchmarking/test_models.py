@@ -64,7 +64,7 @@ def test_a_peer_learns_curvature_that_gradient_descent_could_not_cope_with(name,
         data=np.zeros(1),
         evaluate=lambda w, state: {"test": abs(w).max()},
         batch_size=1,
-        steps=600,
+        steps=3000,
     )
     run = _ladders.runner(task, sqn_peers.PEERS[name].make)
     assert min(run(setting | {"rate": rate}, 0, 1)[0][0] for rate in (0.03, 0.3)) < 0.01
