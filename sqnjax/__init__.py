@@ -48,6 +48,7 @@ from sqnjax.transforms._gauss_newton import GaussNewtonState, gauss_newton
 from sqnjax.transforms._kadam import KadamState, kadam_layout, kadamw, scale_by_kadam
 from sqnjax.transforms._kronecker import KroneckerState, kronecker, scale_by_kronecker
 from sqnjax.transforms._line_search import LineSearchState, ssbroyden, with_line_search
+from sqnjax.transforms._migration import migrate
 from sqnjax.transforms._pairs import Pairs
 from sqnjax.transforms._quasi_newton import QuasiNewtonState, quasi_newton, scale_by_quasi_newton
 from sqnjax.transforms._schedules import harmonic_schedule
@@ -102,6 +103,7 @@ __all__ = [
     "kadamw",
     "kronecker",
     "mean_squares",
+    "migrate",
     "minimize",
     "minimize_expectation",
     "multi_steps",

@@ -96,6 +96,11 @@ def bowl(params):
     )
 
 
+def checks_of_grad(pairs):
+    """How many of so many pairs check a right `grad`: the first, and those after 1, 2, 4, …"""
+    return 1 + (int(pairs) - 1).bit_length()
+
+
 def step(tx, loss, params, state, **extras):
     grad = jax.tree.map(jnp.conj, jax.grad(loss)(params))
     updates, state = tx.update(grad, state, params, value_fn=loss, grad=grad, **extras)

@@ -10,11 +10,14 @@ from collections.abc import Mapping
 from hashlib import sha256
 from pathlib import Path
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import orbax.checkpoint
 import pytest
+from flax import serialization
 
 import sqnjax
 from tests.runs import test_train
@@ -81,22 +84,91 @@ def by_path(name, tree):
     }
 
 
-@pytest.mark.parametrize("name", CHECKPOINTS)
-def test_a_released_checkpoint_opens_whole_and_resumes(name):
-    tx, template = fresh(name)
+def released_checkpoint(name):
+    """The saved leaves by their paths, and the parameters that five more steps reached."""
     stored = {}
     for path in RELEASED.glob("checkpoints-1*.npz"):
         with np.load(path) as file:
             stored |= {key: file[key] for key in file if key.partition("[")[0] == name}
-    expected, saved = stored.pop(name), stored
-    wanted = by_path(name, template)
-    assert {path: (x.shape, x.dtype) for path, x in saved.items()} == {
-        path: (x.shape, x.dtype) for path, x in wanted.items()
-    }
-    params, state = jax.tree.unflatten(
-        jax.tree.structure(template), [saved[path] for path in wanted]
-    )
-    np.testing.assert_allclose(descend(tx, bowl, params, 5, state)[0][-1], expected, atol=1e-10)
+    return stored, stored.pop(name)
+
+
+def as_released(name, template, saved):
+    """The tree that unpickling would give, in which the fields that came later are `None`."""
+
+    def is_later(path, node):
+        prefix = name + jax.tree_util.keystr(path)
+        return bool(path) and not any(each.startswith(prefix) for each in saved)
+
+    def leaf(path, node):
+        return saved.get(name + jax.tree_util.keystr(path), None if jax.tree.leaves(node) else node)
+
+    return jax.tree.map_with_path(leaf, template, is_leaf=is_later, is_leaf_takes_path=True)
+
+
+def through_orbax(tree, folder):
+    with orbax.checkpoint.PyTreeCheckpointer() as checkpointer:
+        checkpointer.save(folder / "state", tree)
+        return checkpointer.restore(folder / "state")
+
+
+STORES = {
+    "pickle": lambda tree, _: pickle.loads(pickle.dumps(tree)),
+    "flax": lambda tree, _: serialization.msgpack_restore(serialization.to_bytes(tree)),
+    "orbax": through_orbax,
+}
+# Their ceiling and warm-up have changed since, so their next steps have too.
+NEW_RULES = {"tuning_free", "tuning_free_without_pairs", "scale_by_secant_rate"}
+
+
+@pytest.mark.parametrize("name", CHECKPOINTS)
+def test_a_released_checkpoint_opens_whole_and_resumes(name):
+    (tx, template), (saved, expected) = fresh(name), released_checkpoint(name)
+    params, state = sqnjax.migrate(as_released(name, template, saved), template)
+    found = by_path(name, (params, state))
+    for path, leaf in saved.items():
+        np.testing.assert_array_equal(found[path], leaf, strict=True)
+    end = descend(tx, bowl, params, 5, state)[0][-1]
+    if name in NEW_RULES:
+        assert bowl(end) < bowl(params)
+    else:
+        np.testing.assert_allclose(end, expected, atol=1e-10)
+
+
+@pytest.mark.parametrize("store", STORES)
+@pytest.mark.parametrize("name", ["kadamw", "tuning_free", "sdlbfgs", "ssbroyden", "multi_steps"])
+def test_a_released_state_migrates_from_each_store_and_only_once(name, store, tmp_path):
+    tx, template = fresh(name)
+    old = as_released(name, template, released_checkpoint(name)[0])
+    migrated = sqnjax.migrate(STORES[store](old, tmp_path), template)
+    chex.assert_trees_all_equal(migrated, sqnjax.migrate(old, template))
+    later = descend(tx, bowl, migrated[0], 3, migrated[1])[1]
+    chex.assert_trees_all_equal(sqnjax.migrate(later, template[1]), later)
+    with pytest.raises(ValueError, match=r"earlier release.*sqnjax\.migrate"):
+        descend(tx, bowl, old[0], 1, old[1])
+
+
+def test_a_migrated_tuning_free_keeps_its_rates():
+    tx, template = fresh("tuning_free")
+    old = as_released("tuning_free", template, released_checkpoint("tuning_free")[0])
+    params, state = sqnjax.migrate(old, template)
+    after = descend(tx, bowl, params, 1, state)[1]
+    assert after[-1].last_waking == 0
+    assert after[-1].secant_rates >= old[1][-1].secant_rates
+
+
+@pytest.mark.parametrize(
+    ("saved", "message"),
+    [
+        (lambda: sqnjax.sdlbfgs(0.1).init(jnp.zeros(4)), r"float64\[.*4\] where"),
+        (lambda: sqnjax.sdlbfgs(0.1).init(jnp.zeros(3, "float32")), "float32"),
+        (lambda: optax.adam(0.1).init(jnp.zeros(3)), "has nothing where"),
+        (lambda: sqnjax.sdlbfgs(0.1).init(jnp.zeros(3))._asdict() | {"more": 1.0}, "At more,"),
+    ],
+)
+def test_migrate_refuses_a_state_that_it_could_not_keep_whole(saved, message):
+    with pytest.raises(ValueError, match=message):
+        sqnjax.migrate(saved(), sqnjax.sdlbfgs(0.1).init(jnp.zeros(3)))
 
 
 def test_released_pickles_open_whole():
@@ -113,6 +185,7 @@ def test_released_pickles_of_optimizers_resume_and_public_names_load():
     assert found["names"] == {name: getattr(sqnjax, name) for name in found["names"]}
     for name, (tx, params, state, expected) in found["optimizers"].items():
         tx = tx or getattr(sqnjax, name)(0.05)  # This one's optimizer could not be pickled.
+        state = sqnjax.migrate(state, tx.init(params))
         np.testing.assert_allclose(descend(tx, bowl, params, 5, state)[0][-1], expected, atol=1e-10)
 
 
@@ -226,7 +299,8 @@ def breaks(released, current):
         if isinstance(old, str) or not isinstance(new, Mapping):
             return old == new
         owner = functools.reduce(getattr, name.split(".")[1:], sqnjax)
-        if hasattr(owner, "_fields"):  # programs unpack it
+        # Programs unpack a result. A state may gain fields, which `migrate` fills.
+        if hasattr(owner, "_fields") and not name.endswith("State"):
             return old == new
         positional = [each for each in old if old[each].kind < old[each].KEYWORD_ONLY]
         return (

@@ -19,6 +19,7 @@ from sqnjax.runs._batches import BatchSizes, plan_batches, shuffled_rows
 from sqnjax.runs._extras import first_state, next_state
 from sqnjax.runs._problem import Problem, prepared, sampled_gradient
 from sqnjax.runs._task import StatefulProblem, Task
+from sqnjax.transforms._oracle import vouch_for
 
 
 class Keys(NamedTuple):
@@ -196,7 +197,8 @@ class RunPlan(NamedTuple):
         def gradient_at(point: PyTree) -> PyTree:
             return self.gradient(point, states.model, drawn, batch)[0]["grad"]
 
-        return next_state(optimizer, states.optimizer, params, extras | more, gradient_at)
+        vouch_for(extras := extras | more)
+        return next_state(optimizer, states.optimizer, params, extras, gradient_at)
 
     def _loss(self, model_state: PyTree, drawn: Randomness) -> Loss:
         problem: Any = self.problem

@@ -20,6 +20,7 @@ from sqnjax.runs._selection import draw_seeds
 from sqnjax.runs._task import Task
 from sqnjax.runs._trainer import TracedOptimizer, TracedTask, Trainer
 from sqnjax.runs._training import Training, as_runs, as_training
+from sqnjax.transforms._migration import is_outdated, migrate
 
 _ANY_KEY = np.zeros(2, np.uint32)
 
@@ -96,6 +97,9 @@ def _ready_to_resume(resume: Any, trainer: Trainer, until: int) -> Training:
         )
     if np.ndim(resume.steps) != 1:
         raise ValueError("resume has lost its axis of runs. For run i alone, take [i : i + 1].")
+    if is_outdated(resume.optimizer_state):
+        fresh = jax.vmap(trainer.optimizer.start)(resume.params)
+        resume = dataclasses.replace(resume, optimizer_state=migrate(resume.optimizer_state, fresh))
     is_known = not _checks.is_traced(resume.steps, resume.status, resume.history)
 
     def kinds(tree: PyTree, *leading: int) -> dict[str, str]:

@@ -14,18 +14,34 @@ import jax.numpy as jnp
 from sqnjax.core import _trees
 from sqnjax.core._control import when
 from sqnjax.core._types import PyTree
+from sqnjax.transforms._findings import Findings
 
 _ULPS = 8  # A few links and the sums here leave this many units of round-off.
 # The fit may leave this share of u − g. Noise or clipping fits so well only by rare chance.
 _UNEXPLAINED = 1e-3
-# If one number is all the evidence, a larger λ is not believed. No decay in use is larger.
-_LARGEST_UNCONFIRMED = 1.0
+# If no more than this share of g is at right angles to x, then momentum, a scale and weight decay
+# all look alike. A λ then counts only if it is that of the last reading, to within the second.
+_NEARLY_PARALLEL, _SAME_DECAY = 0.1, 0.01
 
 
 class EarlierLinks(NamedTuple):
     frozen: PyTree  # A tree of booleans.
     scale: jax.Array  # This is c, or 1 where the links only shorten the gradient, as clipping does.
     decay: PyTree  # This is λ for each leaf, in the units of the loss.
+    # Whether u points against g, with no decay to explain it. Then the loss may be maximized.
+    opposes: jax.Array
+
+    @classmethod
+    def absent(cls, like: PyTree) -> "EarlierLinks":
+        """Returns what `read` finds where no link has acted."""
+        dtype = _trees.real_dtype(like)
+        frozen = jax.tree.map(lambda x: jnp.zeros_like(x, bool), like)
+        decay = jax.tree.map(lambda _: jnp.zeros((), dtype), like)
+        return cls(frozen, jnp.ones((), dtype), decay, jnp.zeros((), bool))
+
+    def penalty(self, x: PyTree) -> jax.Array:
+        """Returns ½ λ ‖x‖², which is what weight decay adds to the loss."""
+        return _trees.dot(x, jax.tree.map(jnp.multiply, self.decay, x)) / 2
 
     def change_in_gradient(self, s: PyTree, y: PyTree) -> PyTree:
         """Returns the gradient's change y, with weight decay added and frozen entries zeroed."""
@@ -85,34 +101,51 @@ def without(frozen: PyTree, tree: PyTree) -> PyTree:
     return jax.tree.map(lambda held, x: jnp.where(held, 0, x), frozen, tree)
 
 
+def as_a_multiple(updates: PyTree, gradient: PyTree) -> EarlierLinks:
+    """Returns the links that scale the gradient to the updates, if it is a multiple of them.
+
+    This serves where no link has acted, and only a wrong `grad` could make the two differ. It is
+    far quicker to compile than `read`.
+    """
+    ug, uu, gg = map(_trees.dot, (updates, updates, gradient), (gradient, updates, gradient))
+    is_multiple = abs(ug) > (1 - _UNEXPLAINED) * jnp.sqrt(uu) * jnp.sqrt(gg)
+    return EarlierLinks.absent(updates)._replace(
+        scale=jnp.where(is_multiple, _trees.quotient(ug, gg), 1), opposes=ug < 0
+    )
+
+
 def read(
-    updates: PyTree, gradient: PyTree | None, params: PyTree, eps: float, *, c_is_a_rate: bool
-) -> EarlierLinks:
+    updates: PyTree, gradient: PyTree | None, params: PyTree, eps: float, old: Findings
+) -> tuple[EarlierLinks, Findings]:
     """Returns what the earlier links did: frozen entries, a scale c, and weight decay.
 
     Without the gradient, only whole frozen leaves can be seen. `eps` is that of the updates.
-
-    With `c_is_a_rate`, a negative c is a learning rate that came early in the chain. Otherwise c =
-    −1 asks for the loss's maximum, and any other negative c is momentum that has overshot.
     """
     if gradient is None:
-        no_decay = jax.tree.map(lambda _: 0.0, updates)
-        return EarlierLinks(
-            frozen(updates, None), jnp.ones((), _trees.real_dtype(params)), no_decay
-        )
+        return EarlierLinks.absent(updates)._replace(frozen=frozen(updates, None)), old
     zeroed = jax.tree.map(lambda u, g: (u == 0) & (g != 0), updates, gradient)
     u, g, x = (jax.tree.leaves(without(zeroed, each)) for each in (updates, gradient, params))
-    c, decays = _scale_and_decays(u, g, x, _ULPS * eps)
-    flips = c < 0 if c_is_a_rate else abs(c + 1) <= _ULPS * eps
-    scale = jnp.where((c > 1) | flips, c, 1)
-    decays = jnp.maximum(decays / (scale if c_is_a_rate else abs(scale)), 0)
-    return EarlierLinks(zeroed, scale, jax.tree.unflatten(jax.tree.structure(params), list(decays)))
+    c, decays, is_ambiguous = _scale_and_decays(u, g, x, _ULPS * eps)
+
+    # A negative c is ascent, or a rate that came early. After descent, it is momentum's overshoot.
+    scale = jnp.where((c > 1) | ((c < 0) & ~old.has_descended), c, 1)
+    decays = jnp.where(scale < 0, abs(decays), jnp.maximum(decays, 0)) / abs(scale)
+    largest, agreement = decays.max().astype(old.last_decay.dtype), _trees.dot(u, g)
+    is_steady = (old.last_decay < 0) | (abs(largest - old.last_decay) <= _SAME_DECAY * largest)
+    decays = jnp.where(is_ambiguous & ~is_steady, 0, decays)
+
+    decay = jax.tree.unflatten(jax.tree.structure(params), list(decays))
+    links = EarlierLinks(zeroed, scale, decay, (scale < 0) | ((agreement < 0) & ~decays.any()))
+    return links, old._replace(
+        has_descended=old.has_descended | ((agreement > 0) & (scale > 0)),
+        last_decay=jnp.where(_trees.dot(x, x) > 0, largest, old.last_decay),
+    )
 
 
 def _scale_and_decays(
     u: list[jax.Array], g: list[jax.Array], x: list[jax.Array], round_off: float
-) -> tuple[jax.Array, jax.Array]:
-    """Returns the simplest c and λ that explain u with an equation to spare, or else 1 and 0."""
+) -> tuple[jax.Array, jax.Array, jax.Array]:
+    """Returns the simplest c and λ that explain u, or else 1 and 0, and whether g lies along x."""
 
     def dots(a: list[jax.Array], b: list[jax.Array]) -> jax.Array:
         return jnp.stack([_trees.dot(*pair) for pair in zip(a, b, strict=True)])
@@ -135,17 +168,19 @@ def _scale_and_decays(
 
     decays = jnp.where(changed, d_along, 0)
     agree = decays.min(where=changed, initial=jnp.inf) >= (1 - _UNEXPLAINED) * decays.max()
-    confirmed = (spare > 0) | (
-        agree & ((changed.sum() > 1) | (decays.max() <= _LARGEST_UNCONFIRMED))
-    )
-    only_decay = is_small(d_rest) & confirmed
 
     growth = dots(d, g).sum() / gg.sum()  # c − 1
-    only_scale = is_small(_trees.add_scaled(d, -growth, g)) & (sizes.sum() > 1)
+    only_scale = is_small(_trees.add_scaled(d, -growth, g))
+    # Where g lies along x, u = −g fits some λ too. But no λ would give exactly that by chance.
+    is_negated = only_scale & (abs(growth + 2) <= round_off)
+    only_decay = is_small(d_rest) & ((spare > 0) | agree) & ~is_negated
+    only_scale &= (sizes.sum() > 1) | is_negated
 
     mixed = dots(d_rest, g_rest).sum() / dots(g_rest, g_rest).sum()
     both = is_small(_trees.add_scaled(d_rest, -mixed, g_rest)) & (spare > 1)
 
     c = 1 + jnp.select([only_decay, both, only_scale], [jnp.zeros_like(mixed), mixed, growth])
     decays = jnp.select([only_decay, both], [decays, d_along - mixed * g_along])
-    return c, jnp.where(decays**2 * xx > noise, decays, 0)
+    across = dots(g_rest, g_rest).sum(where=changed)
+    is_ambiguous = across <= _NEARLY_PARALLEL**2 * gg.sum(where=changed)
+    return c, jnp.where(decays**2 * xx > noise, decays, 0), is_ambiguous

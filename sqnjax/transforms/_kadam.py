@@ -14,9 +14,12 @@ from sqnjax.core._sealing import chain, transformation
 from sqnjax.core._types import PyTree, Scalar, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
 from sqnjax.curvature._kronecker.allocation import SizeLimits, require_room
+from sqnjax.curvature._kronecker.stacks import Stacking
 from sqnjax.display._tables import as_text
 from sqnjax.transforms import _kadam_rule
+from sqnjax.transforms._migration import require_current
 from sqnjax.transforms._oracle import with_gradients
+from sqnjax.transforms._projections import Watch
 
 
 class KadamState(NamedTuple):
@@ -28,12 +31,14 @@ class KadamState(NamedTuple):
         nu: The gradients' mean squares, shaped like the parameters.
         factors: The Kronecker factors of each stack of matrices. On a mesh, each device holds its
             share.
+        watch: What shows whether a projection holds a matrix back.
     """
 
     count: jax.Array  # type: ignore[assignment]  # optax's name hides tuple.count
     mu: PyTree
     nu: PyTree
     factors: Any
+    watch: Any = None  # This is `None` only in an old state, until `sqnjax.migrate` fills it.
 
 
 def kadamw(
@@ -88,7 +93,8 @@ def kadamw(
     )
     decay = _checks.rate("weight_decay", weight_decay), _checks.mask(mask)
     rate = _checks.rate("learning_rate", learning_rate)
-    return chain(scaling, (optax.add_decayed_weights, *decay), (optax.scale_by_learning_rate, rate))
+    links = (optax.add_decayed_weights, *decay), (optax.scale_by_learning_rate, rate)
+    return watched_chain(scaling, axes, max_factor_size, *links)
 
 
 def scale_by_kadam(
@@ -105,7 +111,8 @@ def scale_by_kadam(
 ) -> optax.GradientTransformationExtraArgs:
     """Rescales updates by whitening each weight matrix's momentum from both sides.
 
-    Vectors and scalars get exactly the step of `optax.scale_by_adam`.
+    Vectors and scalars get exactly the step of `optax.scale_by_adam`. It notices bounds on the
+    weights, but other projections need `kadamw`, which also knows the step's length.
     [The guide to networks](networks.md) has the rule for matrices, and how a leaf is read.
 
     Args:
@@ -138,6 +145,40 @@ def scale_by_kadam(
     limits = SizeLimits.checked(max_factor_size, state_limit_gib)
     init = Partial(_init, axes, limits, _checks.float_dtype("mu_dtype", mu_dtype))
     return transformation(init, Partial(_update, axes, limits, settings))
+
+
+def watched_chain(
+    scaling: optax.GradientTransformationExtraArgs, axes: Any, factor_size: int | None, *links: Any
+) -> optax.GradientTransformationExtraArgs:
+    """Returns the chain of `scale_by_kadam` and the links that make its direction a step.
+
+    The watch for projections then gets the step itself, and so finds milder ones.
+    """
+    whole = chain(scaling, *links)
+    limits = SizeLimits.checked(factor_size, None)
+    return transformation(whole.init, Partial(_update_chain, axes, limits, whole.update))
+
+
+def _update_chain(
+    axes: Any,
+    limits: SizeLimits,
+    update: Any,
+    updates: PyTree,
+    state: tuple[Any, ...],
+    params: PyTree = None,
+    **extras: Any,
+) -> tuple[PyTree, tuple[Any, ...]]:
+    step, (first, *rest) = update(updates, state, params, **extras, notes_step=False)
+    stacking = _kadam_rule.stacking(updates, axes, limits.factor_size)
+    if stacking.groups and _weights(updates, params) is not None:
+        sent = functools.partial(_sent, stacking)
+        watch = _sharding.placed_by_compiler(sent, first.watch, step, like=first.watch)
+        first = first._replace(watch=watch)
+    return step, (first, *rest)
+
+
+def _sent(stacking: Stacking, watch: Watch, step: PyTree) -> Watch:
+    return watch.sent(stacking, stacking.stack(step, watch.step.dtype))
 
 
 def kadam_layout(params: PyTree, *, axes: Any = None, max_factor_size: int | None = None) -> str:
@@ -179,9 +220,8 @@ def kadam_layout(params: PyTree, *, axes: Any = None, max_factor_size: int | Non
 def _init(axes: Any, limits: SizeLimits, mu_dtype: Any, params: PyTree) -> KadamState:
     _trees.require_inexact(params)
     dtype, size = _trees.real_dtype(params), limits.factor_size
-    fresh = functools.partial(
-        _kadam_rule.fresh_factors, _kadam_rule.stacking(params, axes, size), dtype, size
-    )
+    stacking = _kadam_rule.stacking(params, axes, size)
+    fresh = functools.partial(_kadam_rule.fresh_factors, stacking, dtype, size)
     shapes, mesh = jax.eval_shape(fresh), _sharding.mesh_of(params)
     require_room(_trees.nbytes(shapes) + 2 * dtype.itemsize * _trees.size(params), limits.state_gib)
     splits = mesh and jax.tree.map(lambda x: _sharding.evenly_split(x.shape, mesh), shapes)
@@ -197,7 +237,8 @@ def _init(axes: Any, limits: SizeLimits, mu_dtype: Any, params: PyTree) -> Kadam
     count = jnp.zeros((), jnp.int32)
     # `optax.tree_map_params` calls this with no leaves, and then needs one leaf for all factors.
     factors = jax.jit(fresh, out_shardings=splits)() if shapes else jnp.zeros((), dtype)
-    state = KadamState(count, zeros(mu_dtype or dtype), zeros(dtype), factors)
+    watch = Watch.first(stacking, dtype)
+    state = KadamState(count, zeros(mu_dtype or dtype), zeros(dtype), factors, watch)
     return varying_like(state, params)
 
 
@@ -208,8 +249,11 @@ def _update(
     updates: PyTree,
     state: KadamState,
     params: PyTree = None,
+    *,
+    notes_step: bool = True,
     **_: Any,
 ) -> tuple[PyTree, KadamState]:
+    require_current(state)
     if _shapes(updates) != _shapes(state.mu):
         raise ValueError(
             f"The gradient has the shapes {_shapes(updates)}, but the state {_shapes(state.mu)}. "
@@ -220,30 +264,32 @@ def _update(
     if stacking.groups and stacking.groups.keys() != state.factors.keys():
         raise ValueError("The state is of other axes or another max_factor_size. Call init again.")
 
+    weights = _weights(updates, params) if stacking.groups else None
+
     def step(
         settings: _kadam_rule.KadamSettings, updates: PyTree, old: KadamState, weights: Any
     ) -> tuple[PyTree, KadamState]:
-        trees = updates, old.mu, old.nu
+        watch = old.watch if weights is None else old.watch.arrived(stacking, weights)
         (directions, mu, nu), factors = _kadam_rule.step(
-            stacking, settings, old.count, trees, old.factors, weights
+            stacking, settings, old.count, (updates, old.mu, old.nu), old.factors, watch
         )
-        return directions, KadamState(optax.safe_increment(old.count), mu, nu, factors)
+        if weights is not None and notes_step:
+            # The rate is not known here, so this is the step up to a scale.
+            watch = _sent(stacking, watch, _trees.scale(-1, directions))
+        return directions, KadamState(optax.safe_increment(old.count), mu, nu, factors, watch)
 
-    arguments = settings, updates, state, _weights(updates, params)
+    arguments = settings, updates, state, weights
     return _sharding.placed_by_compiler(step, *arguments, like=(updates, state))
 
 
-def _weights(updates: PyTree, params: PyTree) -> list[jax.Array | None]:
-    """Returns the parameters that go with each leaf, or `None` if complex or not given.
+def _weights(updates: PyTree, params: PyTree) -> PyTree | None:
+    """Returns the parameters that go with the updates, or `None` if they were not given.
 
     Like Adam's, this link needs no parameters, so a wrapper may pass it others or none.
     """
     with contextlib.suppress(ValueError):
         params = with_gradients(updates, params)
-    is_given = _shapes(params) == _shapes(updates)
-    if not is_given:
-        return [None] * len(_shapes(updates))
-    return [None if jnp.iscomplexobj(leaf) else leaf for leaf in jax.tree.leaves(params)]
+    return params if _shapes(params) == _shapes(updates) else None
 
 
 def _shapes(tree: PyTree) -> list[Any]:

@@ -3,7 +3,6 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,13 +11,13 @@ import numpy as np
 import optax
 
 from sqnjax.core import _sharding, _trees
-from sqnjax.core._control import max_over_lanes, when
+from sqnjax.core._control import computed_once, when
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker.grouping import padded_groups, sides_with_factors
 from sqnjax.curvature._kronecker.squares import safe_to_square, sum_of_squares
 from sqnjax.curvature._kronecker.stacks import Stacking
 from sqnjax.curvature._kronecker.whitening import Side, Whitener, with_largest_cut
-from sqnjax.transforms import _active_bounds
+from sqnjax.transforms._projections import Metric, Watch
 
 _LARGE_STACK = 2**21  # Beside a stack with this many numbers, one more branch takes no time.
 
@@ -63,16 +62,11 @@ class _AdamLeaf(NamedTuple):
     nu: jax.Array
 
 
-class _Matrix(NamedTuple):
-    """What whitening reads of one leaf, beside its gradient."""
+class _StackInputs(NamedTuple):
+    """What whitening reads of one stack's leaves, beside their gradients."""
 
-    mu: jax.Array
-    weights: jax.Array | None  # They are `None` if they are complex or were not given.
-
-    def direction_at_bounds(self) -> jax.Array:
-        if self.weights is None:
-            return jnp.zeros_like(self.mu)
-        return _active_bounds.direction_at_bounds(self.weights, self.mu)
+    averaged: list[_AdamLeaf]
+    metrics: list[jax.Array]  # The kind of step that is right under each leaf's projection.
 
 
 # The keys are the names of the stacks.
@@ -103,20 +97,23 @@ def step(
     count: jax.Array,
     trees: tuple[PyTree, ...],
     factors: Any,
-    weights: list[jax.Array | None],
+    watch: Watch,
 ) -> tuple[list[PyTree], Any]:
     """Maps the trees (gradient, mu, nu) to (direction, mu, nu), and returns the new factors too."""
     dtype, gradients = _trees.real_dtype(trees[2]), jax.tree.leaves(trees[0])
     settings = jax.tree.map(lambda number: jnp.asarray(number, dtype), settings)
     leaves = [_AdamLeaf(*each) for each in zip(*map(jax.tree.leaves, trees), strict=True)]
     members = {name: group.members for name, group in stacks.groups.items()}
-    matrices = [index for indices in members.values() for index in indices]
+    matrices = stacks.members
     others = [index for index in range(len(leaves)) if index not in matrices]
 
     new = dict(zip(others, _adam(settings, count, dtype, [leaves[x] for x in others]), strict=True))
-    averaged = {index: _averaged(settings, count, leaves[index]) for index in matrices}
+    b1 = _momentum_decay(settings, count)
+    averaged = {index: _averaged(b1, settings.b2, leaves[index]) for index in matrices}
+    metrics = dict(zip(matrices, jnp.unstack(watch.metrics), strict=False))
     inputs = {
-        name: [_Matrix(averaged[x].mu, weights[x]) for x in members[name]] for name in members
+        name: _StackInputs([averaged[x] for x in indices], [metrics[x] for x in indices])
+        for name, indices in members.items()
     }
     given = {name: ([gradients[x] for x in members[name]], factors[name]) for name in members}
     found = _stack_by_stack(stacks, settings, count, inputs, given)
@@ -135,7 +132,7 @@ def _stack_by_stack(
     stacks: Stacking,
     settings: KadamSettings,
     count: jax.Array,
-    inputs: dict[str, list[_Matrix]],
+    inputs: dict[str, _StackInputs],
     given: _GradientsAndStates,
 ) -> _GradientsAndStates:
     """Returns the whitened directions and new states. On a CPU, large stacks go one at a time.
@@ -167,6 +164,11 @@ def _adam(
     return _trees.from_real(list(map(_AdamLeaf, directions, state.mu, state.nu)), old)
 
 
+def _root(settings: KadamSettings, squares: jax.Array) -> jax.Array:
+    """Returns what Adam divides by, given the gradients' mean squares."""
+    return jnp.sqrt(squares + settings.eps_root) + (settings.eps + jnp.finfo(squares.dtype).tiny)
+
+
 def _momentum_decay(settings: KadamSettings, count: jax.Array) -> jax.Array:
     """Returns β₁(t) = b1 ^ max(√(100 / (t + 10)), 0.35), for step t = 1, 2, …
 
@@ -176,12 +178,10 @@ def _momentum_decay(settings: KadamSettings, count: jax.Array) -> jax.Array:
     return settings.b1 ** jnp.maximum(pace, _LEAST_FORGETTING)
 
 
-def _averaged(settings: KadamSettings, count: jax.Array, old: _AdamLeaf) -> _AdamLeaf:
+def _averaged(b1: jax.Array, b2: jax.Array, old: _AdamLeaf) -> _AdamLeaf:
     """Returns a matrix's leaf with its new `mu` and `nu`, which are in their real form."""
-    b1, b2 = _momentum_decay(settings, count), settings.b2
     gradient, mu, nu = _trees.to_real(old, b1.dtype)
-    gradient = safe_to_square(gradient)
-    nu = b2 * nu + (1 - b2) * gradient**2
+    nu = b2 * nu + (1 - b2) * safe_to_square(gradient) ** 2
     return _AdamLeaf(old.update, _momentum(b1, gradient, mu, nu), nu)
 
 
@@ -189,59 +189,44 @@ def _whitened(
     stacks: Stacking,
     settings: KadamSettings,
     count: jax.Array,
-    inputs: dict[str, list[_Matrix]],
+    inputs: dict[str, _StackInputs],
     given: _GradientsAndStates,
 ) -> _GradientsAndStates:
     """Turns the gradients of several stacks into directions. The cores can share that work."""
     look_ahead = _LOOK_AHEAD * (1 + settings.nesterov)
-    newest_share = 1 - _momentum_decay(settings, count) ** look_ahead
+    older_share = _momentum_decay(settings, count) ** look_ahead
+    newest_share = 1 - older_share
 
     def stacked(name: str, leaves: list[jax.Array]) -> jax.Array:
         return _sharding.shared_out(stacks.stacked(name, leaves))
 
     real = {name: _trees.to_real(each, settings.b1.dtype) for name, (each, _) in given.items()}
-    real = jax.tree.map(safe_to_square, real)
-    gradients = {name: stacked(name, each) for name, each in real.items()}
-
-    def looking_ahead(matrix: _Matrix, gradient: jax.Array) -> jax.Array:
-        return matrix.mu + newest_share * (gradient - matrix.mu)
-
-    momenta = {x: stacked(x, list(map(looking_ahead, inputs[x], real[x]))) for x in given}
-
-    def without_held(old: Any) -> Any:
-        held = {x: stacked(x, [each.direction_at_bounds() for each in inputs[x]]) for x in given}
-        free = ({x: jnp.where(held[x] != 0, 0, each[x]) for x in given} for each in old[1:])
-        return held, *free
-
-    def with_held(free: dict[str, jax.Array]) -> dict[str, jax.Array]:
-        return {x: jnp.where(held[x] != 0, held[x], free[x]) for x in given}
-
-    is_clipped = _may_be_clipped([each for name in given for each in inputs[name]])
-    held = jax.tree.map(jnp.zeros_like, momenta)
-    held, gradients, momenta = _if_clipped(is_clipped, without_held, (held, gradients, momenta))
+    gradients = {x: stacked(x, list(map(safe_to_square, each))) for x, each in real.items()}
     states = _learned(count, gradients, {name: state for name, (_, state) in given.items()})
-    found = {x: _direction(settings, momenta[x], stacks.rows(x), states[x]) for x in given}
-    directions = _if_clipped(is_clipped, with_held, {x: found[x][0] for x in given})
+    fullness = 1 - settings.b2 ** (count.astype(settings.b2.dtype) + 1)
+
+    def looking_ahead(leaf: _AdamLeaf, gradient: jax.Array, metric: jax.Array) -> jax.Array:
+        momentum = safe_to_square(older_share * leaf.mu + newest_share * gradient)
+        return momentum / jnp.where(
+            metric == Metric.DIAGONAL, _root(settings, leaf.nu / fullness), 1
+        )
+
+    def of_stack(name: str) -> tuple[jax.Array, StackState]:
+        leaves, metrics = inputs[name]
+        momentum = stacked(name, list(map(looking_ahead, leaves, real[name], metrics)))
+        whitened, state = _direction(settings, momentum, stacks.rows(name), states[name])
+        metric = stacks.for_each_matrix(name, metrics)
+        size = jnp.where(
+            metric == Metric.SCALAR, _root(settings, state.usual / momentum[0].size), 1
+        )
+        return computed_once(jnp.where(metric == Metric.ANY, whitened, momentum / size)), state
+
+    found = {name: of_stack(name) for name in given}
 
     def unstacked(name: str, like: list[jax.Array]) -> list[jax.Array]:
-        return _sharding.split_like(stacks.unstacked(name, directions[name], like), like)
+        return _sharding.split_like(stacks.unstacked(name, found[name][0], like), like)
 
     return {x: (unstacked(x, given[x][0]), _sharding.shared_out(found[x][1])) for x in given}
-
-
-def _if_clipped(is_clipped: jax.Array | bool, change: Callable[[Any], Any], value: Any) -> Any:
-    """Returns `change(value)`, which must change nothing unless some weights are clipped.
-
-    Few runs have a projection, so a CPU skips the work if it can. On an accelerator, the host would
-    have to wait for that branch, so there the work is always done.
-    """
-    skipping = functools.partial(when, is_clipped, change)
-    return jax.lax.platform_dependent(value, cpu=skipping, default=change)
-
-
-def _may_be_clipped(matrices: list[_Matrix]) -> jax.Array | bool:
-    each = [_active_bounds.may_be_clipped(x.weights) for x in matrices if x.weights is not None]
-    return max_over_lanes(jnp.stack(each).any()) if each else False
 
 
 def _momentum(b1: jax.Array, gradient: jax.Array, old: jax.Array, squares: jax.Array) -> jax.Array:
@@ -284,7 +269,7 @@ def _direction(
         direction = with_largest_cut(whitened, rows.astype(momentum.dtype))
     # Whitening spreads a step over the whole matrix, pruned weights and padding included.
     direction = jnp.where(moves, direction, 0 * direction)
-    entries = jnp.maximum(moves.sum((1, 2), "int32", keepdims=True), 1).astype(momentum.dtype)
+    entries = jnp.maximum(sum_of_squares(moves.astype(momentum.dtype)), 1)
     weights: Any
     if state.columns is None:
         weights, squared_length = 1, sum_of_squares(direction)

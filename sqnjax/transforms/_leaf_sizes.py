@@ -18,7 +18,7 @@ class Sizes(NamedTuple):
     is_matrix: np.ndarray
     moving: jax.Array  # This counts the entries whose direction is not zero.
     directions: jax.Array  # This is the sum of the direction's squares.
-    weights: jax.Array  # This is the mean of the weights' squares.
+    weights: jax.Array  # This is the weights' root mean square.
 
     @classmethod
     def of(cls, direction: PyTree, params: PyTree, dtype: Any) -> "Sizes":
@@ -29,7 +29,7 @@ class Sizes(NamedTuple):
             np.array([jnp.ndim(leaf) > 1 for leaf in jax.tree.leaves(direction)]),
             jnp.stack([jnp.sum(leaf != 0, dtype=dtype) for leaf in d]),
             jnp.stack([_trees.dot(leaf, leaf) for leaf in d]),
-            jnp.stack([_trees.dot(leaf, leaf) for leaf in x]) / entries,
+            jnp.sqrt(jnp.stack([_trees.dot(leaf, leaf) for leaf in x]) / entries),
         )
 
     @property
@@ -42,14 +42,21 @@ class Sizes(NamedTuple):
         of_matrices = jnp.where(self.is_matrix, self.moving, 0)
         return jnp.where(of_matrices.any(), of_matrices, self.moving)
 
-    def weight_size(self, least: Scalar) -> jax.Array:
-        """Returns the weights' root mean square, in which no leaf counts as very small.
+    def weight_sizes(self, least: Scalar, spread: Scalar, first: jax.Array) -> jax.Array:
+        """Returns the size that sets each leaf's ceiling, given their `first` root mean squares.
 
-        A usual start for an n × n matrix has entries of size 1 / √n, which is entries^(−1/4).
-        A leaf counts as at least `least` times that, so that one of zeros can move too.
+        It is the weights' root mean square, or as much as the leaf has grown if that is more. In
+        the mean, no leaf counts as very small: a usual start for an n × n matrix has entries of
+        size 1 / √n, which is entries^(−1/4), and a leaf counts as at least `least` times that.
+
+        A leaf in large units must not lift the others. So none counts as over `spread` times the
+        median, and none gets over `spread` times its own size.
         """
-        squares = jnp.maximum(self.weights, least**2 / np.sqrt(self.entries))
-        return jnp.sqrt(quotient(jnp.sum(self._counted * squares), self._counted.sum()))
+        own = jnp.maximum(self.weights, least / self.entries**0.25)
+        ordered = jnp.sort(jnp.where(self.moving > 0, own, jnp.inf))
+        counted = jnp.minimum(own, spread * ordered[jnp.sum(self.moving > 0) // 2])
+        common = jnp.sqrt(quotient(jnp.sum(self._counted * counted**2), self._counted.sum()))
+        return jnp.maximum(jnp.minimum(common, spread * own), self.weights - first)
 
     def running_direction_size(self, old: jax.Array, count: jax.Array) -> jax.Array:
         """Returns the directions' root mean square, given the one over `count` earlier steps."""

@@ -18,6 +18,8 @@ from sqnjax.curvature._model import absorb_pair, precondition, require_model, st
 from sqnjax.steps._line_search import LONGEST_STEP, Trial, first_step, line_search
 from sqnjax.transforms import _diagnostics, _earlier_links, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
+from sqnjax.transforms._findings import Findings
+from sqnjax.transforms._migration import require_current
 from sqnjax.transforms._oracle import Oracle
 
 _ULPS = 16
@@ -32,6 +34,7 @@ class LineSearchState(NamedTuple):
     value: jax.Array  # The loss at the new parameters, on the last batch.
     grad: PyTree
     diagnostics: Diagnostics
+    findings: Any = None  # This is `None` only in an old state, until `sqnjax.migrate` fills it.
 
 
 def ssbroyden(
@@ -81,6 +84,7 @@ def with_line_search(model: CurvatureModel) -> optax.GradientTransformationExtra
     - `value_fn(params, ...)`: the loss on this step's batch. Extras that it names are passed on.
     - `gradient_fn(params, ...)`: its gradient. With no `value_fn`, the search uses slopes alone.
     - `value` and `grad`: the raw ones at `params`. They are optional, and save one evaluation.
+      They are checked now and then, as in [`quasi_newton`][sqnjax.quasi_newton].
 
     While the batch stays the same, `optax.value_and_grad_from_state` gives them for free.
 
@@ -105,16 +109,29 @@ def _evaluated(params: PyTree, value: Any, gradient: PyTree) -> _Evaluation:
     return _Evaluation(jnp.asarray(value, dtype), _trees.to_real(gradient, dtype))
 
 
-def _start(oracle: Oracle) -> tuple[_Evaluation, jax.Array, int]:
-    """Returns the loss at the parameters, its round-off, and the evaluations that it took."""
-    value = oracle.extras.get("value") if oracle.has_value else 0.0
-    gradient = oracle.known_gradient()
-    known = value is not None and gradient is not None
-    value, gradient = (value, gradient) if known else oracle.value_and_gradient(oracle.params)
+class _Start(NamedTuple):
+    """The loss at the parameters."""
+
+    evaluation: _Evaluation
+    round_off: jax.Array
+    spent: Any  # The evaluations that it took.
+    findings: Findings
+
+
+def _start(oracle: Oracle, state: LineSearchState) -> _Start:
+    findings, spent = state.findings, oracle.spent
+    lacks_value = oracle.has_value and oracle.extras.get("value") is None
+    if lacks_value or oracle.known_gradient() is None:
+        (value, gradient), spent = oracle.value_and_gradient(oracle.params), spent + 1
+    else:
+        is_check_due = oracle.is_check_due(findings, state.diagnostics.pairs)
+        oracle, findings = oracle.checked(findings, is_check_due)
+        value = oracle.extras["value"] if oracle.has_value else 0.0
+        gradient, spent = oracle.known_gradient(), spent + jnp.int32(is_check_due)
     start = _evaluated(oracle.params, value, gradient)
     eps, tiny = _trees.coarsest_eps((value, start.value)), jnp.finfo(start.value.dtype).tiny
     round_off = _ULPS * (eps * jnp.abs(start.value) + tiny) if oracle.has_value else jnp.inf
-    return start, jnp.asarray(round_off, start.value.dtype), oracle.spent + int(not known)
+    return _Start(start, jnp.asarray(round_off, start.value.dtype), spent, findings)
 
 
 class _Line(NamedTuple):
@@ -126,21 +143,36 @@ class _Line(NamedTuple):
     decay: PyTree | None = None  # This is the change in weight decay's gradient, for a step of 1.
 
 
-def _line(
-    model: CurvatureModel, learned: PyTree, oracle: Oracle, updates: PyTree, gradient: PyTree
-) -> tuple[_Line, _earlier_links.EarlierLinks | None]:
+def _links(
+    oracle: Oracle, updates: PyTree, gradient: PyTree, findings: Findings
+) -> tuple[_earlier_links.EarlierLinks | None, Findings]:
+    """Returns what made the updates of the loss's own gradient, or `None` if they must be it."""
     x = _trees.to_real(oracle.params)
     incoming = _trees.to_real(updates, _trees.real_dtype(x))
-    if _earlier_links.are_absent(updates, oracle.known_gradient()):
-        return _Line(incoming, _trees.scale(-1, precondition(model, learned, incoming))), None
+    if not _earlier_links.are_absent(updates, oracle.known_gradient()):
+        return _earlier_links.read(incoming, gradient, x, _trees.coarsest_eps(updates), findings)
+    if oracle.is_grad_vouched_for:
+        return None, findings
+    return _earlier_links.as_a_multiple(incoming, gradient), findings
+
+
+def _line(
+    model: CurvatureModel,
+    learned: PyTree,
+    updates: PyTree,
+    gradient: PyTree,
+    links: _earlier_links.EarlierLinks | None,
+) -> _Line:
+    incoming = _trees.to_real(updates, _trees.real_dtype(gradient))
+    if links is None:
+        return _Line(incoming, _trees.scale(-1, precondition(model, learned, incoming)))
     eps = _trees.coarsest_eps(updates)
-    links = _earlier_links.read(incoming, gradient, x, eps, c_is_a_rate=False)
     sign, frozen = jnp.sign(links.scale), _earlier_links.frozen(incoming, gradient, eps)
     incoming = _trees.scale(1 / abs(links.scale), incoming)
     direction = _trees.scale(-1, precondition(model, learned, incoming))
     direction = _earlier_links.without(frozen, direction)
     decay = jax.tree.map(jnp.multiply, links.decay, direction)
-    return _Line(incoming, direction, sign, decay), links
+    return _Line(incoming, direction, sign, decay)
 
 
 def _first_trial(
@@ -204,6 +236,7 @@ def _init(model: CurvatureModel, params: PyTree) -> LineSearchState:
         value=jnp.full((), jnp.inf, _value_dtype(params)),
         grad=_trees.zeros_like(params),
         diagnostics=_diagnostics.zero_diagnostics(),
+        findings=Findings.first(_trees.real_dtype(params)),
     )
     return varying_like(state, params)
 
@@ -215,19 +248,20 @@ def _update(
     params: PyTree = None,
     **extras: Any,
 ) -> tuple[PyTree, LineSearchState]:
+    require_current(state)
     oracle, updates = Oracle.of(updates, params, extras)
     params = oracle.params
     state = varying_like(state, (params, updates))
     state = state._replace(count=optax.safe_increment(state.count))
     if not _trees.size(params):
         return updates, state
-    start, round_off, spent = _start(oracle)
-    line, links = _line(model, state.curvature, oracle, updates, start.gradient)
+    start, round_off, spent, findings = _start(oracle, state)
+    links, findings = _links(oracle, updates, start.gradient, findings)
+    line = _line(model, state.curvature, updates, start.gradient, links)
     incoming, direction = line.incoming, line.direction
     whole = line.sign * start.value
     if links is not None:
-        x = _trees.to_real(params)
-        whole += _trees.dot(x, jax.tree.map(jnp.multiply, links.decay, x)) / 2
+        whole += links.penalty(_trees.to_real(params))
     first = _first_trial(state, params, line, whole)
     best, evaluations = _search(oracle, line, start, round_off, first)
 
@@ -262,4 +296,6 @@ def _update(
     )
     found = _trees.from_real(tuple(best.details), (state.value, state.grad))
     value, grad = _trees.where(_trees.is_finite(found), found, (state.value, state.grad))
-    return updates, LineSearchState(state.count, learned, best.step, value, grad, diagnostics)
+    return updates, LineSearchState(
+        state.count, learned, best.step, value, grad, diagnostics, findings
+    )

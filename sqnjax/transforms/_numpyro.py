@@ -10,6 +10,7 @@ from numpyro.optim import _NumPyroOptim  # `SVI` takes only its subclasses.
 
 from sqnjax.core import _trees
 from sqnjax.core._types import PyTree
+from sqnjax.transforms._oracle import vouch_for
 
 # As in NumPyro's own wrapper of optax, it is (steps, (parameters, the optimizer's state)).
 State = tuple[Any, Any]
@@ -57,4 +58,5 @@ class WithValueFn(_NumPyroOptim):
             output, grad = fn(params), extras["gradient_fn"](params)
         else:
             output, grad = jax.value_and_grad(fn, has_aux=True)(params)
-        return output, self.update(grad, state, output[0], grad=grad, **extras), grad
+        vouch_for(extras := extras | {"grad": grad})
+        return output, self.update(grad, state, output[0], **extras), grad

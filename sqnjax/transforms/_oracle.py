@@ -11,10 +11,13 @@ import jax.numpy as jnp
 import optax
 
 from sqnjax.core import _checks, _trees
+from sqnjax.core._control import max_over_lanes, when
 from sqnjax.core._types import PyTree
+from sqnjax.transforms._findings import Findings
 from sqnjax.transforms._replicas import Replicas
 
 _ALIGNED = 0.9999  # Round-off allows this cosine, and noise or weight decay seldom reaches it.
+VALUE_ULPS = 100  # A loss sums many terms, so this many units may be only its round-off.
 _HOW_TO_CALL = """Write
 
     value_fn = lambda p: loss(p, batch)
@@ -80,6 +83,43 @@ class Oracle:
         grad = self.extras.get("grad")
         return None if grad is None else self._ours(grad)
 
+    @property
+    def is_grad_vouched_for(self) -> bool:
+        """Whether `grad` is known to be the function's own, because sqnjax evaluated it."""
+        return self.spent > 0 or getattr(self._function, "own_grad", self) is self.extras["grad"]
+
+    def is_check_due(self, findings: Findings, pairs: jax.Array) -> jax.Array | bool:
+        """Returns whether this pair evaluates the gradient that the caller passed as `grad`.
+
+        That happens when the count of earlier `pairs` is 0, 1, 2, 4, 8 and so on, since a wrong
+        `grad` may start out right. It happens at every pair once the two have differed.
+        """
+        if self.extras.get("grad") is None or self.is_grad_vouched_for:
+            return False
+        return findings.has_wrong_grad | (pairs & (pairs - 1) == 0)
+
+    def checked(self, findings: Findings, is_due: jax.Array | bool) -> tuple["Oracle", Findings]:
+        """Returns the oracle with its own `grad` and `value`, if the caller's are others.
+
+        The caller's may be a sum where `value_fn` is a mean, or be clipped, or have another batch.
+        A difference of two gradients would then say nothing of the curvature.
+        """
+        if is_due is False:
+            return self, findings
+        value = self.extras.get("value") if self.has_value else None
+        given = _trees.strongly_typed((value, self.known_gradient()))
+
+        def evaluated(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:
+            own = self.value_and_gradient(self.params)
+            own = _trees.from_real((None if value is None else own[0], own[1]), given)
+            is_wrong = carry[1] | (is_due & _differ(*given, *own))
+            return _trees.where(is_wrong, own, carry[0]), is_wrong
+
+        unchecked = given, findings.has_wrong_grad
+        (value, grad), is_wrong = when(max_over_lanes(is_due), evaluated, unchecked)
+        oracle = dataclasses.replace(self, extras=self.extras | {"value": value, "grad": grad})
+        return oracle, findings._replace(has_wrong_grad=is_wrong)
+
     def gradient(self, point: PyTree) -> PyTree:
         if self.extras.get("gradient_fn"):
             return self.replicas.mean(self._ours(self._call("gradient_fn", point)))
@@ -139,6 +179,12 @@ class Oracle:
         )
 
 
+def vouch_for(extras: dict[str, Any]) -> None:
+    """Marks `grad` and `value` as those of the extras' function, so that they need no check."""
+    function = extras.get("gradient_fn") or extras["value_fn"]
+    function.own_grad = extras["grad"]
+
+
 def has_function(extras: dict[str, Any]) -> bool:
     return callable(extras.get("gradient_fn") or extras.get("value_fn"))
 
@@ -151,6 +197,17 @@ def with_gradients(updates: PyTree, params: PyTree) -> PyTree:
     if len(jax.tree.leaves(params)) <= len(jax.tree.leaves(updates)):
         return params
     return jax.tree.map(lambda u, x: u if _is_absent(u) else x, updates, params, is_leaf=_is_absent)
+
+
+def _differ(value: Any, grad: PyTree, own_value: Any, own_grad: PyTree) -> jax.Array:
+    """Returns whether the gradients, or the values, differ by more than round-off."""
+    given, own = (_trees.to_real(each, _trees.real_dtype(own_grad)) for each in (grad, own_grad))
+    largest = jnp.stack([abs(x).max(initial=0) for x in jax.tree.leaves(own)]).max()
+    gaps = [abs(x).max(initial=0) for x in jax.tree.leaves(_trees.subtract(given, own))]
+    differ = jnp.stack(gaps).max() > _trees.coarsest_eps(grad) ** 0.5 * largest
+    if value is None:
+        return differ
+    return differ | (abs(value - own_value) > VALUE_ULPS * _trees.coarsest_eps(value) * abs(value))
 
 
 def _is_hole(node: Any) -> bool:

@@ -10,6 +10,7 @@ from sqnjax.core import _checks, _trees
 from sqnjax.core._control import apart_from_reduction
 from sqnjax.core._types import PyTree
 from sqnjax.transforms import _earlier_links
+from sqnjax.transforms._findings import Findings
 from sqnjax.transforms._oracle import Oracle
 
 
@@ -56,6 +57,11 @@ class Segment(NamedTuple):
     start_gradient: PyTree | None = None
     end_gradient: PyTree | None = None
 
+    def with_known(self, gradient: PyTree | None) -> "Segment":
+        """Returns the segment with this in place of the gradient that the caller supplied."""
+        known = [None if each is None else gradient for each in self[2:]]
+        return Segment(self.start, self.end, *known)
+
 
 def clear_of_round_off(segment: Segment, step: PyTree, params: PyTree) -> tuple[Segment, jax.Array]:
     """Returns the segment, or a longer one along `step` if it is so short that y would be noise.
@@ -99,14 +105,21 @@ def differences(segment: Segment, oracle: Oracle) -> tuple[PyTree, PyTree, PyTre
 
 
 def measure(
-    pairs: Pairs, segment: Segment, oracle: Oracle, updates: PyTree
-) -> tuple[PyTree, PyTree, jax.Array]:
-    """Returns s and y as real trees, and whether they say anything about curvature.
+    pairs: Pairs,
+    segment: Segment,
+    oracle: Oracle,
+    updates: PyTree,
+    findings: Findings,
+    is_check_due: jax.Array | bool,
+) -> tuple[PyTree, PyTree, jax.Array, Findings]:
+    """Returns s and y as real trees, whether they say anything about curvature, and the findings.
 
     `updates` is what earlier links of the chain made of the gradient at the oracle's parameters.
     """
+    is_chained = not _earlier_links.are_absent(updates, oracle.known_gradient())
+    oracle, findings = oracle.checked(findings, is_check_due)
     here, own = oracle.params, oracle.known_gradient()
-    is_chained = not _earlier_links.are_absent(updates, own)
+    segment = segment.with_known(own)
     if pairs.batch_size:
         oracle, segment = oracle.on_new_batch(pairs.batch_size), Segment(segment.start, segment.end)
     dtype, end = _trees.real_dtype(segment.end), _trees.to_real(segment.end)
@@ -120,12 +133,17 @@ def measure(
         s, y, at_start, at_end = differences(segment, oracle)
         if own is None and not pairs.batch_size:
             own = at_start if segment.start is here else at_end if segment.end is here else None
-    if is_chained:
+    if is_chained or is_check_due is not False:
         u, g, x = (_trees.to_real(each, dtype) for each in (updates, own, here))
-        links = _earlier_links.read(u, g, x, _trees.coarsest_eps(updates), c_is_a_rate=True)
-        y = links.change_in_gradient(s, y)
+        if is_chained:
+            links, findings = _earlier_links.read(u, g, x, _trees.coarsest_eps(updates), findings)
+        else:
+            links = _earlier_links.as_a_multiple(u, g)
+        # A negated gradient may be ascent or a rate that came early. The curvature tells which.
+        is_ascent = links.opposes & (_trees.dot(s, y) < 0)
+        y = links.change_in_gradient(s, _trees.scale(jnp.where(is_ascent, -1, 1), y))
     s, y = jax.tree.map(apart_from_reduction, (s, y))
-    return s, y, is_informative(s, y, end)
+    return s, y, is_informative(s, y, end), findings
 
 
 def is_informative(s: PyTree, y: PyTree, end: PyTree) -> jax.Array:

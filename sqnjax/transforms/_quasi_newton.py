@@ -17,6 +17,8 @@ from sqnjax.curvature import CurvatureModel, PairInfo
 from sqnjax.curvature._model import absorb_pair, precondition, require_model, start_model
 from sqnjax.transforms import _diagnostics, _earlier_links, _pairs
 from sqnjax.transforms._diagnostics import Diagnostics
+from sqnjax.transforms._findings import Findings
+from sqnjax.transforms._migration import require_current
 from sqnjax.transforms._oracle import Oracle
 from sqnjax.transforms._pairs import Pairs, Segment
 from sqnjax.transforms._schedules import value_at
@@ -30,6 +32,7 @@ class QuasiNewtonState(NamedTuple):
     anchor: PyTree | None  # The point where the next pair starts, unless that is the current point.
     iterate_sum: PyTree | None  # The sum of this cycle's iterates, for `Pairs.average`.
     diagnostics: Diagnostics
+    findings: Any = None  # This is `None` only in an old state, until `sqnjax.migrate` fills it.
 
 
 def quasi_newton(
@@ -52,7 +55,8 @@ def quasi_newton(
 
     - `value_fn(params, ...)`: the loss on this step's batch. Extras that it names are passed on.
     - `gradient_fn(params, ...)`: its gradient, in place of `value_fn`.
-    - `grad`: the raw gradient at `params`. It is optional, and saves one gradient per pair.
+    - `grad`: the raw gradient at `params`. It is optional, and saves one gradient per pair. It is
+      checked at the pairs 1, 2, 3, 5, 9, 17 and so on, and is not used again if it was wrong.
 
     Args:
         model: The curvature model that gives B.
@@ -133,6 +137,7 @@ def _init(settings: _Settings, params: PyTree) -> QuasiNewtonState:
         anchor=_trees.zeros_like(real) if keeps_anchor else None,
         iterate_sum=_trees.zeros_like(real) if pairs.average else None,
         diagnostics=_diagnostics.zero_diagnostics(),
+        findings=Findings.first(_trees.real_dtype(params)),
     )
     return varying_like(state, params)
 
@@ -153,6 +158,7 @@ def _update(
     **extras: Any,
 ) -> tuple[PyTree, QuasiNewtonState]:
     """Takes the step, leaves frozen entries out of it, and then learns from a pair."""
+    require_current(state)
     oracle, incoming = Oracle.of(updates, params, extras)
     params, raw = oracle.params, oracle.known_gradient()
     state = varying_like(state, (params, updates))
@@ -249,11 +255,14 @@ def _with_pair(
 ) -> QuasiNewtonState:
     """Returns the state after its model has absorbed the pair, if one is due."""
     model, pairs, segment = settings.model, settings.pairs, latest.segment
+    is_check_due = oracle.is_check_due(state.findings, state.diagnostics.pairs)
     Learned = tuple[PyTree, PairInfo]
 
-    def measure_and_absorb(learned: Learned) -> Learned:
+    def measure_and_absorb(carry: tuple[Learned, Findings]) -> tuple[Learned, Findings]:
         longer, stretch = _pairs.clear_of_round_off(segment, latest.step, oracle.params)
-        s, y, informative = _pairs.measure(pairs, longer, oracle, incoming)
+        s, y, informative, findings = _pairs.measure(
+            pairs, longer, oracle, incoming, carry[1], is_check_due
+        )
         bs = None if latest.bs is None else _trees.scale(stretch, latest.bs)
 
         def absorb(learned: Learned) -> Learned:
@@ -261,20 +270,23 @@ def _with_pair(
                 curvature, info = absorb_pair(model, learned[0], s, y, bs)
             return curvature, PairInfo(*map(jnp.asarray, info))
 
-        return when(informative, absorb, learned)
+        return when(informative, absorb, carry[0]), findings
 
     unused = PairInfo(is_due, jnp.bool_(False), jnp.bool_(False))
-    curvature, info = overwrite_when(
-        is_due, measure_and_absorb, (state.curvature, unused), reads_ok=max_over_lanes(solved)
+    (curvature, info), findings = overwrite_when(
+        is_due,
+        measure_and_absorb,
+        ((state.curvature, unused), state.findings),
+        reads_ok=max_over_lanes(solved),
     )
     # Costs stay outside the branch, so that `run` can add them up without evaluating anything.
     costs = {name: jnp.where(is_due, x, 0) for name, x in _pairs.cost(pairs, segment).items()}
     diagnostics = _diagnostics.add(
-        state.diagnostics,
+        _diagnostics.add(state.diagnostics, extra_gradients=is_due & is_check_due),
         pairs=is_due,
         skipped_pairs=info.skipped,
         damped_updates=info.damped,
         bb_steps=info.bb_step,
         **costs,
     )
-    return state._replace(curvature=curvature, diagnostics=diagnostics)
+    return state._replace(curvature=curvature, diagnostics=diagnostics, findings=findings)

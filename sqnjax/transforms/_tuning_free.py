@@ -5,9 +5,8 @@ from typing import Any
 import optax
 
 from sqnjax.core import _checks
-from sqnjax.core._sealing import chain
 from sqnjax.core._types import ScalarOrSchedule
-from sqnjax.transforms._kadam import scale_by_kadam
+from sqnjax.transforms._kadam import scale_by_kadam, watched_chain
 from sqnjax.transforms._secant_rate import scale_by_secant_rate
 
 EPS = 1e-16  # This is so far below any gradient that the loss's scale does not matter.
@@ -51,4 +50,5 @@ def tuning_free(
     """
     rate = scale_by_secant_rate(steps, pairs=pairs)
     decay = _checks.rate("weight_decay", weight_decay), _checks.mask(mask)
-    return chain(scale_by_kadam(eps=EPS, axes=axes), (optax.add_decayed_weights, *decay), rate)
+    scaling = scale_by_kadam(eps=EPS, axes=axes)
+    return watched_chain(scaling, axes, None, (optax.add_decayed_weights, *decay), rate)

@@ -89,6 +89,8 @@ def test_state_and_updates_keep_their_types(name, n, x64):
             )
             assert signature(new_state) == signature(state)
             assert signature(updates) == signature(params)
+            # These of sqn's numbers only set a scale, and have 16 bits to save memory.
+            state = state._replace(largest=None) if name == "sqn" else state
             floats = {
                 leaf.dtype
                 for leaf in jax.tree.leaves(state.curvature if name in SEARCHES else state)

@@ -12,6 +12,7 @@ from hypothesis import strategies as st
 
 import sqnjax
 from sqnjax.transforms import _earlier_links
+from sqnjax.transforms._findings import Findings
 from tests.support import EVERY_OPTIMIZER, SEARCHES, bowl, case, descend, families_first, last
 
 every_optimizer = pytest.mark.parametrize("name", EVERY_OPTIMIZER)
@@ -55,7 +56,7 @@ def test_a_leaf_with_no_gradient_moves_unless_it_is_frozen(given, is_frozen):
         grad, tx.init(params), params, value_fn=loss, **extras.get(given, {})
     )
     assert updates["b"] == pytest.approx(0 if is_frozen else 0.2)
-    assert sqnjax.diagnostics(state).extra_gradients == (3 if given == "none" else 1)
+    assert sqnjax.diagnostics(state).extra_gradients == (3 if given == "none" else 2)
 
 
 @families_first
@@ -95,7 +96,8 @@ def test_a_search_follows_a_scaled_loss(name, factor, sign):
 
 @jax.jit
 def decays_in(updates, gradient, params):
-    return jnp.stack(_earlier_links.read(updates, gradient, params, 1e-15, c_is_a_rate=True).decay)
+    links, _ = _earlier_links.read(updates, gradient, params, 1e-15, Findings.first(float))
+    return jnp.stack(links.decay)
 
 
 @given(

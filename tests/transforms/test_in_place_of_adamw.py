@@ -121,7 +121,8 @@ def test_the_tools_that_split_adamws_state_split_ours():
     mapped = optax.tree_map_params(
         tx, lambda _, own: own, state, {"w": spec}, transform_non_params=lambda _: jax.P()
     )
-    assert mapped[0] == (jax.P(), *[{"w": spec}] * 2, jax.P())
+    assert mapped[0][:4] == (jax.P(), *[{"w": spec}] * 2, jax.P())
+    assert set(mapped[0].watch) == {jax.P()}
 
     layer = linen.Dense(
         18, kernel_init=linen.with_partitioning(linen.initializers.ones, tuple(spec))
@@ -136,7 +137,8 @@ def test_the_tools_that_split_adamws_state_split_ours():
 
     with jax.set_mesh(jax.make_mesh((3,), ("model",), (AxisType.Auto,))):
         leaves = jax.tree.leaves(nnx.state(nnx.jit(built)()))
-    large = [each for each in leaves if each.size > 18]
+    # The samples of the watch for projections have a single row here, and are whole.
+    large = [each for each in leaves if each.size > 18 and each.shape != (1, 108)]
     assert [each.addressable_shards[0].data.size * 3 for each in large] == [x.size for x in large]
     assert len(large) == 6
 

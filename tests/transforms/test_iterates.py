@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import sqnjax
 from tests import reference
-from tests.support import OPTIMIZERS, STRUCTURED
+from tests.support import OPTIMIZERS, STRUCTURED, checks_of_grad
 
 
 def convex(x, noise, np=np):
@@ -62,7 +62,7 @@ def test_dense_methods(method, gradient, n):
         gradient, x, batches, alpha, delta=0.05, zeta=lambda k: 0.1 / k, damped=method == "sdbfgs"
     )
     np.testing.assert_allclose(path, expected, atol=1e-8, rtol=0)
-    assert (counts.damped_updates, counts.extra_gradients) == (damped, 120)
+    assert (counts.damped_updates, counts.extra_gradients) == (damped, 120 + checks_of_grad(120))
     assert damped > 0 or gradient is convex
 
 
@@ -93,7 +93,7 @@ def test_scbb(gradient, variant):
         gradient, x, batches, alpha, q=3, low=0.5, high=1.6, variant=variant
     )
     np.testing.assert_allclose(path, expected, atol=1e-8, rtol=0)
-    assert (counts.bb_steps, counts.extra_gradients) == (bb_steps, 50)
+    assert (counts.bb_steps, counts.extra_gradients) == (bb_steps, 50 + checks_of_grad(50))
     assert 0 < bb_steps < 50 if gradient is nonconvex else bb_steps == 50
 
 

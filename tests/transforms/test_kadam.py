@@ -80,7 +80,9 @@ def test_an_infinite_gradient_is_no_silent_step():
 
 def over_adamws(params, measure=size):
     ours, theirs = (jax.eval_shape(tx(0.1).init, params) for tx in (sqnjax.kadamw, optax.adamw))
-    return measure(ours) / measure(theirs)
+    watch = ours[0].watch
+    assert size(watch) <= 1031 * len(watch.offset)
+    return (measure(ours) - measure(watch)) / measure(theirs)
 
 
 SIDES = st.sampled_from([1, 2, 3, 7, 8, 9, 12, 16, 31, 32, 64, 65, 128, 512, 768, 1024, 1025])

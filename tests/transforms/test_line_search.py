@@ -14,7 +14,7 @@ from sqnjax import curvature
 from sqnjax.curvature._symmetric import Symmetric
 from sqnjax.steps._line_search import Trial, line_search
 from tests import reference
-from tests.support import SEARCHES, bowl, descend, noisy_mean
+from tests.support import SEARCHES, bowl, checks_of_grad, descend, noisy_mean
 
 every_search = pytest.mark.parametrize("name", SEARCHES)
 
@@ -97,7 +97,7 @@ def test_the_new_models_also_work_with_a_learning_rate(model, size):
 
 
 @every_search
-def test_no_point_is_evaluated_twice_and_each_is_counted(name):
+def test_only_checks_evaluate_a_point_twice_and_each_is_counted(name):
     seen = []
 
     def loss(x):
@@ -114,15 +114,21 @@ def test_no_point_is_evaluated_twice_and_each_is_counted(name):
     state = tx.init(x)
     for _ in range(15):
         x, state = step(x, state)
-    assert 15 < sqnjax.diagnostics(state).extra_gradients == len(seen) - 1 == len(set(seen)) - 1
+    assert 15 < sqnjax.diagnostics(state).extra_gradients == len(seen) - 1
+    assert len(seen) == len(set(seen)) + checks_of_grad(15)
 
 
 @every_search
 def test_a_failed_search_moves_nothing_and_the_next_one_works(name):
     tx, x = SEARCHES[name](None), jnp.zeros(3)
     update = jax.jit(tx.update, static_argnames="value_fn")
-    grad = jax.grad(bowl)(x)
-    updates, state = update(-grad, tx.init(x), x, value=bowl(x), grad=-grad, value_fn=bowl)
+
+    def uphill(x):
+        """The values of `bowl`, with the negative of its gradient."""
+        return 2 * jax.lax.stop_gradient(bowl(x)) - bowl(x)
+
+    grad = jax.grad(uphill)(x)
+    updates, state = update(grad, tx.init(x), x, value=uphill(x), grad=grad, value_fn=uphill)
     assert np.abs(updates).max() < 1e-12
     np.testing.assert_allclose(descend(tx, bowl, x, 20, state)[0][-1], 1, atol=1e-8)
 

@@ -6,7 +6,7 @@ import pytest
 
 import sqnjax
 from sqnjax import Pairs
-from tests.support import descend, recorder
+from tests.support import checks_of_grad, descend, recorder
 
 X = jnp.array([1.0, -2.0])
 
@@ -73,7 +73,8 @@ def test_a_pair_across_several_steps(form, average, hessian_vector):
     )
     assert counts.pairs == (1 if average else 2)
     reuses_grad = form == 1 and not average and not hessian_vector
-    assert counts.extra_gradients == counts.pairs * (1 if reuses_grad else 2)
+    for_pairs = counts.pairs * (1 if reuses_grad else 2)
+    assert counts.extra_gradients == for_pairs + checks_of_grad(counts.pairs)
 
 
 @pytest.mark.parametrize("tx", forms(Pairs(batch_size=7)))
@@ -83,6 +84,7 @@ def test_a_separate_curvature_batch(tx):
 
     s, y, counts = pair_after(tx, loss, 2, sample_fn=lambda size: size, pass_grad=True)
     np.testing.assert_allclose(y, 8 * s)
-    assert (counts.extra_gradients, counts.other_sfo_calls) == (0, 14 * counts.pairs)
+    assert counts.extra_gradients == checks_of_grad(counts.pairs)
+    assert counts.other_sfo_calls == 14 * counts.pairs
     with pytest.raises(ValueError, match="sample_fn=lambda size"):
         pair_after(tx, loss, 2)

@@ -16,7 +16,7 @@ from experiments.benchmarks.networks.cost import GPT2
 from sqnjax.core._trees import nbytes
 from sqnjax.transforms._sqn.factors import rescaled, reshaped
 from sqnjax.transforms._sqn.layout import Layout
-from tests.support import all_finite, bowl, descend, last, noisy_mean
+from tests.support import all_finite, bowl, checks_of_grad, descend, last, noisy_mean
 
 pytestmark = pytest.mark.usefixtures("float32")
 
@@ -303,7 +303,10 @@ def test_it_counts_every_gradient(passed, each):
     )
     jax.effects_barrier()
     counts = sqnjax.diagnostics(state)
-    assert len(calls) - 400 == counts.extra_gradients == each * counts.pairs
+    assert len(calls) - 400 == counts.extra_gradients
+    assert counts.extra_gradients == each * counts.pairs + bool(passed) * checks_of_grad(
+        counts.pairs
+    )
     assert 50 < counts.pairs < 150
 
 
@@ -352,7 +355,7 @@ def test_a_mesh_shares_the_state_and_changes_no_result(kind, passed):
             sqnjax.sqn(0.1), loss, jax.device_put(start, jax.P("model")), 12, passed=passed
         )
     chex.assert_trees_all_close(*jax.device_get((end, expected)), atol=1e-4)
-    for leaf in jax.tree.leaves((end, state)):
+    for leaf in jax.tree.leaves((end, state._replace(watch=None))):
         assert leaf.size < 100 or 3 * leaf.addressable_shards[0].data.size == leaf.size
 
 
@@ -370,16 +373,17 @@ def test_a_large_models_state_is_at_most_three_times_adamws(shapes):
 
 
 @pytest.mark.parametrize("shapes", [[(5,), ()], [(20, 10), (10,)], [(64, 64), (8, 2000), (64,)]])
-def test_on_a_gpu_it_has_at_most_two_predicates_and_no_factorization(shapes):
+def test_on_a_gpu_it_has_two_predicates_and_no_factorization(shapes):
     params, tx = [jnp.zeros(shape) for shape in shapes], sqnjax.sqn(1.0)
-    for passes_grad, predicates in (True, 1), (False, 2):
+    for passes_grad in True, False:
 
         def update(g, state, x, passes_grad=passes_grad):
             return tx.update(g, state, x, value_fn=bowl, grad=g if passes_grad else None)
 
         traced = jax.jit(update).trace(params, tx.init(params), params)
         text = traced.lower(lowering_platforms=("cuda",)).as_text()
-        assert sum(text.count(f"stablehlo.{x}") for x in ("while", "case", "if")) == predicates
+        # The two cases choose the platform, by a constant that the compiler folds.
+        assert [text.count(f"stablehlo.{x}") for x in ("while", "case", "if")] == [2, 2, 0]
         assert "custom_call" not in text
 
 

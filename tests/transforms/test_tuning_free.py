@@ -9,7 +9,7 @@ import optax
 import pytest
 from flax.training.train_state import TrainState
 from jax.sharding import AxisType
-from scipy.optimize import lsq_linear
+from sklearn.datasets import load_diabetes
 
 import sqnjax
 from tests.support import all_finite, bowl, descend, last, noisy_mean, step
@@ -32,11 +32,14 @@ def trained(tx, loss, params, steps):
 
 def literal_rule(gradient, x, steps):
     """The manual's formulas along the gradient, for a list of a matrix and a vector."""
-    warm_up, squares, sums, path = max(round(0.05 * steps), 1), [], np.zeros((2, 2)), []
+    warm_up, squares, sums, path = max(round(0.02 * steps), 1), [], np.zeros((2, 2)), []
+    first = np.array([np.sqrt(np.mean(leaf**2)) for leaf in x])
     for t in range(steps):
         g = gradient(x)
         squares.append(np.mean(g[0] ** 2))
-        size = max(np.sqrt(np.mean(x[0] ** 2)), 0.8 * x[0].size ** -0.25)
+        sizes = np.array([np.sqrt(np.mean(leaf**2)) for leaf in x])
+        own = np.maximum(sizes, [0.8 * leaf.size**-0.25 for leaf in x])
+        size = np.maximum(np.minimum(own[0], 4 * own), sizes - first)
         ceiling = 0.85 * size / np.sqrt(np.mean(squares) * steps)
         if t == 0:
             allowed = np.array([0.02 if leaf.any() else 1 for leaf in x]) * ceiling
@@ -166,8 +169,8 @@ def test_weight_decay_acts_only_inside_its_mask():
     assert (end["kept"] == 1).all()
 
 
-@pytest.mark.parametrize(("passes_grad", "each_pair"), [(True, 1), (False, 2)])
-def test_it_evaluates_just_the_gradients_that_it_counts(passes_grad, each_pair):
+@pytest.mark.parametrize(("passes_grad", "gradients"), [(True, 40 + 7), (False, 2 * 40)])
+def test_it_evaluates_just_the_gradients_that_it_counts(passes_grad, gradients):
     calls, tx = [], sqnjax.scale_by_secant_rate(500)
 
     def gradient_fn(x):
@@ -182,7 +185,7 @@ def test_it_evaluates_just_the_gradients_that_it_counts(passes_grad, each_pair):
 
     (_, state), _ = jax.lax.scan(body, (jnp.zeros(3), tx.init(jnp.zeros(3))), length=500)
     jax.effects_barrier()
-    assert len(calls) == state.diagnostics.extra_gradients == 40 * each_pair
+    assert len(calls) == state.diagnostics.extra_gradients == gradients
 
 
 @pytest.mark.parametrize("steps", [500, 501, 777, 5000])
@@ -256,54 +259,73 @@ def test_bad_arguments_are_explained(options, message):
         sqnjax.tuning_free(**options)
 
 
-@pytest.mark.parametrize(
-    "tx",
-    [sqnjax.kadamw(optax.linear_schedule(0.01, 0, 3000), weight_decay=0), sqnjax.tuning_free(3000)],
-    ids=["kadamw", "tuning_free"],
-)
-def test_under_a_projection_it_reaches_the_least_loss(tx):
-    def loss(w):
-        return jnp.mean((INPUTS @ (w - SOLUTION)) ** 2)
+def noisy_run(tx, loss, params, steps, edit=lambda grad, step: grad):
+    """Returns the last parameters, and the loss at each step. `loss` also takes a key."""
 
-    @jax.jit
-    def end(lower, upper):
-        def body(carry, _):
-            w, state = step(tx, loss, *carry)
-            return (optax.projections.projection_box(w, lower, upper), state), None
+    def body(carry, count):
+        def value_fn(params):
+            return loss(params, jax.random.fold_in(jax.random.key(0), count))
 
-        start = jnp.full((8, 6), 0.1)
-        return jax.lax.scan(body, (start, tx.init(start)), length=3000)[0][0]
+        value, grad = jax.value_and_grad(value_fn)(carry[0])
+        updates, state = tx.update(edit(grad, count), *carry[::-1], value_fn=value_fn, grad=grad)
+        return (optax.apply_updates(carry[0], updates), state), value
 
-    for bounds in (0.0, np.inf), (-0.5, 0.5), (-np.inf, 0.2):
-        best = [lsq_linear(INPUTS, each, bounds, tol=1e-12).x for each in (INPUTS @ SOLUTION).T]
-        np.testing.assert_allclose(loss(end(*bounds)), loss(np.transpose(best)), rtol=1e-4)
+    (params, _), values = jax.lax.scan(body, (params, tx.init(params)), jnp.arange(steps))
+    return params, values
 
 
-@pytest.mark.parametrize("repeated", ["outputs", "features"])
-def test_weights_that_are_copies_are_not_taken_to_be_clipped(repeated):
-    inputs, targets = INPUTS[:, :3] * [1, 3, 10], INPUTS[:, :3] @ SOLUTION[:3, :2]
-    if repeated == "outputs":
-        targets = np.repeat(targets, 2, axis=1)
-    else:
-        inputs = np.repeat(inputs, 2, axis=1)
-    tx = sqnjax.kadamw(optax.linear_schedule(0.2, 0, 200), weight_decay=0)
-    gradient = jax.grad(lambda w: jnp.mean((inputs @ w - targets) ** 2))
+def test_it_fits_a_regression_on_raw_targets():
+    x, y = load_diabetes(return_X_y=True)
+    x, y = jnp.array(x / x.std(0)), jnp.array(y)[:, None]
 
-    @jax.jit
-    def path(shown):
-        def body(carry, _):
-            w, state = carry
-            updates, state = tx.update(gradient(w), state, shown * w)
-            return (w + updates, state), w
+    def whole(p, rows=slice(None)):
+        return jnp.mean((x[rows] @ p["w"] + p["b"] - y[rows]) ** 2)
 
-        start = jnp.zeros((inputs.shape[1], targets.shape[1]))
-        return jax.lax.scan(body, (start, tx.init(start)), length=200)[1]
+    def loss(p, key):
+        return whole(p, jax.random.randint(key, (32,), 0, len(x)))
 
-    # An optimizer that is shown only zeros can find no bound.
-    np.testing.assert_array_equal(path(1.0), path(0.0))
+    start = {"w": RANDOM.normal(size=(10, 1)) / 3, "b": np.zeros(1)}
+    end, _ = noisy_run(sqnjax.tuning_free(400), loss, start, 400)
+    assert end["b"][0] == pytest.approx(y.mean(), abs=2)
+    assert whole(end) < 1.02 * 2859.7  # That is the least-squares loss.
 
 
-def test_ties_without_a_projection_are_gone_after_a_step():
-    tx, gradient = sqnjax.scale_by_kadam(), RANDOM.normal(size=(6, 6))
-    direction, _ = tx.update(gradient, tx.init(np.eye(6)), np.eye(6))
-    assert len(np.unique(np.eye(6) - 0.01 * direction)) == 36
+def test_a_distant_coefficient_beside_a_matrix_is_found():
+    def loss(p):
+        return squared_error(p["layer"]) + 1e-3 * (p["coefficient"] - 98.7) ** 2
+
+    end, _ = trained(sqnjax.tuning_free(1000), loss, {"layer": START, "coefficient": 1.0}, 1000)
+    assert end["coefficient"] == pytest.approx(98.7, abs=0.1)
+
+
+@pytest.mark.parametrize("shape", [(15, 1), (300, 20)])
+@pytest.mark.parametrize("pairs", [True, False])
+def test_a_leaf_in_large_units_hardly_lifts_the_others(shape, pairs):
+    def rates(size):
+        def loss(p):
+            return squared_error(p["layer"]) + jnp.mean(jnp.sin(p["places"]))
+
+        start = {"layer": START, "places": jnp.full(shape, size)}
+        return trained(sqnjax.tuning_free(500, pairs=pairs), loss, start, 1)[1][-1].leaf_rates
+
+    assert (rates(1e4)[:2] < 10 * rates(0.3)[:2]).all()
+
+
+@pytest.mark.parametrize("thaw", [100, 200])
+@pytest.mark.parametrize("weight_decay", [0.0, 0.01])
+def test_thawing_a_sharp_body_does_not_undo_the_training(thaw, weight_decay):
+    random = np.random.default_rng(1)
+    body, head = random.normal(size=(16, 32)) / 120, random.normal(size=(32, 4)) / 6
+    near = body + random.normal(size=body.shape) / 1200
+
+    def loss(p, key):
+        x = 30 * jax.random.normal(key, (32, 16))
+        return jnp.mean((jnp.tanh(x @ p[0]) @ p[1] - jnp.tanh(x @ near) @ head) ** 2)
+
+    def frozen(grad, count):
+        return [(count >= thaw) * grad[0], grad[1]]
+
+    tx = sqnjax.tuning_free(300, weight_decay=weight_decay)
+    _, values = noisy_run(tx, loss, [body, 0 * head], 300, frozen)
+    assert values[thaw:].max() < values[0] / 4
+    assert values[-20:].mean() < values[thaw - 20 : thaw].mean() / 2

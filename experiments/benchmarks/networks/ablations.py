@@ -26,6 +26,7 @@ CHANGES: dict[str, dict[str, Any]] = {
     "ceiling ÷ 2": {"relative_step": Rule().relative_step / 2},
     "ceiling × 2": {"relative_step": Rule().relative_step * 2},
     "no least size": {"least_size": 0.0},
+    "no limit on the spread of sizes": {"spread": 1e6},
     "no warm-up": {"warm_up_share": 0.0},
     "every leaf starts at the ceiling": {"first_share": 1.0},
     "no leaf starts at the ceiling": {"first_share_from_zero": Rule().first_share},

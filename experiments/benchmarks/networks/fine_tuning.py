@@ -23,28 +23,31 @@ TASKS = {
     "output_adapters": ("adapters, on parts of speech (held out)", _ADAPTER_RATES),
     "fine_tuning_on_pages": ("every weight, on a manual's pages (held out)", _FULL_RATES),
 }
-_SEEDS = 3
+_SEEDS, _PEER = 3, "AdamW"
 
 
-def measure(name: str) -> dict[str, Any]:
-    """Returns AdamW's best rate, and each optimizer's test loss on each fresh seed."""
+def measure(name: str, optimizer: str) -> dict[str, Any]:
+    """Returns the optimizer's best setting, and its test loss on each fresh seed."""
+    factory, _ = sqnjax.baselines()[optimizer]
     rates = {"learning_rate": TASKS[name][1], "weight_decay": [0.01]}
-    optimizers = {
-        "AdamW": (sqnjax.baselines()["AdamW"][0], rates),
-        "tuning_free": sqnjax.baselines()["tuning_free"],
-    }
     study = sqnjax.study(
         {name: getattr(pretrained, name)()},
-        optimizers,
+        {optimizer: (factory, rates if optimizer == _PEER else {})},
         metric="validation",
         key=jax.random.key(1),
         tuning_seeds=1,
         seeds=_SEEDS,
         folder=records.RESULTS / "studies" / "fine_tuning" / name,
     ).reporting("test")
-    runs = [each for each in study.trials if each["phase"] == "confirm"]
-    losses = {each: [x["test"] for x in runs if x["optimizer"] == each] for each in optimizers}
-    return losses | {"rate": study.table[0]["setting"]["learning_rate"]}
+    losses = [each["test"] for each in study.trials if each["phase"] == "confirm"]
+    return {"losses": losses, "rate": study.table[0]["setting"].get("learning_rate")}
+
+
+def remembered(name: str, optimizer: str) -> dict[str, Any]:
+    measured = functools.partial(measure, name, optimizer)
+    return records.remembered(
+        "networks/fine_tuning", f"{name} {optimizer}", measured, peer=optimizer == _PEER
+    )
 
 
 def row(name: str, found: dict[str, Any]) -> dict[str, str]:
@@ -54,15 +57,15 @@ def row(name: str, found: dict[str, Any]) -> dict[str, str]:
     label, rates = TASKS[name]
     return {
         "what is trained": label,
-        "AdamW's best rate": f"{found['rate']:g}, of {rates[0]:g} to {rates[-1]:g}",
-        "tuned AdamW": cell(found["AdamW"]),
-        "tuning_free": cell(found["tuning_free"]),
+        "AdamW's best rate": f"{found[_PEER]['rate']:g}, of {rates[0]:g} to {rates[-1]:g}",
+        "tuned AdamW": cell(found[_PEER]["losses"]),
+        "tuning_free": cell(found["tuning_free"]["losses"]),
     }
 
 
 if __name__ == "__main__":
     results = {
-        each: records.remembered("networks/fine_tuning", each, functools.partial(measure, each))
+        each: {x: remembered(each, x) for x in (_PEER, "tuning_free")}
         for each in sys.argv[1:] or TASKS
     }
     if results.keys() == TASKS.keys():

@@ -17,5 +17,5 @@ def mean_square(stack: jax.Array) -> jax.Array:
 
 def safe_to_square(gradient: jax.Array) -> jax.Array:
     """Returns the gradient, clipped so that its sums of squares stay finite. ∞ becomes NaN."""
-    limit = float(jnp.finfo(gradient.dtype).max) ** (1 / 3)
-    return jnp.clip(gradient, -limit, limit) + 0 * gradient
+    limit = jnp.finfo(gradient.dtype).max ** gradient.dtype.type(1 / 3)
+    return jax.lax.clamp(-limit, gradient, limit) + 0 * gradient

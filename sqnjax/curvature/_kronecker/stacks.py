@@ -80,10 +80,20 @@ class Stacking:
             for name, (members, rows, columns) in self.groups.items()
         }
 
+    @property
+    def members(self) -> list[int]:
+        """The indices of the leaves that are in stacks, in the order of the stacks."""
+        return [index for group in self.groups.values() for index in group.members]
+
     def rows(self, name: str) -> np.ndarray:
         """Returns each matrix's rows before padding, in a shape that broadcasts over the stack."""
         counts, rows, _ = np.array([self.sizes[index] for index in self.groups[name].members]).T
         return np.repeat(rows, counts)[:, None, None]
+
+    def for_each_matrix(self, name: str, of_leaves: list[jax.Array]) -> jax.Array:
+        """Returns a number of each of a stack's leaves, in a shape that broadcasts over it."""
+        shapes = [(self.sizes[index][0], 1, 1) for index in self.groups[name].members]
+        return jnp.concatenate(list(map(jnp.broadcast_to, of_leaves, shapes)))
 
     def stack(self, tree: PyTree, dtype: Any) -> Stacks:
         leaves = _trees.to_real(jax.tree.leaves(tree), dtype)

@@ -20,8 +20,8 @@ from sqnjax.curvature._kronecker.squares import sum_of_squares
 _LEAST_ROOT = 0.008
 # This many get the other roots within about a third. More gained nothing on networks.
 _ITERATIONS = 5
-# Two steps of the power method find a direction that stands out, and no other matters.
-_POWER_STEPS = 2
+# Three steps of the power method find a direction that stands out, and no other matters.
+_POWER_STEPS = 3
 _MARGIN = 1.001  # This keeps the shift and round-off from taking an eigenvalue past 1.
 
 
@@ -73,13 +73,15 @@ def inverse_root(matrices: jax.Array) -> jax.Array:
     """
     identity = jnp.eye(matrices.shape[1], dtype=matrices.dtype)[None]
     matrices *= jax.lax.rsqrt(sum_of_squares(matrices) + jnp.finfo(matrices.dtype).tiny)
-    inverse: Any  # `None` stands for the identity, which saves two products.
-    root, inverse = (matrices + _LEAST_ROOT**2 * identity) / _MARGIN, None
-    for stretch in _stretches():
-        product = root if inverse is None else inverse @ root
-        change = 1.5 * stretch * identity - stretch**3 / 2 * product
-        root, inverse = root @ change, change if inverse is None else change @ inverse
-    return _LEAST_ROOT * inverse
+
+    def iterated(old: tuple[jax.Array, ...], weights: Any) -> tuple[Any, None]:
+        root, inverse = old
+        change = weights[0] * identity - weights[1] * (inverse @ root)
+        return (root @ change, change @ inverse), None
+
+    start = (matrices + _LEAST_ROOT**2 * identity) / _MARGIN, 0 * matrices + identity
+    weights = np.array([(1.5 * each, each**3 / 2) for each in _stretches()], matrices.dtype)
+    return _LEAST_ROOT * jax.lax.scan(iterated, start, weights)[0][1]
 
 
 def with_largest_cut(stack: jax.Array, rows: Any) -> jax.Array:
@@ -89,15 +91,18 @@ def with_largest_cut(stack: jax.Array, rows: Any) -> jax.Array:
     """
     tiny = jnp.finfo(stack.dtype).tiny
     # The scale is applied to vectors, which saves a copy of the stack.
-    scale = jax.lax.rsqrt(sum_of_squares(stack) / rows + tiny)
+    scale = jax.lax.rsqrt(sum_of_squares(stack) / rows + tiny)[:, 0]
+
+    def power_step(old: tuple[jax.Array, ...], _: None) -> tuple[Any, None]:
+        left = scale * jnp.einsum("src,sc->sr", stack, old[1])
+        left *= jax.lax.rsqrt(jnp.sum(left**2, 1, keepdims=True) + tiny)
+        return (left, scale * jnp.einsum("sr,src->sc", left, stack)), None
+
     start = np.sin(np.arange(1, stack.shape[2] + 1)).astype(stack.dtype)
-    left = stack @ (scale * start[None, :, None])
-    for _ in range(_POWER_STEPS):
-        left = scale * (stack @ (scale * (left.mT @ stack)).mT)
-    left *= jax.lax.rsqrt(sum_of_squares(left) + tiny)
-    right = scale * (left.mT @ stack)
-    excess = 1 - jax.lax.rsqrt(jnp.maximum(sum_of_squares(right), 1))
-    return scale * stack - excess * left * right
+    first = 0 * stack[:, :, 0], 0 * scale + start[None]
+    left, right = jax.lax.scan(power_step, first, length=_POWER_STEPS)[0]
+    excess = 1 - jax.lax.rsqrt(jnp.maximum(jnp.sum(right**2, 1, keepdims=True), 1))
+    return scale[:, None] * stack - (excess * left)[:, :, None] * right[:, None]
 
 
 def _stretches() -> list[float]:

@@ -9,9 +9,8 @@ from sqnjax.core import _trees
 from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree
 from sqnjax.transforms import _earlier_links
-from sqnjax.transforms._oracle import Oracle
-
-_LOSS_ULPS = 100  # A loss sums many terms, so a bend this small may be only its round-off.
+from sqnjax.transforms._findings import Findings
+from sqnjax.transforms._oracle import VALUE_ULPS, Oracle
 
 
 class Batch(NamedTuple):
@@ -23,14 +22,25 @@ class Batch(NamedTuple):
     oracle: Oracle
     gradient: PyTree  # This is the raw gradient, in its real form.
     scale: jax.Array | float
-    decay: PyTree | None
+    links: _earlier_links.EarlierLinks | None  # Here their decay is in the units of the updates.
 
     @classmethod
-    def of(cls, oracle: Oracle, updates: PyTree, gradient: PyTree) -> "Batch":
+    def of(
+        cls,
+        oracle: Oracle,
+        updates: PyTree,
+        gradient: PyTree,
+        findings: Findings,
+        is_check_due: jax.Array | bool,
+    ) -> tuple["Batch", Findings]:
+        is_chained = not _earlier_links.are_absent(updates, gradient)
+        oracle, findings = oracle.checked(findings, is_check_due)
+        gradient = gradient if is_check_due is False else oracle.known_gradient()
         u, g, x = (_real(oracle, each) for each in (updates, gradient, oracle.params))
-        if _earlier_links.are_absent(updates, gradient):
-            return cls(oracle, g, 1.0, None)
-        links = _earlier_links.read(u, g, x, _trees.coarsest_eps(updates), c_is_a_rate=False)
+        if not is_chained:
+            scale = 1.0 if is_check_due is False else _earlier_links.as_a_multiple(u, g).scale
+            return cls(oracle, g, scale, None), findings
+        links, findings = _earlier_links.read(u, g, x, _trees.coarsest_eps(updates), findings)
         decay = jax.tree.map(lambda each: abs(links.scale) * each, links.decay)
         rest = jax.tree.map(lambda u, decay, x: u - decay * x, u, decay, x)
         rest, own = (_earlier_links.without(links.frozen, each) for each in (rest, g))
@@ -38,16 +48,15 @@ class Batch(NamedTuple):
         left = jnp.sqrt(quotient(_trees.dot(rest, rest), _trees.dot(own, own)))
         shorter = jax.tree.map(lambda x, y: (abs(x) <= abs(y)).all(), rest, own)
         is_clipped = jnp.stack(jax.tree.leaves(shorter)).all() & (left > 0)
-        return cls(oracle, g, links.scale * jnp.where(is_clipped, left, 1), decay)
+        scale = links.scale * jnp.where(is_clipped, left, 1)
+        return cls(oracle, g, scale, links._replace(decay=decay)), findings
 
     def change_in_gradient(self, s: PyTree) -> PyTree:
         """Returns y = ∇F(x + s) − ∇F(x), with the types of s."""
         there = _real(self.oracle, self.oracle.gradient(self._moved(s)))
         y = _trees.scale(self.scale, _trees.subtract(there, self.gradient))
-        if self.decay is not None:
-            y = jax.tree.map(
-                lambda y, decay, s: y + decay * s, y, self.decay, _real(self.oracle, s)
-            )
+        if self.links is not None:
+            y = self.links.change_in_gradient(_real(self.oracle, s), y)
         return _trees.from_real(y, s)
 
     def bend(self, step: PyTree) -> tuple[jax.Array, jax.Array]:
@@ -61,14 +70,15 @@ class Batch(NamedTuple):
             return _trees.dot(_real(oracle, step), y) / 2, jnp.zeros((), _trees.real_dtype(y))
         end = self._moved(step)
         s = _trees.subtract(_real(oracle, end), _real(oracle, oracle.params))
-        known = oracle.extras.get("value")
+        # A `value` is checked along with `grad`, and so is not believed without it.
+        known = None if oracle.known_gradient() is None else oracle.extras.get("value")
         here = jnp.asarray(oracle.value(oracle.params) if known is None else known)
         eps = max(float(jnp.finfo(here.dtype).eps), _trees.coarsest_eps(end))
         here, there = (_real(oracle, each) for each in (here, oracle.value(end)))
         bend = self.scale * (there - here - _trees.dot(self.gradient, s))
-        if self.decay is not None:
-            bend += _trees.dot(s, jax.tree.map(jnp.multiply, self.decay, s)) / 2
-        return bend, min(_LOSS_ULPS * eps, eps**0.5) * abs(self.scale * here)
+        if self.links is not None:
+            bend += self.links.penalty(s)
+        return bend, min(VALUE_ULPS * eps, eps**0.5) * abs(self.scale * here)
 
     def _moved(self, s: PyTree) -> PyTree:
         x = self.oracle.params

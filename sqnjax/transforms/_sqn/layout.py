@@ -39,8 +39,8 @@ class Layout:
             for letters, (_, rows, _) in zip(guessed.axes, guessed.sizes, strict=True)
         ]
         grouped = by_shape if self.is_dense else _padded
-        self._stacking = Stacking(jax.tree.leaves(params), axes, grouped)
-        self.shapes = dict(sorted(self._stacking.shapes.items()))
+        self.stacking = Stacking(jax.tree.leaves(params), axes, grouped)
+        self.shapes = dict(sorted(self.stacking.shapes.items()))
 
     def has_full_columns(self, name: str) -> bool:
         """Returns whether a stack's longer side has a full factor, rather than a diagonal."""
@@ -48,10 +48,18 @@ class Layout:
         return columns <= max(_MOST_OBLONG * rows, _SHORT_SIDE * (self.size <= _SMALL_MODEL))
 
     def stack(self, tree: PyTree) -> Stacks:
-        return _sharding.shared_out(self._stacking.stack(tree, self.dtype))
+        return _sharding.shared_out(self.stacking.stack(tree, self.dtype))
 
     def unstack(self, stacks: Stacks, like: PyTree) -> PyTree:
-        return _sharding.split_like(self._stacking.unstack(stacks, like), like)
+        return _sharding.split_like(self.stacking.unstack(stacks, like), like)
+
+    def for_each_matrix(self, of_leaves: jax.Array) -> Stacks:
+        """Returns numbers of the stacks' leaves, in shapes that broadcast over the stacks."""
+        each = iter(jnp.unstack(of_leaves))
+        return {
+            name: self.stacking.for_each_matrix(name, [next(each) for _ in group.members])
+            for name, group in self.stacking.groups.items()
+        }
 
     def to_column(self, stacks: Stacks) -> jax.Array:
         """Returns all the entries as a stack of one column, on which the dense factor acts."""

@@ -15,6 +15,7 @@ from sqnjax.core._types import PyTree, ScalarOrSchedule
 from sqnjax.core._varying import varying_like
 from sqnjax.transforms import _diagnostics, _earlier_links
 from sqnjax.transforms._oracle import Oracle
+from sqnjax.transforms._projections import Metric
 from sqnjax.transforms._schedules import value_at
 from sqnjax.transforms._sqn.batch import Batch
 from sqnjax.transforms._sqn.constants import Constants
@@ -114,16 +115,20 @@ def _update(
         functools.partial(next_step, layout), given, inputs, state, like=like
     )
 
+    is_check_due = oracle.is_check_due(state.findings, state.diagnostics.pairs)
+
     # Then, at some steps, a check of that step and a pair for the next ones.
     def measured(carry: tuple[PyTree, SqnState]) -> tuple[PyTree, SqnState]:
-        batch = Batch.of(oracle, updates, gradient)
-        shorter, braked = _braked(given, batch, step._replace(updates=carry[0]), carry[1])
+        batch, findings = Batch.of(oracle, updates, gradient, carry[1].findings, is_check_due)
+        known = carry[1]._replace(findings=findings)
+        shorter, braked = _braked(layout, given, batch, step._replace(updates=carry[0]), known)
         return shorter, with_pair(layout, given, batch, braked)
 
     taken, learned = when(is_due, measured, (step.updates, state))
     # Counts stay outside the branch, so that `run` can add them up without evaluating anything.
     counts = state.diagnostics._replace(skipped_pairs=learned.diagnostics.skipped_pairs)
-    spent = oracle.spent + evaluated + is_due.astype(jnp.int32) * (1 if oracle.has_value else 2)
+    for_pair = jnp.int32(is_check_due) + (1 if oracle.has_value else 2)
+    spent = oracle.spent + evaluated + jnp.where(is_due, for_pair, 0)
     return taken, learned._replace(
         count=optax.safe_increment(count),
         last_pair=jnp.where(is_due, count, state.last_pair),
@@ -154,14 +159,33 @@ def _raw_gradient(
     return when(is_needed, evaluated, _trees.strongly_typed(updates)), is_needed.astype(jnp.int32)
 
 
-def _braked(given: Constants, batch: Batch, step: Step, state: SqnState) -> tuple[PyTree, SqnState]:
-    """Returns the step and the state, both held back if the loss bends too much along the step."""
-    bend, round_off = batch.bend(step.updates)
+def _braked(
+    layout: Layout, given: Constants, batch: Batch, step: Step, state: SqnState
+) -> tuple[PyTree, SqnState]:
+    """Returns the step and the state, both held back if the loss bends too much along the step.
+
+    That leaves out the leaves that a projection holds back, whose steps may leave the domain.
+    """
+    is_free = state.watch.metrics == Metric.ANY
+
+    def scaled(shares: jax.Array) -> PyTree:
+        leaves, structure = jax.tree.flatten(step.updates)
+        real = _trees.to_real(leaves, layout.dtype)
+        for index, share in zip(layout.stacking.members, jnp.unstack(shares), strict=True):
+            real[index] *= share
+        return jax.tree.unflatten(structure, _trees.from_real(real, leaves))
+
+    bend, round_off = batch.bend(scaled(is_free.astype(layout.dtype)))
+    if batch.links is not None:
+        bend = jnp.where(batch.links.opposes, abs(bend), bend)
     most = given.most_bend * step.gain + round_off
     share = jnp.where(bend <= most, 1, jnp.where(jnp.isfinite(bend), most / bend, 0))
-    shorter = _trees.from_real(_trees.scale(share, _trees.to_real(step.updates)), step.updates)
-    momentum = _trees.scale(share, state.momentum)
-    return shorter, state._replace(momentum=momentum, rate=state.rate.braked(given, share))
+    shares = jnp.where(is_free, share, 1)
+    return scaled(shares), state._replace(
+        momentum=_trees.scale(share, state.momentum),
+        watch=state.watch._replace(step=shares[:, None] * state.watch.step),
+        rate=state.rate.braked(given, share),
+    )
 
 
 def _decay(weight_decay: Any, mask: Any, params: PyTree) -> PyTree | None:

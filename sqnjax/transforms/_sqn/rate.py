@@ -62,10 +62,11 @@ class Rate(NamedTuple):
         up far more than noise would, the minimum is distant, and the ceiling lifts.
         """
         drift = self.drift.with_gradient(given, whitened, age)
+        is_telling = (drift.ratio > 0) & (_trees.dot(whitened, whitened) > 0)
 
         def change(neutral: Scalar, pace: Scalar) -> jax.Array:
             evidence = 2 * (jnp.sqrt(drift.ratio / neutral) - 1)
-            return jnp.where(drift.ratio > 0, jnp.exp(pace * evidence / (age + HEAD_START)), 1)
+            return jnp.where(is_telling, jnp.exp(pace * evidence / (age + HEAD_START)), 1)
 
         return self._replace(
             warmth=jnp.minimum(self.warmth * change(given.least_drift, given.cooling), 1),

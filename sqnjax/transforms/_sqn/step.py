@@ -10,6 +10,8 @@ from sqnjax.core._trees import quotient
 from sqnjax.core._types import PyTree
 from sqnjax.curvature._kronecker.stacks import Stacks
 from sqnjax.transforms._earlier_links import without
+from sqnjax.transforms._projections import Metric
+from sqnjax.transforms._sqn import constrained
 from sqnjax.transforms._sqn.constants import Constants
 from sqnjax.transforms._sqn.layout import Layout
 from sqnjax.transforms._sqn.rate import HEAD_START
@@ -41,7 +43,11 @@ def next_step(
     """Returns the step, and the state with its new means. P is that of the earlier batches."""
     g = layout.stack(inputs.updates)
     raw = g if inputs.gradient is None else layout.stack(inputs.gradient)
-    held = jax.tree.map(lambda g, raw, old: (g == 0) & (old | (raw != 0)), g, raw, state.held)
+    frozen = jax.tree.map(lambda g, raw, old: (g == 0) & (old | (raw != 0)), g, raw, state.held)
+    watch = state.watch.arrived(layout.stacking, inputs.params)
+    metrics = layout.for_each_matrix(watch.metrics)
+    apart = jax.tree.map(lambda metric: metric != Metric.ANY, metrics)
+    held = jax.tree.map(jnp.logical_or, frozen, apart)
     q = state.curvature
     largest = jnp.stack([abs(each).max() for each in g.values()]).max()
     first_scale = jnp.sqrt(quotient(given.first_step, largest))
@@ -49,26 +55,36 @@ def next_step(
     rate = state.rate._replace(peak=jnp.maximum(state.rate.peak, inputs.alpha))
     alpha = rate.taken(given, inputs.alpha)
 
-    whitened = q.times(layout, g)
+    whitened = q.times(layout, without(apart, g))
     newton = without(held, q.transposed_times(layout, whitened))
     length = jnp.sqrt(_trees.dot(whitened, whitened))
     usual = jnp.where(state.usual > 0, state.usual, length)
 
     # Until a pair has set its scale, P is a guess, whose steps must not enter the momentum.
     limited = _trees.scale(state.used_pairs > 0, newton)
+    sizes = _sizes(layout, given, inputs.params)
     if not layout.is_dense:
         # This limits the step and not the gradient, so it fades as the rate falls.
-        moves = _trees.scale(given.largest_move / alpha, _sizes(layout, given, inputs.params))
+        moves = _trees.scale(given.largest_move / alpha, sizes)
         limited = jax.tree.map(lambda x, most: jnp.clip(x, -most, most), limited, moves)
+
+    recent = constrained.with_gradient(state.largest, g)
+    limited = _chosen(apart, constrained.direction(metrics, g, recent, sizes), limited)
 
     def averaged(old: Stacks) -> Stacks:
         return _trees.add_scaled(_trees.scale(given.momentum, old), 1 - given.momentum, limited)
 
-    momentum = averaged(state.momentum)
-    direction = averaged(momentum)
+    # A leaf that changes its kind of step also changes the unit of its momentum.
+    has_changed = layout.for_each_matrix(watch.metrics != state.watch.metrics)
+    momentum = averaged(without(has_changed, state.momentum))
+    own_rate = quotient(inputs.alpha, rate.peak) * _at_age(layout, given.ceiling, state)
+    step = jax.tree.map(
+        lambda on, x: -jnp.where(on, own_rate, alpha) * x, apart, averaged(momentum)
+    )
     if inputs.decay is not None:
-        direction = _trees.add_scaled(direction, 1, layout.stack(inputs.decay))
-    updates = layout.unstack(without(held, _trees.scale(-alpha, direction)), inputs.updates)
+        step = _trees.add_scaled(step, -alpha, layout.stack(inputs.decay))
+    step = without(frozen, step)
+    updates = layout.unstack(step, inputs.updates)
 
     usual += (1 - _USUAL_DECAY) * (jnp.minimum(length, _MOST_UNUSUAL * usual) - usual)
     return Step(updates, alpha * jnp.maximum(length, usual) ** 2), state._replace(
@@ -76,6 +92,8 @@ def next_step(
         momentum=momentum,
         step_squares=jax.tree.map(lambda old, x: old + x**2, state.step_squares, newton),
         held=held,
+        largest=recent,
+        watch=watch.sent(layout.stacking, step),
         usual=usual,
         rate=rate.with_gradient(given, whitened, state.count.astype(layout.dtype)),
     )
@@ -88,8 +106,16 @@ def ceilings(layout: Layout, given: Constants, params: PyTree, state: SqnState) 
     farther than its size. AdaGrad's best rate has this form.
     """
     c = given.dense_ceiling if layout.is_dense else given.ceiling
-    share = state.rate.lift * c * jax.lax.rsqrt(state.count.astype(layout.dtype) + HEAD_START)
+    share = state.rate.lift * _at_age(layout, c, state)
     return _trees.scale(share / state.rate.usable_peak(given), _sizes(layout, given, params))
+
+
+def _at_age(layout: Layout, ceiling: Any, state: SqnState) -> jax.Array:
+    return ceiling * jax.lax.rsqrt(state.count.astype(layout.dtype) + HEAD_START)
+
+
+def _chosen(where: Stacks, these: Stacks, others: Stacks) -> Stacks:
+    return jax.tree.map(jnp.where, where, these, others)
 
 
 def _sizes(layout: Layout, given: Constants, params: PyTree) -> Stacks:
