@@ -1,4 +1,4 @@
-"""What each constant of `tuning_free` is worth, on tasks that are not held out. About an hour.
+"""What each constant of `tuning_free` is worth, on tasks that are not held out. Half an hour.
 
 Its last two tasks need what `fine_tuning` does.
 """
@@ -40,6 +40,12 @@ CHANGES: dict[str, dict[str, Any]] = {
     "pairs to the end": {"last_pair": 1.0},
 }
 
+# A run on MiniLM takes a minute, so it gets only the changes to what is there for its sake.
+_FOR_FINE_TUNING = [
+    *("the rule", "no pairs", "no least size", "every leaf starts at the ceiling"),
+    *("secant rate × 2", "no limit on growth"),
+]
+
 
 def with_start_times(factor: float, task: sqnjax.Task) -> sqnjax.Task:
     def init(key: jax.Array) -> Any:
@@ -69,20 +75,22 @@ def changed(steps: int, pairs: bool = True, **constants: Any) -> optax.GradientT
 
 def measure(name: str) -> dict[str, list[float]]:
     """Returns the validation loss of each change, on each seed."""
-    task = TASKS[name]()
+    task, labels = TASKS[name](), _FOR_FINE_TUNING if "MiniLM" in name else CHANGES
     study = sqnjax.study(
         task,
-        {label: changed(task.steps, **change) for label, change in CHANGES.items()},
+        {label: changed(task.steps, **CHANGES[label]) for label in labels},
         metric="validation",
         key=jax.random.key(2),
         seeds=1 if "MiniLM" in name else 4,
         folder=records.RESULTS / "studies" / "ablations" / name,
     )
     runs = [each for each in study.trials if each["phase"] == "confirm"]
-    return {each: [x["validation"] for x in runs if x["optimizer"] == each] for each in CHANGES}
+    return {each: [x["validation"] for x in runs if x["optimizer"] == each] for each in labels}
 
 
 def cell(losses: dict[str, list[float]], change: str) -> str:
+    if change not in losses:
+        return ""
     own, usual = (np.exp(np.log(losses[each]).mean()) for each in (change, "the rule"))
     if change == "the rule":
         return f"{usual:.3g}"
