@@ -195,8 +195,9 @@ def _report_command(
         str | None, typer.Option(help="Judge by this metric, and not the one tuned.")
     ] = None,
     maximize: Annotated[
-        bool, typer.Option("--maximize", help="A higher --metric is better.")
-    ] = False,
+        bool | None,
+        typer.Option("--maximize/--minimize", help="Whether a higher --metric is better."),
+    ] = None,
     baseline: Annotated[str | None, typer.Option(help="The optimizer to compare with.")] = None,
     out: Annotated[
         Path | None, typer.Option(help="Where to write it.", show_default="FOLDER/report")
@@ -205,7 +206,7 @@ def _report_command(
     """Write the report of a study, and print its verdict."""
     try:
         study = Study.load(folder)
-        if metric not in (None, study._outcomes.aim.metric) or (metric and maximize):
+        if metric not in (None, study._outcomes.aim.metric) or (metric and maximize is not None):
             study = study.reporting(str(metric), maximize)
         page = study.report(out or folder / "report", baseline)
     except (OSError, ValueError) as error:

@@ -34,7 +34,10 @@ from tests.support import (
 
 RELEASED = Path(__file__).parent / "released"
 INTERFACE = (RELEASED / "interface.txt").read_text().splitlines()
-CHANGED_DEFAULTS = {("sqnjax.minimize", "max_epochs")}  # raised, so that a fit finishes
+CHANGED_DEFAULTS = {
+    ("sqnjax.minimize", "max_epochs"),  # It was raised, so that a fit finishes.
+    ("sqnjax.Study.reporting", "maximize"),  # It follows the study's own direction.
+}
 
 
 def with_svrg(rate):

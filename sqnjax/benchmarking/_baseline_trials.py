@@ -69,6 +69,7 @@ class BaselineTrials:
             labels = {
                 "is_baseline": True,
                 "regimes": list(MEMBERS[task.name].regimes) if is_ours else [],
+                "measures": MEMBERS[task.name].metric if is_ours else "",
             }
             for optimizer in (each for each in self._baselines if each.name not in kept):
                 for each in _searches(call, scheduler, task, optimizer, warned):

@@ -1,5 +1,6 @@
 """`benchmark`: tunes newcomers on the suite, and joins them with the baselines' stored trials."""
 
+import contextlib
 import functools
 import inspect
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -24,7 +25,7 @@ from sqnjax.studies._optimizers import Optimizer, read_optimizers
 from sqnjax.studies._results import Study, gathered, with_retraining
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import Aim, TrialId
-from sqnjax.studies._tunable import tunable
+from sqnjax.studies._tunable import rate_argument, tunable
 from sqnjax.studies.running._folder import Folder, InMemory
 from sqnjax.studies.running._pairing import Pairing
 from sqnjax.studies.running._progress import Progress
@@ -79,7 +80,7 @@ def benchmark(
     # The stored trials are in float32. A user's own tasks run as JAX is set up.
     are_by_name = not isinstance(tasks, Mapping | Task)
     x64 = jax.enable_x64.value and not are_by_name
-    with jax.enable_x64(x64), begun(progress) as shown:
+    with jax.enable_x64(x64), in_full_precision(), begun(progress) as shown:
         chosen = read_tasks(tasks, quick)
         found, _ = ranked(call, newcomers, rivals, chosen, shown, are_of_the_suite=are_by_name)
     by_name = {each.name: each for each in (*rivals, *newcomers)}
@@ -89,7 +90,16 @@ def benchmark(
         )
         for x in found.table
     }
-    return with_retraining(found, ways).reporting(_JUDGED_BY)
+    return with_retraining(found, ways).reporting(_JUDGED_BY, maximize=False)
+
+
+def in_full_precision() -> Any:
+    """Returns a context in which an accelerator multiplies as exactly as the stored trials did.
+
+    A CPU always does. There the traces are left as they are, so that folders keep their digests.
+    """
+    is_cpu = jax.default_backend() == "cpu"
+    return contextlib.nullcontext() if is_cpu else jax.default_matmul_precision("highest")
 
 
 def ranked(
@@ -135,7 +145,7 @@ def ranked(
 
 
 def _retrained(task: Task, optimizer: Optimizer, setting: Setting, x64: bool) -> Training:
-    with jax.enable_x64(x64):
+    with jax.enable_x64(x64), in_full_precision():
         key = as_key(np.array(KEY, np.uint32))
         return train(task, optimizer.build(setting, task.steps), key=key)
 
@@ -156,9 +166,9 @@ def _as_entry(given: Any) -> Any:
     if not callable(given) or hasattr(given, "update"):
         return given
     own = inspect.signature(given).parameters
-    needed = [x for x in own.values() if x.default is x.empty and x.kind != x.VAR_KEYWORD]
-    takes_a_rate = "learning_rate" in own or any(each.name != "steps" for each in needed)
-    return tunable(given) if takes_a_rate else (given, {})
+    # A function of the length needs no rate. Any other with arguments is tuned, or is refused.
+    is_complete = rate_argument(given) is None and ("steps" in own or not own)
+    return (given, {}) if is_complete else tunable(given)
 
 
 def read_baselines(given: Any) -> dict[str, Any]:

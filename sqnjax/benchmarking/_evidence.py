@@ -32,7 +32,8 @@ _RATE = 0.02  # At this rate every baseline learns the small problem, and none i
 def of_task(pairing: Pairing, scheduler: Scheduler) -> Evidence:
     """Returns a task's evidence, from the first steps of an optimizer with only one setting."""
     task = pairing.task.given
-    first = scheduler.replay(pairing, pairing.optimizer.space.at([]), task.steps, 0, CHECKED_STEPS)
+    only = pairing.optimizer.space.at([])
+    (first,) = scheduler.replay(pairing, [(only, 0)], task.steps, CHECKED_STEPS)
     shapes = [list(each.shape) for each in jax.tree.leaves(pairing.task.traced.start.result)]
     return {
         "plan": [task.steps, task.batch_size, task.record_every, shapes],

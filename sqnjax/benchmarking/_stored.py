@@ -18,7 +18,7 @@ from sqnjax.tasks._suite import VERSION
 
 FOLDER = resources.files("sqnjax.benchmarking") / "stored"
 # These fields of a search are true of one call only, and are not stored.
-_OF_ONE_CALL = "task_ids", "is_baseline", "regimes", "stored"
+_OF_ONE_CALL = "task_ids", "is_baseline", "regimes", "measures", "stored"
 # These fields of a trial are true of one machine only, and are not stored.
 _OF_ONE_MACHINE = "evidence", "task_id", "device", "lanes"
 

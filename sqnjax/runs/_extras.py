@@ -1,5 +1,6 @@
 """Calls any optax transformation in the way that it needs, with the extras that it takes."""
 
+import functools
 import inspect
 import logging
 from typing import Any, NamedTuple
@@ -9,8 +10,9 @@ import jax.numpy as jnp
 import optax
 from optax import contrib
 
-from sqnjax.core._protocols import parts_of
+from sqnjax.core._protocols import SearchReport, parts_of
 from sqnjax.core._types import PyTree
+from sqnjax.runs._gradient_count import with_count
 from sqnjax.transforms._diagnostics import find_diagnostics
 
 
@@ -44,11 +46,21 @@ def first_state(optimizer: Any, params: PyTree) -> PyTree:
 
 def next_state(
     optimizer: Any, state: PyTree, params: PyTree, extras: dict[str, Any], gradient: Any
-) -> tuple[PyTree, PyTree, int]:
-    """Calls the optimizer. Returns its updates, its new state, and the extra gradients it took.
+) -> tuple[PyTree, PyTree, Any]:
+    """Calls the optimizer. Returns its updates, its new state, and the gradients that this omits.
 
     Only sharpness-aware minimization, `optax.contrib.sam`, takes any through `gradient`.
     """
+    if parts_of(state, SearchReport):  # A line search reports its own evaluations.
+        return _next_state(optimizer, state, params, gradient, extras)
+    update = functools.partial(_next_state, optimizer, state, params, gradient)
+    (updates, state, calls), through_the_loss = with_count(update, extras)
+    return updates, state, calls + through_the_loss
+
+
+def _next_state(
+    optimizer: Any, state: PyTree, params: PyTree, gradient: Any, extras: dict[str, Any]
+) -> tuple[PyTree, PyTree, int]:
     calls, grad = 0, extras["grad"]
 
     def counted_gradient(point: PyTree, _: int) -> PyTree:

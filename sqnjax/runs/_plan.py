@@ -181,7 +181,7 @@ class RunPlan(NamedTuple):
         drawn: Randomness,
         batch: PyTree,
         extras: dict[str, Any],
-    ) -> tuple[PyTree, PyTree, int]:
+    ) -> tuple[PyTree, PyTree, Any]:
         """Returns the updates, the new state, and any extra gradients that the state omits."""
         problem = self.problem
         more = {"batch": batch, "sample_fn": lambda size: problem.sample(drawn.own_batch, size)}

@@ -151,7 +151,7 @@ class Trainer(NamedTuple):
         size_of_gradient = jnp.sqrt(_trees.squared_norm(extras["grad"])).astype(float)
         has_left_the_domain = ~has_finite_loss & _trees.is_finite(extras["grad"])
         has_diverged = has_left_the_domain | _has_overflowed(params, moved)
-        calls = _cost(states.optimizer, state, size, 1 + more)
+        calls = _cost(states.optimizer, state, size, 1 + jnp.asarray(more, int))
         loss = jnp.asarray(extras.get("value", jnp.nan), float)
         training = jnp.stack([loss, size_of_gradient])
         return TrainingStep(
@@ -176,16 +176,11 @@ def _has_overflowed(before: PyTree, after: PyTree) -> jax.Array:
     return ~functools.reduce(jnp.logical_and, map(is_fine, *leaves), jnp.bool_(True))
 
 
-def _cost(before: PyTree, after: PyTree, batch_size: jax.Array, known: int) -> jax.Array:
+def _cost(before: PyTree, after: PyTree, batch_size: jax.Array, known: jax.Array) -> jax.Array:
     """Returns the oracle calls between two states. optax's line searches report their own."""
     added = _trees.subtract(diagnostics(after), diagnostics(before))
     searches = [
         jnp.asarray(each.num_linesearch_steps, int) for each in parts_of(after, SearchReport)
     ]
-    # Sophia draws a new key for each Hessian-vector product, which costs two gradients.
-    keys = zip(
-        *(parts_of(each, optax.contrib.HutchinsonState) for each in (before, after)), strict=True
-    )
-    products = [2 * jnp.any(old.key != new.key).astype(int) for old, new in keys]
-    gradients = known + added.extra_gradients.astype(int) + sum(searches + products)
+    gradients = known + added.extra_gradients.astype(int) + sum(searches)
     return _counts.add(_counts.multiply(gradients, batch_size), added.other_sfo_calls.astype(int))

@@ -1,6 +1,6 @@
 """Compares what two functions close over, where there is no trace to compare.
 
-A callback to the host has none, and nor have the settings in a study's folder of format 1.
+A callback to the host has none.
 """
 
 import dataclasses

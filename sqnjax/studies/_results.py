@@ -1,9 +1,8 @@
 """The result of `study`. Every figure in it is a function of its trials."""
 
 import dataclasses
-import itertools
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -56,7 +55,8 @@ class Study:
             )
         shown = _index.shown(opened.index["calls"], opened.records, metric)
         found = gathered(shown | {"machines": opened.index["machines"]}, opened.records)
-        return found.reporting("test") if found._outcomes.is_a_benchmark and not metric else found
+        is_ranked = found._outcomes.is_a_benchmark and not metric
+        return found.reporting("test", False) if is_ranked else found
 
     @property
     def table(self) -> list[dict[str, Any]]:
@@ -71,8 +71,8 @@ class Study:
     def verdict(self) -> str:
         """Who wins, by how much, and who is level, in plain words.
 
-        Two optimizers are level if the 95% interval of their paired difference holds 0. The verdict
-        of a benchmark is about its newcomers.
+        Two optimizers are level unless one leads by more than the luck of the seeds and of the
+        tuning could explain. The verdict of a benchmark is about its newcomers.
         """
         outcomes = self._outcomes
         return (_leaderboard if outcomes.is_a_benchmark else _verdict).verdict(outcomes)
@@ -87,23 +87,31 @@ class Study:
         """
         return self._outcomes.curves()
 
-    def reporting(self, metric: str, maximize: bool = False) -> "Study":
+    def reporting(self, metric: str, maximize: bool | None = None) -> "Study":
         """Returns the same choices and runs, judged by another metric in every table and figure.
 
         Tune on a validation set, and report on a test set with this.
 
         Args:
             metric: Another name among those that every task's `evaluate` returns.
-            maximize: Whether a higher value of it is better.
+            maximize: Whether a higher value of it is better. By default that is read from how it
+                moves with the study's own metric. If it rises as a loss falls, you must say.
         """
-        aim, outcomes = Aim(metric, _checks.flag("maximize", maximize)), self._outcomes.finished()
-        for task, searches in itertools.groupby(outcomes.full.values(), lambda x: x["task"]):
-            runs = [run for each in searches for run in each["runs"]]
+        outcomes = self._outcomes.finished()
+        by_task = {
+            task: [run for name in outcomes.on(task) for run in outcomes.full[task, name]["runs"]]
+            for task in outcomes.tasks
+        }
+        for task, runs in by_task.items():
             if metric not in runs[0]["metrics"]:
                 raise ValueError(
                     f"The task {task!r} has no metric {metric!r}. "
                     f"Pass one of {[*runs[0]['metrics']]}."
                 )
+        if maximize is None:
+            maximize = _slips.is_higher_better(metric, by_task.values(), outcomes.aim)
+        aim = Aim(metric, _checks.flag("maximize", maximize))
+        for task, runs in by_task.items():
             _slips.warn_of_the_wrong_direction(task, runs, aim)
 
         def judged(row: dict[str, Any]) -> dict[str, Any]:
@@ -121,7 +129,7 @@ class Study:
 
         Args:
             task: A task's name. It is needed only if there are several.
-            optimizer: An optimizer's name. The default is the one with the best mean on that task.
+            optimizer: An optimizer's name. The default is the verdict's winner on that task.
         """
         outcomes = self._outcomes.finished()
         if (retrainings := vars(self).get(_RETRAININGS)) is None:
@@ -147,10 +155,11 @@ class Study:
             `speedup_seconds` say how many times fewer steps, calls and seconds reach the
             baseline's final metric; each has a `_lower` and an `_upper`. If that is not `reached`,
             they are for the rival's final metric. `method` is "shorter runs" or "first crossing".
+            `speedup_kind` says whether they are an "estimate", a "lower bound" or an "upper bound".
             With several tasks, a dict for each rival follows whose `task` is `None`. It has the
-            geometric means. Against a benchmark's AdamW, `method` is "shorter and longer runs"
-            wherever those help it, and the means are over those tasks. Seconds from unlike chunks
-            or devices give NaN, and a `note` says so.
+            geometric means over all of them, which may be of "mixed bounds". Against a benchmark's
+            AdamW, `method` is mostly "shorter and longer runs". Seconds from unlike chunks or
+            devices give NaN, and a `note` says so.
         """
         return self._outcomes.against(baseline)
 
@@ -172,12 +181,21 @@ class Study:
             warn(f"The profile leaves out {unlike}. {UNLIKE_CHUNKS} Pass cost='steps'.")
         return outcomes.profile(_checked(cost))
 
-    def plot(self, cost: str = "steps", *, training: str | None = None) -> Any:
+    def plot(
+        self,
+        cost: str = "steps",
+        *,
+        training: str | None = None,
+        optimizers: Sequence[str] | None = None,
+    ) -> Any:
         """Returns a Matplotlib figure of the metric against "steps", "sfo_calls" or "seconds".
 
         Each task has a panel. A line is the median over the seeds that confirm, and its band
         spans the 10th to the 90th percentile. `training` may be "training_loss" or
         "gradient_norm", to draw that in place of the metric.
+
+        The `optimizers` that you name are bold, and the others faint. By default all are bold, or
+        in a benchmark the newcomers, AdamW and the best baseline.
         """
         from matplotlib import pyplot
 
@@ -185,7 +203,11 @@ class Study:
 
         if training not in (None, *TRAINING):
             raise ValueError(f"training is {training!r}. Pass one of {TRAINING}, or use reporting.")
-        return curves(self._outcomes.finished(), _checked(cost), pyplot.figure, training)
+        outcomes = self._outcomes.finished()
+        names = [optimizers] if isinstance(optimizers, str) else optimizers
+        for name in names or ():
+            outcomes.require(name)
+        return curves(outcomes, _checked(cost), pyplot.figure, training, names)
 
     def report(self, folder: Any, baseline: str | None = None) -> Path:
         """Writes a page that needs no other file, and its tables and figures for a paper.

@@ -34,6 +34,26 @@ def numbers_as_strings(space: Space) -> str:
     return ""
 
 
+def is_higher_better(metric: str, tasks: Iterable[list[Record]], aim: Aim) -> bool:
+    """Returns whether a metric is better when higher, going by how it moves with the study's own.
+
+    Raises:
+        ValueError: If it rises as a loss falls, as an accuracy does, but so may a test loss.
+    """
+
+    def change(run: Record, name: str) -> float:
+        first, last = np.array([run[x][name] for x in ("first_metrics", "metrics")], float)
+        return np.nan_to_num(np.sign(last - first))
+
+    votes = sum(change(run, metric) * change(run, aim.metric) for runs in tasks for run in runs)
+    if votes < 0 and not aim.maximize:
+        raise ValueError(
+            f"{metric!r} rises where {aim.metric!r} falls. If a higher value is better, pass "
+            "maximize=True, and otherwise maximize=False."
+        )
+    return aim.maximize and bool(votes >= 0)
+
+
 def warn_of_the_wrong_direction(task: str, runs: Iterable[Record], aim: Aim) -> None:
     """Warns if the run that trained best moved its metric the other way, all along."""
 

@@ -117,6 +117,28 @@ class Space(NamedTuple):
                 found[name] = float(value)
         return self.at([0.5] * len(self.free)) | found if found else None
 
+    def nearest_to(self, defaults: Mapping[str, Any]) -> Setting:
+        """Returns the setting at the defaults, with the nearest number for one that is outside."""
+        found = self.with_defaults(defaults) or self.at([0.5] * len(self.free))
+        for name in defaults.keys() & self.free:
+            axis, value = self.axes[name], defaults[name]
+            if _is_real(value) and isinstance(axis, Range):
+                found[name] = float(min(max(value, axis.low), axis.high))
+            elif _is_real(value) and isinstance(axis, list) and _is_ordered(axis):
+                found[name] = axis[int(np.argmin(np.abs(np.subtract(axis, value))))]
+        return found
+
+    def holds(self, setting: Setting) -> bool:
+        def is_in(axis: Range | list[Any], value: Any) -> bool:
+            if isinstance(axis, Range):
+                return _is_real(value) and axis.low <= value <= axis.high
+            return any(
+                x is value or (isinstance(x, int | float | str) and x == value) for x in axis
+            )
+
+        names = setting.keys()
+        return names == self.axes.keys() and all(is_in(self.axes[x], setting[x]) for x in names)
+
     def grid(self) -> list[Setting]:
         """Returns every setting of a space that has only lists."""
         lists: Any = self.axes.values()

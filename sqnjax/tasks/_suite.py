@@ -13,11 +13,18 @@ VERSION = 1
 
 class Member(NamedTuple):
     make: Callable[..., Task]
+    metric: str  # This says what its "validation" and "test" measure.
     regimes: tuple[str, ...]
 
 
+_CLASSIFIERS = "transformer", "convolutional", "embeddings", "adapters", "noisy_labels"
+_METRICS = dict.fromkeys(_CLASSIFIERS, "cross-entropy") | {
+    "physics_informed": "squared residual",
+    "quadratic": "excess loss",
+    "svm": "sigmoid loss",
+}
 MEMBERS = {
-    make.__name__: Member(make, tuple(regimes))
+    make.__name__: Member(make, _METRICS.get(make.__name__, "squared error"), tuple(regimes))
     for make, *regimes in (
         (_sequences.transformer, "small batches", "short runs", "narrow", "lasting noise"),
         (_images.convolutional, "short runs", "narrow"),

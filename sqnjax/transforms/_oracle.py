@@ -141,7 +141,8 @@ class Oracle:
         return self.replicas.mean((value, _trees.conjugate(gradient)))
 
     def _call(self, name: str, point: PyTree) -> Any:
-        function = self.extras[name]
+        # `run` counts the gradients of other optimizers. Ours report their own.
+        function = getattr(self.extras[name], "uncounted", self.extras[name])
         named = {each: self.extras[each] for each in _keywords(function) if each in self.extras}
         output = function(self._filled(point), **named)
         return _checks.one_value(output) if name == "value_fn" else output

@@ -12,6 +12,7 @@ import jax
 import numpy as np
 import optax
 import pytest
+from matplotlib import pyplot
 from typer.testing import CliRunner
 
 import sqnjax
@@ -203,7 +204,7 @@ def test_on_a_users_own_task_a_known_speedup_is_read_off_adamws_lengths(tmp_path
     assert str(sqnjax.Study.load(tmp_path)) == str(study)
 
 
-def test_no_speedup_is_claimed_where_longer_runs_do_not_help():
+def test_a_task_on_which_longer_runs_do_not_help_counts_in_the_mean():
     def task(best):
         problem = sqnjax.Problem(
             init=lambda key: 0.01 * jax.random.normal(key, ()),
@@ -217,8 +218,77 @@ def test_no_speedup_is_claimed_where_longer_runs_do_not_help():
     study = sqnjax.benchmark(
         {"a": optax.sgd(0.2)}, tasks=tasks, baselines=baselines, progress=False
     )
-    assert study.against("AdamW")[-1]["speedup"] == pytest.approx(2, rel=0.01)
-    assert "None is measured on overfits" in study._summary().caption
+    overfits, goes_on, mean = study.against("AdamW")
+    assert (overfits["method"], overfits["speedup_kind"]) == ("first crossing", "lower bound")
+    assert (goes_on["speedup"], goes_on["speedup_kind"]) == (pytest.approx(2, rel=0.01), "estimate")
+    assert mean["speedup"] == pytest.approx((overfits["speedup"] * goes_on["speedup"]) ** 0.5)
+    assert "≥" in str(study)
+
+
+def test_the_mean_speedup_counts_the_task_that_is_lost_worst():
+    found = on_the_svm({}, tasks=["svm", "noisy_labels"], baselines=["tuning_free"])
+    lost, other, mean = found.against("AdamW")
+    assert (lost["speedup"], lost["speedup_kind"]) == (1 / 8, "upper bound")
+    assert mean["speedup"] == pytest.approx((other["speedup"] / 8) ** 0.5)
+
+
+def test_an_optimizer_that_loses_every_run_is_behind_however_wild_its_runs():
+    found = on_the_svm({}, tasks=["transformer", "noisy_labels"], baselines=["SDBFGS"])
+    assert "clearly ahead of SDBFGS" in found.verdict
+
+
+@pytest.mark.filterwarnings("ignore:.*(must be static|edge of its space)")
+def test_adamw_entered_with_no_range_for_its_rate_is_level_with_itself():
+    decays = {"range": sqnjax.LogRange(1e-3, 1), "list": [0.0, 0.01, 0.1, 1.0, 10.0]}
+    entries = {
+        name: sqnjax.tunable(optax.adamw, weight_decay=each, b2=[0.95, 0.999])
+        for name, each in decays.items()
+    }
+    found = on_the_svm(entries, tasks=["quadratic"], baselines=[])
+    means = {row["optimizer"]: row["mean"] for row in found.table}
+    assert means["list"] == pytest.approx(means["AdamW"], rel=0.1)
+    assert "clearly" not in found.verdict
+    # With no less decay than 1e-3, the best loss really is twice as high.
+    assert "range may do better with a wider range of weight_decay" in found.verdict
+
+
+def test_a_rate_is_tuned_under_any_name_and_in_any_place():
+    entries = {
+        "usual": lambda learning_rate=1e-3: optax.sgd(learning_rate),
+        "short": lambda lr=1e-3: optax.sgd(lr),
+        "second": lambda momentum=None, *, step_size=1e-3: optax.sgd(step_size, momentum),
+        "a number": lambda eta=1e-3: optax.scale(-eta),
+    }
+    means = [row["mean"] for row in on_the_svm(entries, baselines=[]).table[1:]]
+    assert means == pytest.approx([means[0]] * 4, rel=0.01)
+
+
+@pytest.mark.parametrize(
+    ("entry", "message"),
+    [
+        (lambda num_steps: optax.adam(optax.linear_schedule(1, 0, num_steps)), "name it steps"),
+        (optax.contrib.mechanize, "wraps another optimizer"),
+        (lambda speed=0.1: optax.sgd(speed), "Name it learning_rate"),
+    ],
+)
+def test_a_function_whose_rate_is_in_doubt_is_refused(entry, message):
+    with pytest.raises(TypeError, match=message):
+        on_the_svm({"mine": entry})
+
+
+def test_a_figure_shows_the_entrant_adamw_and_the_best_baseline_boldly(finished):
+    def lines(**options):
+        (ax,) = (figure := finished[0].plot(**options)).axes
+        pyplot.close(figure)
+        assert ax.get_ylabel() == "test sigmoid loss"
+        return {x.get_label(): x.get_color() for x in ax.lines if x.get_label() != "the others"}
+
+    usual = lines()
+    assert {"twin", "<wild>", "AdamW"} < usual.keys()
+    assert len(usual) == len(set(usual.values())) == 4
+    assert lines(optimizers=["AdamW", "twin"]) == {x: usual[x] for x in ("AdamW", "twin")}
+    with pytest.raises(ValueError, match="No optimizer is named 'other'"):
+        lines(optimizers=["other"])
 
 
 @pytest.mark.parametrize(

@@ -247,7 +247,9 @@ def test_kadamw_has_two_predicates_on_a_gpu_and_its_large_products_follow_the_pr
                 tx.update, gpt2, jax.eval_shape(tx.init, gpt2), gpt2
             ).as_text()
     text = texts["tensorfloat32"]
-    assert text.count("stablehlo.while") == 2
+    # A `scan` only compares its counter with a constant, and XLA then knows the trips.
+    scans = re.findall(r"cond \{\s+%\w+ = stablehlo.constant.*\n.*stablehlo.compare", text)
+    assert text.count("stablehlo.while") - len(scans) == 2
     # Each of three choices by platform is at most two cases on a constant, which cost nothing.
     assert text.count("stablehlo.case") <= 3 * 2
     products = [line for line in text.splitlines() if "dot_general" in line]

@@ -226,14 +226,31 @@ def test_an_edit_that_changes_no_number_is_seen(name, tmp_path):
     assert ran == []
 
 
-def test_after_an_upgrade_a_number_that_acts_only_late_is_seen(tmp_path, monkeypatch):
-    def decaying(to):
-        return {"a": optax.sgd(optax.piecewise_constant_schedule(0.05, {20: to}))}
+@pytest.mark.parametrize("edit", [{20: 0.4}, {10: 0.3}, {20: 0.3, 30: 0.3}])
+def test_after_an_upgrade_an_edit_that_acts_only_late_is_seen(edit, tmp_path, monkeypatch):
+    def decaying(drops):
+        return {"a": optax.sgd(optax.piecewise_constant_schedule(0.05, drops))}
 
-    short_study(regression(), decaying(0.3), folder=tmp_path)
+    short_study(regression(), decaying({20: 0.3}), folder=tmp_path)
     monkeypatch.setattr(jax, "__version__", "99.0")
     with pytest.warns(RuntimeWarning, match="has changed"):
-        short_study(regression(), decaying(0.4), folder=tmp_path)
+        short_study(regression(), decaying(edit), folder=tmp_path)
+
+
+@pytest.mark.parametrize("rounds_alike", [True, False])
+def test_a_trial_from_another_kind_of_device_is_reused_only_if_it_repeats(rounds_alike, tmp_path):
+    ran, expected = [], short_study(regression(), GRID, folder=tmp_path)
+    (log,) = tmp_path.glob("trials/*")
+    records = list(map(json.loads, log.read_text().splitlines()))
+    for each in records:
+        each["metrics"]["loss"] *= 1 if rounds_alike else 1.3
+        each.get("evidence", {}).get("traced", {})["device"] = "a GPU"
+    log.write_text("".join(json.dumps(each) + "\n" for each in records))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*rounding has changed")
+        found = short_study(regression(), GRID, folder=tmp_path, callback=ran.append)
+    assert without_seconds(found.trials) == without_seconds(expected.trials)
+    assert len(ran) == (0 if rounds_alike else len(records))
 
 
 @pytest.mark.parametrize("damage", ["none", "versions.json", "study.json"])

@@ -66,7 +66,7 @@ def test_a_baseline_that_levels_off_is_no_slower_than_itself():
 
 @pytest.mark.parametrize("name", coverage.CASES)
 def test_the_intervals_cover_95_percent(name):
-    repeats = 2000 if name in ("a mean", "a paired difference") else 200  # those two are exact
+    repeats = 2000 if name.startswith(("a mean", "a paired")) else 200  # those are near 95%
     assert min(coverage.share_covered(name, repeats, seeds) for seeds in (3, 10)) >= 0.93
 
 

@@ -4,6 +4,7 @@ import itertools
 import math
 import pickle
 import time
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import jax
@@ -94,8 +95,86 @@ def test_a_verdict_says_so_if_the_tasks_disagree():
         {"small": sgd(0.02), "large": sgd(0.2)},
         seeds=5,
     )
-    assert "level" in found.verdict
-    assert "wins on" in found.verdict
+    assert "large clearly loses to small on noisy" in found.verdict
+
+
+def study_ending_at(**ends):
+    """Returns a study of two optimizers, whose final values on each task are these, from 1."""
+
+    def curves(values):
+        values = np.stack([np.ones(10), np.broadcast_to(values, 10)], 1)
+        return Curves(np.array([0, 100]), values, *[np.tile([0, 100], (10, 1))] * 2)
+
+    pairs = ((task, zip("ab", each, strict=True)) for task, each in ends.items())
+    return coverage.study_of({(task, x): curves(y) for task, each in pairs for x, y in each})
+
+
+SEEDS = np.linspace(0.1, 0.2, 10)
+
+
+def test_one_large_loss_outweighs_many_tiny_wins():
+    tiny = {f"task {x}": (SEEDS, SEEDS * 1.0001) for x in range(3)}
+    verdict = study_ending_at(**tiny, small=(SEEDS, SEEDS / 17)).verdict
+    assert "b has the best final value of loss, clearly ahead of a" in verdict
+    assert "only on small" in verdict
+    assert "loses" not in verdict
+
+
+@pytest.mark.parametrize("end", [0.99999, 1e-14])
+def test_round_off_is_no_gap(end):
+    """Beside so little progress, or so small a loss, these gaps would be large."""
+    ends = np.float32([end, end + (3e-7 if end > 0.5 else end)])
+    assert "are level" in study_ending_at(task=ends.astype(float)).verdict
+
+
+def test_a_seed_on_which_both_fail_leaves_the_others_whole():
+    fails = np.where(np.arange(10) == 3, np.inf, 0)
+    found = study_ending_at(task=(2 * SEEDS + fails, SEEDS + fails))
+    assert found.verdict.startswith("b has the best final value of loss")
+    assert -0.2 < found.against("a")[0]["lower"] < found.against("a")[0]["upper"] < -0.1
+
+
+def test_one_wild_run_neither_saves_a_loser_nor_is_forgiven_a_winner():
+    wild = np.where(np.arange(10) == 3, 1e6, 0)
+    assert "a has the best" in study_ending_at(task=(SEEDS, 1.02 * SEEDS + wild)).verdict
+    assert "are level" in study_ending_at(task=(SEEDS + wild, 1.02 * SEEDS)).verdict
+
+
+def test_the_luck_of_a_coarse_search_is_no_win():
+    """With four trials the searches end clearly apart, but each could have found the other's."""
+    ranges = (1e-3, 1), (1e-4, 0.5), (3e-3, 3)
+    entries = {str(x): (sgd, {"learning_rate": LogRange(*x)}) for x in ranges}
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*edge of its space")
+        found = short_study(noisy_bowl(), entries, trials=4, seeds=10)
+    assert any(x["lower"] > 0 or x["upper"] < 0 for x in found.against(str(ranges[0])))
+    assert "clearly" not in found.verdict
+
+
+def test_a_first_crossing_is_called_a_bound():
+    found = short_study(regression(), {"slow": sgd(0.02), "fast": sgd(0.05)}, seeds=5)
+    kinds = [found.against(name)[0]["speedup_kind"] for name in ("slow", "fast")]
+    assert kinds == ["lower bound", "upper bound"]
+    assert "fast needs at least" in found.verdict
+
+
+def test_an_annotation_does_not_change_an_optimizer():
+    def annotated(learning_rate: float):
+        return optax.contrib.schedule_free_adamw(learning_rate)
+
+    makers = {"annotated": annotated, "plain": lambda rate: annotated(rate)}
+    entries = {name: sqnjax.tunable(x, learning_rate=[0.1]) for name, x in makers.items()}
+    assert len({row["mean"] for row in short_study(regression(), entries).table}) == 1
+
+
+def test_reporting_follows_the_direction_of_a_study_that_maximizes():
+    def evaluate(w, _):
+        return {"validation": 1 / error(w), "test": 1 / error(w), "loss": error(w)}
+
+    entries = {"bad": sgd(1e-4), "good": sgd(0.1)}
+    found = short_study(regression(evaluate), entries, metric="validation", maximize=True)
+    for metric in "test", "loss":
+        assert found.reporting(metric).verdict.startswith("good has the best")
 
 
 def test_a_rival_with_one_wild_run_does_not_set_the_profiles_target():
@@ -234,7 +313,7 @@ def test_a_setting_at_which_the_factory_raises_is_a_failed_trial(tmp_path):
 
 
 def test_a_search_that_another_method_finished_stays_finished(tmp_path, monkeypatch):
-    def old_way(space, tried, badness, trials, first):
+    def old_way(space, tried, badness, trials, *_):
         return [] if tried else [{"learning_rate": 0.01 * 1.5**i} for i in range(trials)]
 
     entry, ran = {"a": (sgd, {"learning_rate": LogRange(1e-3, 10)})}, []
@@ -305,8 +384,10 @@ def test_reporting_judges_the_same_choices_by_another_metric_and_retrain_gives_t
         pickle.loads(pickle.dumps(found)).retrain()
     with pytest.raises(ValueError, match=r"no metric 'other'"):
         tuned.reporting("other")
-    with pytest.warns(RuntimeWarning, match="maximize=True"):
+    with pytest.raises(ValueError, match="maximize=True"):
         tuned.reporting("test")
+    with pytest.warns(RuntimeWarning, match="maximize=True"):
+        tuned.reporting("test", maximize=False)
 
 
 def test_the_training_curves_cost_no_gradient():

@@ -13,7 +13,7 @@ from sqnjax.benchmarking._baselines import REFERENCE
 from sqnjax.benchmarking._stored import timed
 from sqnjax.display._tables import Bold
 from sqnjax.studies.judging import _leaderboard
-from sqnjax.studies.judging._outcomes import BY_LENGTHS, Outcomes
+from sqnjax.studies.judging._outcomes import Outcomes
 from sqnjax.studies.reporting import _views
 
 
@@ -59,16 +59,17 @@ def as_rows(view: _views.View) -> list[dict[str, str]]:
 
 
 def by_task(outcomes: Outcomes, names: list[str], held_out: list[str]) -> list[dict[str, str]]:
-    """Returns each mean test metric, with its speed-up in steps where there is one."""
+    """Returns each mean test metric, with its speed-up in steps."""
     table = {(x["task"], x["optimizer"]): x for x in outcomes.table()}
 
     def cell(task: str, name: str) -> str:
-        row, (race, method) = table[task, name], outcomes.race(task, name, REFERENCE)
+        row, race = table[task, name], outcomes.race(task, name, REFERENCE)[0]
         if row["failed"]:
             return f"{row['failed']} failed"
         text = f"{row['mean']:#.4g}" if row["mean"] >= 0.1 else f"{row['mean']:.3g}"
         text = f"**{text}**" if row["mean"] == min(table[task, x]["mean"] for x in names) else text
-        return text + f" ({race.speedup('steps').estimate:.2g}×)" * (method == BY_LENGTHS)
+        speedup = f" ({_views.SIGNS[race.kind]}{race.speedup('steps').estimate:.2g}×)"
+        return text + speedup * (name != REFERENCE)
 
     return [
         {"task": task + " (held out)" * (task in held_out)} | {x: cell(task, x) for x in names}
@@ -80,7 +81,7 @@ def picture(outcomes: Outcomes, names: list[str], held_out: list[str]) -> Figure
     figure = Figure((8, 3.6), layout="constrained")
     ax = figure.subplots()
     for place, name in enumerate(names):
-        tasks = outcomes.raced_by_lengths(outcomes.tasks, name, REFERENCE)
+        tasks = outcomes.tasks
         for offset, task in zip(np.linspace(-0.25, 0.25, len(tasks)), tasks, strict=True):
             gain = outcomes.race(task, name, REFERENCE)[0].speedup("steps").estimate
             ax.plot(gain, place + offset, ".", color="C1" if task in held_out else "C0")

@@ -13,7 +13,7 @@ from experiments.harness import records
 from experiments.harness.publishing import publish
 from sqnjax.benchmarking._baselines import REFERENCE
 from sqnjax.studies.judging import _leaderboard
-from sqnjax.studies.judging._verdict import ends_better
+from sqnjax.studies.judging._leads import is_clearly_ahead
 from sqnjax.tasks._suite import MEMBERS
 
 HELD_OUT = [name for name, each in MEMBERS.items() if _leaderboard.HELD_OUT in each.regimes]
@@ -74,9 +74,9 @@ def measure() -> list[dict[str, str]]:
     outcomes = sqnjax.benchmark(untuned_peers(), **options)._outcomes
 
     def relation(tasks: list[str], name: str) -> str:
-        if ends_better(outcomes, tasks, _OURS, name):
+        if is_clearly_ahead(outcomes, tasks, _OURS, name):
             return "ahead"
-        return "behind" if ends_better(outcomes, tasks, name, _OURS) else "level"
+        return "behind" if is_clearly_ahead(outcomes, tasks, name, _OURS) else "level"
 
     def row(standing: dict[str, Any]) -> dict[str, str]:
         name = standing["optimizer"]

@@ -25,9 +25,12 @@ SHAPES: dict[str, Callable[[np.ndarray], np.ndarray]] = {
 }
 
 
-def _mean(rng: np.random.Generator, seeds: int, skewed: bool = False) -> tuple[Interval, float]:
+def _mean(
+    rng: np.random.Generator, seeds: int, skewed: bool = False, offset: float = 0
+) -> tuple[Interval, float]:
     noise = rng.normal(size=seeds)
-    return (mean_interval(np.exp(noise)), np.exp(0.5)) if skewed else (mean_interval(noise), 0)
+    values, mean = (np.exp(noise), np.exp(0.5)) if skewed else (noise, 0)
+    return mean_interval(offset + values), offset + mean
 
 
 def _difference(rng: np.random.Generator, seeds: int) -> tuple[Interval, float]:
@@ -91,6 +94,7 @@ def _over_tasks(
 
 CASES: dict[str, Simulation] = {
     "a mean": _mean,
+    "a mean of lognormal values": functools.partial(_mean, skewed=True),
     "a paired difference": _difference,
     "a speed-up of 2": functools.partial(_speedup, speed=2),
     "a speed-up of 1": functools.partial(_speedup, speed=1),
@@ -111,7 +115,9 @@ CASES: dict[str, Simulation] = {
     "the mean over three tasks": functools.partial(_over_tasks, speeds=(0.8, 1.25, 3.375)),
     "the mean over copies of one task": functools.partial(_over_tasks, speeds=(1.1,), copies=4),
 }
-_HARD: dict[str, Simulation] = {"a mean of lognormal values": functools.partial(_mean, skewed=True)}
+_HARD: dict[str, Simulation] = {
+    "a mean of lognormal values, plus 10": functools.partial(_mean, skewed=True, offset=10)
+}
 # For an optimizer against itself: the number of tasks, and their kind.
 TWINS: dict[str, tuple[int, dict[str, Any]]] = {
     "one task": (1, {}),

@@ -12,6 +12,7 @@ from sqnjax.runtime._unstable.digests import (
     digest_of,
 )
 from sqnjax.runtime._unstable.integers import Span, inputs_that_may_wrap
+from sqnjax.runtime._unstable.marks import evaluate_and_count, marked
 from sqnjax.runtime._unstable.numbers import evaluate_with, numbers_of, without_arrays
 from sqnjax.runtime._unstable.traces import (
     Trace,

@@ -16,7 +16,7 @@ from jax.extend import core
 
 from sqnjax.runtime._unstable.traces import Trace, bare_of
 
-# The parameters that hold the bodies of the operations that `_through_bodies` can write again.
+# The parameters that hold the bodies of the operations that `through_bodies` can write again.
 _BODIES = {
     "jit": ["jaxpr"],
     "scan": ["jaxpr"],
@@ -68,7 +68,7 @@ def evaluate_with(traced: Trace, numbers: Sequence[Any], *inputs: Any) -> list[A
             if any(each is not None for each in itertools.chain(*inner)):
                 pairs = zip(bodies, inner, strict=True)
                 functions = [functools.partial(evaluate_with, *pair) for pair in pairs]
-                found = _through_bodies(step, functions, given)
+                found = through_bodies(step, functions, given)
             else:
                 found = step.primitive.bind(*given, **step.primitive.get_bind_params(step.params))
         outputs = found if step.primitive.multiple_results else [found]
@@ -76,7 +76,7 @@ def evaluate_with(traced: Trace, numbers: Sequence[Any], *inputs: Any) -> list[A
     return read(jaxpr.outvars)
 
 
-def _through_bodies(step: core.JaxprEqn, bodies: list[Any], given: list[Any]) -> list[Any]:
+def through_bodies(step: core.JaxprEqn, bodies: list[Any], given: list[Any]) -> list[Any]:
     """Returns the outputs of a call, a branch or a loop that has these functions for its bodies."""
     name, settings = step.primitive.name, step.params
     if name == "jit":

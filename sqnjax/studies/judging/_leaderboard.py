@@ -9,12 +9,13 @@ import math
 import numpy as np
 
 from sqnjax.display._tables import Bold
+from sqnjax.studies.judging._leads import is_clearly_ahead
 from sqnjax.studies.judging._outcomes import SPEEDUPS, Outcomes, Row
-from sqnjax.studies.judging._verdict import ends_better, listed
+from sqnjax.studies.judging._verdict import edges, listed, losses
 from sqnjax.studies.reporting import _views
 from sqnjax.studies.reporting._views import View
 
-# No default of any optimizer in sqnjax may be chosen on a task in this regime.
+# A method is not developed on the tasks of this regime. The manual names ours that were.
 HELD_OUT = "held out"
 
 
@@ -60,7 +61,7 @@ def standings(outcomes: Outcomes, tasks: list[str]) -> list[Row]:
         values = np.concatenate([outcomes.values(outcomes.full[task, name]) for task in own])
         row = {"place": 1 + sum(x < rank for x in ranks.values()), "optimizer": name}
         row |= {"mean_rank": rank, "failed": int(np.isinf(values).sum()), "runs": len(values)}
-        timed = outcomes.raced_by_lengths(own, name, base)
+        timed = [task for task in own if base in outcomes.on(task)]
         found = outcomes.compared(timed, name, base) if timed and name != base else {}
         rows.append(row | {x: found[x] for x in found if x.startswith("speedup")})
     return rows
@@ -76,23 +77,18 @@ def leaderboard(outcomes: Outcomes, tasks: list[str]) -> View:
         failed = f"{row['failed']} of {row['runs']}"
         return [str(row["place"]), name, f"{row['mean_rank']:.1f}", failed, *gains]
 
-    timed = max((outcomes.raced_by_lengths(tasks, row["optimizer"], base) for row in rows), key=len)
     caption = (
         f"Optimizers by their mean rank in {outcomes.aim.metric} over {_counted(tasks)}, each "
         f"tuned for {outcomes.tuned_on} and run on fresh seeds."
     )
-    if timed:
-        own = [x["length"] / x["full_length"] for x in outcomes.searches if x["task"] == timed[0]]
+    if costs:
+        own = [x["length"] / x["full_length"] for x in outcomes.searches if x["task"] in tasks]
         caption += (
             f" A speed-up says how many times as much {base} must spend to end as well, with its "
-            f"95% interval. It is the geometric mean over {_counted(timed)}, on each of which "
-            f"{base} was run for 1/{1 / min(own):.0f} to {max(own):.0f} times the usual steps, "
-            "which bounds the figure."
+            f"95% interval. It is the geometric mean over all the tasks, on each of which {base} "
+            f"was run for 1/{1 / min(own):.0f} to {max(own):.0f} times the usual steps."
         )
-    if others := [task for task in tasks if task not in timed and len(rows) > 1]:
-        caption += (
-            f" None is measured on {listed(others)}, where {base} gains nothing from longer runs."
-        )
+    caption += _views.on_bounds(rows)
     headings = ["place", "optimizer", "mean rank", "failed runs"]
     speedups = [f"speed-up in {_views.COST_NAMES[cost]}" for cost in costs]
     return View([*headings, *speedups], list(map(line, rows)), caption)
@@ -125,19 +121,24 @@ def _verdict_on(outcomes: Outcomes, rows: dict[str, Row], name: str) -> str:
     for rival in rows:
         if rival != name and (shared := [task for task in tasks if rival in outcomes.on(task)]):
             is_ahead, is_behind = (
-                ends_better(outcomes, shared, *x) for x in [(name, rival), (rival, name)]
+                is_clearly_ahead(outcomes, shared, *x) for x in [(name, rival), (rival, name)]
             )
             groups[list(groups)[1 - is_ahead + is_behind]].append(rival)
     sentences = [f"Over {_counted(tasks)}, {name} takes place {row['place']} of {len(rows)}"]
     if relations := [f"{words} {listed(own)}" for words, own in groups.items() if own]:
         sentences.append(f"It ends {'; '.join(relations)}")
+    # Against the reference, and wherever the mean is in its favour, no lost task may hide.
+    shown = [x for x in rows if x in groups["clearly ahead of"] or x == reference(outcomes) != name]
+    shared_with = {x: [task for task in tasks if x in outcomes.on(task)] for x in shown}
+    if len(tasks) > 1 and (lost := losses(outcomes, name, shared_with)):
+        sentences.append(f"It {lost}")
     if "speedup" in row:
         speedup = speedup_text(row, "speedup")
         sentences.append(f"Its speed-up over {reference(outcomes)} in steps is {speedup}")
     if row["failed"]:
         where = [x for x in tasks if np.isinf(outcomes.values(outcomes.full[x, name])).any()]
         sentences.append(f"It failed in {row['failed']} of {row['runs']} runs, on {listed(where)}")
-    return " ".join(f"{each}." for each in sentences)
+    return " ".join(f"{each}." for each in sentences + edges(outcomes, [name]))
 
 
 def speedup_text(row: Row, name: str, is_the_reference: bool = False) -> str:
@@ -145,7 +146,8 @@ def speedup_text(row: Row, name: str, is_the_reference: bool = False) -> str:
         return "1×"
     if math.isnan(row.get(name, math.nan)):
         return "—"
-    return "{:.2f}× ({:.2f} to {:.2f})".format(*(row[name + x] for x in ("", "_lower", "_upper")))
+    figures = (row[name + end] for end in ("", "_lower", "_upper"))
+    return _views.SIGNS[row["speedup_kind"]] + "{:.2f}× ({:.2f} to {:.2f})".format(*figures)
 
 
 def _counted(tasks: list[str]) -> str:

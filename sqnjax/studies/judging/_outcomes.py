@@ -1,5 +1,6 @@
 """The runs that confirm each optimizer, as tables of figures."""
 
+import functools
 import math
 from typing import Any
 
@@ -10,9 +11,11 @@ from sqnjax.studies.judging import _statistics
 from sqnjax.studies.judging._curves import COSTS, Curves
 from sqnjax.studies.judging._speedups import (
     Race,
+    RaceAlongRuns,
     RaceByLengths,
     costs_to_a_common_target,
     geometric_mean,
+    kind_of_mean,
 )
 from sqnjax.studies.judging._statistics import Interval
 
@@ -39,6 +42,7 @@ class Outcomes:
         self._searches: dict[tuple[str, str], list[Row]] = {}
         for each in sorted(self.searches, key=lambda each: each["length"]):
             self._searches.setdefault((each["task"], each["optimizer"]), []).append(each)
+        self._starts: dict[str, float] = {}
         self._races: dict[tuple[str, ...], tuple[Race, str]] = {}
 
     def finished(self) -> "Outcomes":
@@ -62,6 +66,28 @@ class Outcomes:
     def main_cost(self) -> str:
         """The cost by which to rank: oracle calls if those were the limit, and otherwise steps."""
         return "sfo_calls" if any("max_sfo_calls" in each for each in self.searches) else "steps"
+
+    def start(self, task: str) -> float:
+        """Returns the task's mean metric before any step, signed so that lower is better."""
+        if task not in self._starts:
+            runs = self.full[task, self.on(task)[0]]["runs"]
+            values = np.array([x["curve"]["metrics"][self.aim.metric][0] for x in runs], float)
+            known = self.aim.sign * values[np.isfinite(values)]
+            self._starts[task] = float(known.mean()) if len(known) else 0.0
+        return self._starts[task]
+
+    def tuning(self, search: Row) -> dict[str, list[Row]]:
+        """Returns a search's tuning trials, each with its `labels`, by the text of those."""
+        return dict(self._tuning.get((search["task"], search["optimizer"], search["length"]), {}))
+
+    @functools.cached_property
+    def _tuning(self) -> dict[tuple[str, str, int], dict[str, list[Row]]]:
+        found: dict[Any, dict[str, list[Row]]] = {}
+        for trial, labels in zip(self.trials, self.labels, strict=True):
+            if trial["phase"] == "tune":
+                own = found.setdefault((trial["task"], trial["optimizer"], trial["length"]), {})
+                own.setdefault(repr(labels), []).append(trial | {"labels": labels})
+        return found
 
     def table(self) -> list[Row]:
         def row(search: Row) -> Row:
@@ -91,8 +117,7 @@ class Outcomes:
 
     def compared(self, tasks: list[str], rival: str, baseline: str) -> Row:
         """Returns one row of `Study.against`, for one task or for the mean over several."""
-        timed = self.raced_by_lengths(tasks, rival, baseline) or tasks
-        races, methods = zip(*(self.race(task, rival, baseline) for task in timed), strict=True)
+        races, methods = zip(*(self.race(task, rival, baseline) for task in tasks), strict=True)
         is_one, difference = len(tasks) == 1, races[0].difference
         if self.aim.maximize:
             difference = Interval(-difference.estimate, -difference.upper, -difference.lower)
@@ -100,22 +125,18 @@ class Outcomes:
         row |= dict(
             zip(("difference", "lower", "upper"), difference if is_one else [None] * 3, strict=True)
         )
-        is_timed_alike = all(self.are_timed_alike(task, [rival, baseline]) for task in timed)
+        is_timed_alike = all(self.are_timed_alike(task, [rival, baseline]) for task in tasks)
         for cost, name in SPEEDUPS.items():
             found = _NO_FIGURE
             if cost != "seconds" or is_timed_alike:
                 found = races[0].speedup(cost) if is_one else geometric_mean(list(races), cost)
             row |= dict(zip((name, f"{name}_lower", f"{name}_upper"), found, strict=True))
         row |= {
+            "speedup_kind": kind_of_mean([each.kind for each in races]),
             "reached": all(each.reached for each in races),
             "method": " and ".join(sorted({*methods})),
         }
         return row | ({} if is_timed_alike else {"note": UNLIKE_CHUNKS})
-
-    def raced_by_lengths(self, tasks: list[str], *names: str) -> list[str]:
-        """Returns the tasks on which two optimizers are compared by shorter and longer runs."""
-        shared = (task for task in tasks if {*names} <= {*self.on(task)})
-        return [task for task in shared if self.race(task, *names)[1] == BY_LENGTHS]
 
     def are_timed_alike(self, task: str, names: list[str]) -> bool:
         runs = [run for name in names for each in self._lengths(task, name) for run in each["runs"]]
@@ -197,19 +218,28 @@ class Outcomes:
 
     def _new_race(self, task: str, *names: str) -> tuple[Race, str]:
         every = [self._searches[task, name] for name in names]
-        if min(map(len, every)) == 1 and any(map(self._gains_from_longer_runs, every)):
+        one, many = sorted(every, key=len)
+        if len(one) == 1 and self._can_match(many, one[0]):
             return RaceByLengths(*map(self._by_length, every)), BY_LENGTHS
         sides = [self._lengths(task, name) for name in names]
         race = Race(*map(self._by_length, sides))
         if len(sides[0 if race.reached else 1]) > 1:
             return race, "shorter runs"
-        return Race(*(self.along_the_runs(each[-1]) for each in sides)), "first crossing"
+        return RaceAlongRuns(*(self.along_the_runs(each[-1]) for each in sides)), "first crossing"
 
-    def _gains_from_longer_runs(self, searches: list[Row]) -> bool:
-        """Returns whether the longest runs end clearly better than the full-length ones."""
+    def _can_match(self, searches: list[Row], rival: Row) -> bool:
+        """Returns whether an optimizer has longer runs, at some length of which it may end as well.
+
+        It cannot if the rival is ahead and longer runs gain nothing, as when a model overfits.
+        """
+        if searches[-1]["length"] <= searches[-1]["full_length"]:
+            return False
         full = next(each for each in searches if each["length"] == each["full_length"])
         ends = self._by_length([full, searches[-1]]).values
-        return np.isfinite(ends).all() and _statistics.difference_interval(*ends.T).lower > 0
+        if not np.isfinite(ends).all():
+            return False
+        is_behind = self.aim.sign * self.values(rival).mean() >= ends[:, 0].mean()
+        return is_behind or _statistics.difference_interval(*ends.T).lower > 0
 
     def values(self, search: Row) -> np.ndarray:
         return np.array([self.aim.value(each) for each in search["runs"]])

@@ -17,6 +17,8 @@ from sqnjax.studies.judging._statistics import Interval, difference_interval, ma
 _UNKNOWN = Interval(1.0, 0.0, math.inf)
 # A log ratio of seconds is at least this uncertain, since a chunk's lanes share one timing.
 _LEAST_TIMING_DOUBT = 0.1
+# These say what a speed-up is. A mean of lower and upper bounds is neither.
+ESTIMATE, LOWER_BOUND, UPPER_BOUND, MIXED = "estimate", "lower bound", "upper bound", "mixed bounds"
 
 
 class Race:
@@ -37,6 +39,16 @@ class Race:
         if self._rival.has_failed or self._baseline.has_failed:
             return not self._rival.has_failed
         return math.isfinite(self._rival.crossing(_final(self._baseline)))
+
+    @property
+    def kind(self) -> str:
+        """Whether the speed-up is only a bound, because even the shortest run was long enough."""
+        if self._steps is None or np.array_equal(self._rival.values, self._baseline.values):
+            return ESTIMATE
+        ahead = self._rival if self.reached else self._baseline
+        if self._steps[not self.reached] > ahead.steps[0]:
+            return ESTIMATE
+        return LOWER_BOUND if self.reached else UPPER_BOUND
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
         """Returns the speed-up in this cost, with its interval.
@@ -123,6 +135,20 @@ class Race:
         return Interval(found.estimate, *(found.estimate * np.exp([-1, 1] * spans)).tolist())
 
 
+class RaceAlongRuns(Race):
+    """A race that is read off the curves of full runs.
+
+    The one ahead passes the target in mid-run, where its rate is still that of a longer run. A run
+    that was planned to end there would be no slower, so the speed-up is a bound.
+    """
+
+    @property
+    def kind(self) -> str:
+        if self._steps is None or self._steps[0] == self._steps[1]:
+            return ESTIMATE
+        return LOWER_BOUND if self.reached else UPPER_BOUND
+
+
 class RaceByLengths(Race):
     """An optimizer at one length, against one that was also tuned at shorter and longer lengths.
 
@@ -140,6 +166,14 @@ class RaceByLengths(Race):
     @functools.cached_property
     def reached(self) -> bool:
         return True
+
+    @property
+    def kind(self) -> str:
+        """Whether the speed-up is only a bound, because the lengths do not reach far enough."""
+        needed = 0 if self._one.has_failed else self._many.crossing(_final(self._one))
+        if self._many.steps[0] < needed < math.inf:
+            return ESTIMATE
+        return LOWER_BOUND if (needed == math.inf) == self._is_rival_at_one else UPPER_BOUND
 
     def speedup(self, cost: str, *, with_noise: bool = True) -> Interval:
         if not self._one.has_failed:
@@ -198,6 +232,11 @@ def geometric_mean(races: list[Race], cost: str) -> Interval:
     noise = abs(whole - exact)[:, 1:]
     spans = np.sqrt(np.einsum("ti,tu,ui->i", noise, correlations, noise)) / len(races)
     return Interval(*np.exp(exact.mean(axis=0) + np.array([0, -spans[0], spans[1]])).tolist())
+
+
+def kind_of_mean(kinds: list[str]) -> str:
+    bounds = set(kinds) - {ESTIMATE}
+    return MIXED if len(bounds) > 1 else next(iter(bounds), ESTIMATE)
 
 
 def _mean_of_unbounded(logs: np.ndarray) -> Interval:

@@ -22,7 +22,28 @@ class Interval(NamedTuple):
 
 
 def mean_interval(values: np.ndarray) -> Interval:
-    """Returns the mean with Student's interval. One failed run makes the mean infinite."""
+    """Returns the mean with its interval. One failed run makes the mean infinite.
+
+    A loss often has a long tail, which few seeds miss, and then Student's interval is too short on
+    that side. So for values of one sign it is widened to the far end of the interval for a
+    lognormal mean (Zou, Huo and Taleban, 2009).
+    """
+    from scipy.special import chdtri  # SciPy is slow to import.
+
+    found = _students_interval(values)
+    sign = np.sign(found.estimate)
+    if len(values) < 2 or math.isinf(found.estimate) or not (sign * values > 0).all():
+        return found
+    logs, count = np.log(sign * values), len(values)
+    spread = logs.var(ddof=1)
+    most_spread = spread * (count - 1) / chdtri(count - 1, (1 + CONFIDENCE) / 2)
+    reach = math.hypot(margin(spread, count, CONFIDENCE), (most_spread - spread) / 2)
+    with np.errstate(over="ignore"):
+        far = float(sign * np.exp(logs.mean() + spread / 2 + reach))
+    return Interval(found.estimate, min(found.lower, far), max(found.upper, far))
+
+
+def _students_interval(values: np.ndarray) -> Interval:
     with np.errstate(over="ignore", invalid="ignore"):
         mean = float(values.mean())
         if math.isinf(mean):
@@ -34,30 +55,22 @@ def mean_interval(values: np.ndarray) -> Interval:
 
 
 def difference_interval(rival: np.ndarray, baseline: np.ndarray) -> Interval:
-    """Returns Student's interval for the paired difference, in which a failed run is infinite.
+    """Returns the interval for the paired difference, over the seeds on which either has a value.
 
-    So the difference is infinite too, toward the one that fails more often. That is certain only if
-    it fails far more often, or is still behind with each failure as the worst finite value.
+    A failed run is infinite, and so then is the difference, toward the one that fails more often.
+    That is certain only if it is still behind with each failure as the worst finite value.
     """
     failed = np.isinf([rival, baseline])
-    if not failed.any():
-        return _interval_of_gaps(rival - baseline)
+    if (failed[0] == failed[1]).all() and not failed.all():
+        return _interval_of_gaps(rival[~failed[0]] - baseline[~failed[0]])
     if not (excess := int(failed[0].sum() - failed[1].sum())):
         return Interval(0.0, -math.inf, math.inf)
     estimate = math.copysign(math.inf, excess)
-    values = np.where(
-        failed, np.max([rival, baseline], where=~failed, initial=-math.inf), [rival, baseline]
-    )
-    capped = mean_interval(np.sign(excess) * (values[0] - values[1]))
-    # This is McNemar's exact test, on the seeds where only one of the two fails.
-    unlike = int((failed[0] != failed[1]).sum())
-    chance = sum(math.comb(unlike, k) for k in range((unlike - abs(excess)) // 2 + 1)) / 2**unlike
-    is_certain = abs(excess) == len(rival) or capped.lower > 0 or 2 * chance < 1 - CONFIDENCE
-    return (
-        Interval(estimate, estimate, estimate)
-        if is_certain
-        else Interval(estimate, -math.inf, math.inf)
-    )
+    worst = np.max([rival, baseline], where=~failed, initial=-math.inf)
+    values = np.sign(excess) * np.where(failed, worst, [rival, baseline])
+    if abs(excess) == len(rival) or _interval_of_gaps(values[0] - values[1]).lower > 0:
+        return Interval(estimate, estimate, estimate)
+    return Interval(estimate, -math.inf, math.inf)
 
 
 def _interval_of_gaps(gaps: np.ndarray) -> Interval:
@@ -65,7 +78,7 @@ def _interval_of_gaps(gaps: np.ndarray) -> Interval:
 
     A single run that explodes would otherwise widen it so far that the loser counted as level.
     """
-    found = mean_interval(gaps)
+    found = _students_interval(gaps)
     if len(gaps) < _SEEDS_THAT_AGREE or not found.holds(0) or gaps.min() <= 0 <= gaps.max():
         return found
     nearest = float(gaps[abs(gaps).argmin()])

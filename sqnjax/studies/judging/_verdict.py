@@ -4,27 +4,30 @@ import math
 
 import numpy as np
 
+from sqnjax.studies.judging._leads import clear_losses, cut_off, is_clearly_ahead, mean_lead
 from sqnjax.studies.judging._outcomes import SPEEDUPS, Outcomes
-from sqnjax.studies.judging._statistics import Interval, mean_interval
+from sqnjax.studies.judging._speedups import LOWER_BOUND, MIXED, UPPER_BOUND
+from sqnjax.studies.judging._statistics import Interval
 from sqnjax.studies.reporting import _views
 
 
 def winner(outcomes: Outcomes, tasks: list[str]) -> str:
-    """Returns the optimizer whose means rank best on these tasks. A tie goes to the quicker."""
-    rows = [each for each in outcomes.table() if each["task"] in tasks]
+    """Returns the optimizer that leads the most others on these tasks.
+
+    A tie goes to the larger total lead, and then to the quicker.
+    """
     scores = {each["optimizer"]: each["score"] for each in outcomes.profile(outcomes.main_cost)}
+    names = list(dict.fromkeys(name for task in tasks for name in outcomes.on(task)))
 
-    def badness(row: dict) -> tuple[int, float]:
-        return row["failed"], outcomes.aim.sign * row["mean"]
+    def lead(ours: str, theirs: str) -> float:
+        shared = (task for task in tasks if {ours, theirs} <= {*outcomes.on(task)})
+        return sum(mean_lead(outcomes, task, ours, theirs) for task in shared)
 
-    def standing(name: str) -> tuple[float, float]:
-        pairs = [
-            (x, y) for x in rows for y in rows if x["optimizer"] == name and x["task"] == y["task"]
-        ]
-        losses = sum(int(badness(x) > badness(y)) - int(badness(x) < badness(y)) for x, y in pairs)
-        return losses, -np.nan_to_num(scores[name])
+    def standing(name: str) -> tuple[float, ...]:
+        own = [lead(name, each) for each in names]
+        return np.sign(own).sum(), sum(own), np.nan_to_num(scores[name])
 
-    return min(dict.fromkeys(each["optimizer"] for each in rows), key=standing)
+    return max(names, key=standing)
 
 
 def verdict(outcomes: Outcomes) -> str:
@@ -47,16 +50,19 @@ def verdict(outcomes: Outcomes) -> str:
         return f"{where}{best} has no rival for its final value of {metric}{figure}."
     if min(each["seeds"] for each in rows) < 2:
         return f"{where}{best} ends best by {metric}, but one seed cannot tell that from luck."
-    behind = [name for name, own in rivals.items() if ends_better(outcomes, own, best, name)]
+    behind = [name for name, own in rivals.items() if is_clearly_ahead(outcomes, own, best, name)]
     level = [name for name in rivals if name not in behind]
     if not level:
         first = f"{best} has the best final value of {metric}{figure}"
         first += f", clearly ahead of {listed(behind)}"
     else:
         first = f"{listed([best, *level])} are level in the final value of {metric}"
-        first += "".join(_split(outcomes, rivals[name], best, name) for name in level)
         first += f", and {best} is clearly ahead of {listed(behind)}" if behind else ""
-    speeds = [_speed(outcomes, own, best, name) for name, own in rivals.items()]
+    lost = losses(outcomes, best, rivals)
+    # A speed-up's interval has only the seeds' luck, which is all there is if neither was tuned.
+    tuned = {name for (_, name), each in outcomes.full.items() if outcomes.tuning(each)}
+    timed = [name for name in rivals if name in behind or not {best, name} & tuned]
+    speeds = [_speed(outcomes, rivals[name], best, name) for name in timed]
     gains = listed([each for each in speeds if each])
     flaws = [
         f"{x['optimizer']} failed on {x['failed']} of {x['seeds']} seeds"
@@ -69,35 +75,35 @@ def verdict(outcomes: Outcomes) -> str:
         for name, own in shared.items()
         if len(own) < len(tasks)
     ]
+    flaws += edges(outcomes, outcomes.optimizers)
     second = f"To reach the same value, {best} needs {gains}" if gains else ""
-    return " ".join(f"{each}." for each in (where + first, second, "; ".join(flaws)) if each)
+    won = {name: clear_losses(outcomes, rivals[name], name, best) for name in behind}
+    narrow = [f"over {x} only on {listed(won[x])}" for x in won if 0 < len(won[x]) < len(rivals[x])]
+    remarks = (
+        narrow and f"Taken singly, its lead is clear {', and '.join(narrow)}",
+        lost and f"{best} {lost}",
+    )
+    sentences = where + first, *remarks, second, "; ".join(flaws)
+    return " ".join(f"{each}." for each in sentences if each)
 
 
-def ends_better(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> bool:
-    """Returns whether ours ends clearly better.
-
-    Over several tasks, each seed's paired gaps are scaled alike, and their mean is tested.
-    """
-    races = [outcomes.race(task, ours, theirs)[0] for task in tasks]
-    if len(races) == 1:
-        return races[0].difference.upper < 0
-    seeds, scaled = min(each.seeds for each in races), []
-    for race in races:
-        gaps, difference = race.paired_gaps[:seeds], race.difference
-        # A failure counts in full, unless it may be mere chance.
-        if math.isinf(difference.estimate):
-            gaps = np.full(seeds, 0 if difference.holds(0) else np.sign(difference.estimate))
-        scaled.append(gaps / (abs(gaps).mean() or 1))
-    return mean_interval(np.mean(scaled, axis=0)).upper < 0
+def losses(outcomes: Outcomes, ours: str, rivals: dict[str, list[str]]) -> str:
+    """Returns a phrase on the tasks that ours clearly loses, given those it shares with each."""
+    found = {name: clear_losses(outcomes, own, ours, name) for name, own in rivals.items()}
+    phrases = [f"to {name} on {listed(own)}" for name, own in found.items() if own]
+    return f"clearly loses {', and '.join(phrases)}" if phrases else ""
 
 
-def _split(outcomes: Outcomes, tasks: list[str], *names: str) -> str:
-    """Returns a remark if two are level overall only because each clearly wins on some tasks."""
-    differences = {task: outcomes.race(task, *names)[0].difference for task in tasks}
-    ours = [task for task, each in differences.items() if each.upper < 0]
-    theirs = [task for task, each in differences.items() if each.lower > 0]
-    remark = f" ({names[0]} wins on {listed(ours)}, and {names[1]} on {listed(theirs)})"
-    return remark if ours and theirs else ""
+def edges(outcomes: Outcomes, names: list[str]) -> list[str]:
+    """Returns a remark for each of these optimizers whose space may have held it back."""
+    found = {x: set[str]() for x in names}
+    for (_, name), search in outcomes.full.items():
+        found.get(name, set()).update(cut_off(search))
+    return [
+        f"{x} may do better with a wider range of {listed(sorted(y))}"
+        for x, y in found.items()
+        if y
+    ]
 
 
 def _speed(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> str:
@@ -106,10 +112,15 @@ def _speed(outcomes: Outcomes, tasks: list[str], ours: str, theirs: str) -> str:
     found = Interval(*(row[SPEEDUPS[cost] + end] for end in ("", "_lower", "_upper")))
     if found.holds(1) or not 0 < found.lower <= found.upper < math.inf:
         return ""
-    figures = found if found.estimate > 1 else [1 / found[index] for index in (0, 2, 1)]
+    is_gain = found.estimate > 1
+    figures = found if is_gain else [1 / found[index] for index in (0, 2, 1)]
     estimate, lower, upper = (_views.number(each, 2 + (each < 2)) for each in figures)
-    more = "fewer" if found.estimate > 1 else "more"
-    return f"{estimate}× ({lower} to {upper}) {more} {_views.COST_NAMES[cost]} than {theirs}"
+    bounds = ("at least ", "at most ") if is_gain else ("at most ", "at least ")
+    bound = {LOWER_BOUND: bounds[0], UPPER_BOUND: bounds[1], MIXED: "roughly "}
+    return (
+        f"{bound.get(row['speedup_kind'], '')}{estimate}× ({lower} to {upper}) "
+        f"{'fewer' if is_gain else 'more'} {_views.COST_NAMES[cost]} than {theirs}"
+    )
 
 
 def listed(names: list[str]) -> str:

@@ -3,19 +3,24 @@
 import math
 import re
 import textwrap
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
+from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, LogLocator, NullFormatter
 
 from sqnjax.display._plotting import Curve, dashes, plain
 from sqnjax.studies._spaces import label_of
+from sqnjax.studies._tunable import RATE_NAMES
+from sqnjax.studies.judging import _leaderboard
 from sqnjax.studies.judging._outcomes import SPEEDUPS, Outcomes, Row
+from sqnjax.studies.judging._speedups import LOWER_BOUND, UPPER_BOUND
 from sqnjax.studies.judging._statistics import LARGEST_RATIO
 from sqnjax.studies.reporting._views import ALL_TASKS, COST_NAMES, telling_costs
 
+_TWENTY = list(map(colormaps["tab20"], range(20)))
 _PANEL, _COLUMNS = (3.8, 2.9), 3  # A panel's size in inches, and the number of panels side by side.
 _MOST_DOTS = 500  # More dots in a panel of trials would only swell the page.
 _LARGEST = 1e30  # With larger values, the margins of an axis would overflow.
@@ -23,7 +28,10 @@ _LOG_FROM = 10  # An axis is logarithmic if its largest value is this many times
 _LETTERS_PER_INCH = 15  # About this many letters of a note fit in an inch.
 # These are multiples of the chosen rate. A search without bounds also tries absurd ones.
 _RATES_SHOWN = 2e-3, 2e2
-_RATE_NAMES = r"(?i)(peak_|base_|max_)?(learning_rate|rate|lr|step_?size|alpha|eta)"
+# These are Matplotlib's ten colours and their lighter twins, without the greys.
+_COLOURS = [x for x in (*_TWENTY[::2], *_TWENTY[1::2]) if x[0] != x[1] or x[1] != x[2]]
+_MARKS = {LOWER_BOUND: ">", UPPER_BOUND: "<"}
+_FAINT = {"color": "0.75", "linewidth": 0.8, "zorder": 1.9, "label": "the others"}
 _DOTS = "A dot is the mean of a setting's tuning runs, and a cross is a setting that failed."
 
 
@@ -32,12 +40,13 @@ def curves(
     cost: str,
     new_figure: Callable[..., Any] = Figure,
     training: str | None = None,
+    bold: Sequence[str] | None = None,
 ) -> Figure:
     """Draws the metric along the runs, or else the `training` curve of this name."""
     figure, panels = _panels(len(outcomes.tasks), new_figure)
-    sign, name_of_curve = (1, training) if training else (outcomes.aim.sign, outcomes.aim.metric)
+    sign, styles = 1 if training else outcomes.aim.sign, _styles(outcomes, bold)
     for ax, task in zip(panels, outcomes.tasks, strict=True):
-        searches = {name: outcomes.full[task, name] for name in outcomes.on(task)}
+        searches = {name: outcomes.full[task, name] for name in styles if name in outcomes.on(task)}
         found = {
             name: outcomes.along_the_runs(x, training)
             for name, x in searches.items()
@@ -49,13 +58,15 @@ def curves(
             # A failed run stays in the band, at the worst value that any run had.
             values = sign * np.minimum(each.values, min(max(finite, default=0), _LARGEST))
             curve = Curve.over_runs([each.cost(cost, each.steps)], values)
-            style = _style(outcomes, name)
-            ax.plot(curve.x, curve.median, label=plain(name), **style)
-            ax.fill_between(curve.x, curve.low, curve.high, color=style["color"], alpha=0.2, lw=0)
-            shown.append(curve)
+            ax.plot(curve.x, curve.median, **(style := styles[name]))
+            if style is not _FAINT:
+                band = {"color": style["color"], "alpha": 0.2, "lw": 0}
+                ax.fill_between(curve.x, curve.low, curve.high, **band)
+                shown.append(curve)
         if shown:
             _frame_the_ends(ax, shown, sign, has_start=not training)
-        ax.set(title=plain(task), xlabel=COST_NAMES[cost], ylabel=plain(name_of_curve))
+        ylabel = training.replace("_", " ") if training else _metric_name(outcomes, task)
+        ax.set(title=plain(task), xlabel=COST_NAMES[cost], ylabel=ylabel)
     return _with_legend(
         figure, "The median over seeds, in a band from the 10th to the 90th percentile."
     )
@@ -72,27 +83,24 @@ def sensitivity(outcomes: Outcomes) -> Figure | None:
     rates = {names: rate for names, each in outcomes.full.items() if (rate := _rate_of(each))}
     if not (tasks := list(dict.fromkeys(task for task, _ in rates))):
         return None
-    figure, panels = _panels(len(tasks), Figure)
+    (figure, panels), styles = _panels(len(tasks), Figure), _styles(outcomes)
     for ax, task in zip(panels, tasks, strict=True):
         drawn = []
-        for name in (each for each in outcomes.on(task) if (task, each) in rates):
-            search, rate, style = (
-                outcomes.full[task, name],
-                rates[task, name],
-                _style(outcomes, name),
-            )
+        for name in (each for each in styles if (task, each) in rates):
+            search, rate, style = outcomes.full[task, name], rates[task, name], styles[name]
             labels, values = _tuning(outcomes, search)
             x = np.array([each[rate] for each in labels]) / search["labels"][rate]
-            _dots(ax, outcomes, x, values, style["color"])
+            if style is not _FAINT:
+                _dots(ax, outcomes, x, values, style["color"])
             # With other settings tuned too, the line follows the best that each rate allows.
             front = _best_toward_the_middle(x, outcomes.aim.sign * values)
-            ax.plot(x[front], values[front], label=plain(name), **style)
+            ax.plot(x[front], values[front], **style)
             drawn.append(values)
         ax.set(
             xscale="log",
             title=plain(task),
             xlabel="rate over the one chosen",
-            ylabel=plain(outcomes.aim.metric),
+            ylabel=_metric_name(outcomes, task),
         )
         ax.set_xlim(*np.clip(ax.get_xlim(), *_RATES_SHOWN))
         _frame_the_good(ax, outcomes, task, np.concatenate(drawn))
@@ -120,7 +128,7 @@ def settings(outcomes: Outcomes, task: str) -> Figure | None:
 
 
 def speedups(outcomes: Outcomes, rows: list[Row], baseline: str) -> Figure:
-    costs = telling_costs(rows)
+    costs, styles = telling_costs(rows), _styles(outcomes)
     figure = Figure((1.5 + len(costs) * _PANEL[0], 1.3 + 0.26 * len(rows)), layout="constrained")
     panels = figure.subplots(1, len(costs), sharey=True, squeeze=False)[0]
     for ax, cost in zip(panels, costs, strict=True):
@@ -132,9 +140,10 @@ def speedups(outcomes: Outcomes, rows: list[Row], baseline: str) -> Figure:
         low = max(usable.min(initial=1) / 1.2, estimates.min(initial=1) / 3, 1e-3)
         limits = low, min(usable.max(initial=1) * 1.2, estimates.max(initial=1) * 3, 1e3)
         for place, (row, own) in enumerate(zip(rows, np.clip(figures, *limits), strict=True)):
-            color = _style(outcomes, row["optimizer"])["color"]
+            color = styles[row["optimizer"]]["color"]
             ax.plot(own[::2], [place] * 2, color=color)
-            ax.plot(own[1], place, "o", color=color, mfc=color if row["reached"] else "white")
+            mark = _MARKS.get(row["speedup_kind"], "o")
+            ax.plot(own[1], place, mark, color=color, mfc=color if row["reached"] else "white")
         ax.axvline(1, color="black", lw=0.8)
         ax.set(xscale="log", xlim=limits, xlabel=f"speed-up in {COST_NAMES[cost]}")
         _plain_ticks(ax.xaxis, *limits)
@@ -143,28 +152,31 @@ def speedups(outcomes: Outcomes, rows: list[Row], baseline: str) -> Figure:
     panels[0].set_yticks(range(len(rows)), [plain(each) for each in names])
     panels[0].set_ylim(len(rows) - 0.5, -0.5)
     hollow = " A hollow dot never reaches its final value." * any(not x["reached"] for x in rows)
-    return _with_note(figure, f"Against {baseline}, with 95% intervals.{hollow}")
+    bounds = " A triangle is only a bound, and points toward the true figure." * any(
+        x["speedup_kind"] in _MARKS for x in rows
+    )
+    return _with_note(figure, f"Against {baseline}, with 95% intervals.{hollow}{bounds}")
 
 
 def profiles(outcomes: Outcomes, costs: list[str]) -> Figure:
-    figure, panels = _panels(len(costs), Figure)
+    styles = _styles(outcomes)
+    # Each panel has its own scores, in a legend beside it.
+    figure, panels = _panels(len(costs), Figure, columns=2, size=(_PANEL[0] + 1.5, _PANEL[1]))
     for ax, cost in zip(panels, costs, strict=True):
-        for row in (each for each in outcomes.profile(cost) if each["ratios"]):
-            ratios = np.array(list(row["ratios"].values()))
+        rows = {each["optimizer"]: each for each in outcomes.profile(cost) if each["ratios"]}
+        for name, style in ((name, styles[name]) for name in styles if name in rows):
+            ratios = np.array(list(rows[name]["ratios"].values()))
             x = np.unique([1, LARGEST_RATIO, *ratios[ratios < LARGEST_RATIO]])
-            shares, style = (ratios <= x[:, None]).mean(axis=1), _style(outcomes, row["optimizer"])
-            ax.step(
-                x,
-                shares,
-                where="post",
-                label=plain(f"{row['optimizer']}: {row['score']:.2f}"),
-                **style,
+            label = (
+                {} if style is _FAINT else {"label": plain(f"{name}: {rows[name]['score']:.2f}")}
             )
+            ax.step(x, (ratios <= x[:, None]).mean(axis=1), where="post", **style | label)
         ax.set(
             xlabel=f"{COST_NAMES[cost]} over the least", ylabel="share of tasks", ylim=(-0.03, 1.03)
         )
-        if ax.lines:
-            ax.legend(title="score", fontsize="small", title_fontsize="small")
+        if lines := {str(each.get_label()): each for each in ax.lines}:
+            beside: Any = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "frameon": False}
+            ax.legend(lines.values(), lines, title="score", fontsize="small", **beside)
     return _with_note(
         figure,
         "The cost of reaching each task's best final value. The score is the area under a line.",
@@ -176,19 +188,17 @@ def _rate_of(search: Row) -> str | None:
     for name, axis in search["space"].items():
         ends = [axis["low"]] if isinstance(axis, dict) else axis
         is_positive = all(type(each) in (int, float) and each > 0 for each in ends)
-        if re.fullmatch(_RATE_NAMES, name) and _is_free(axis) and is_positive:
+        if re.fullmatch(RATE_NAMES, name) and _is_free(axis) and is_positive:
             return name
     return None
 
 
 def _tuning(outcomes: Outcomes, search: Row) -> tuple[list[Row], np.ndarray]:
     """Returns the labels of some settings that a search tried, and the mean metric of each."""
-    own, groups = (search["task"], search["optimizer"], search["length"], "tune"), dict[str, Any]()
-    for trial, labels in zip(outcomes.trials, outcomes.labels, strict=True):
-        if (trial["task"], trial["optimizer"], trial["length"], trial["phase"]) == own:
-            groups.setdefault(repr(labels), (labels, []))[1].append(trial[outcomes.aim.metric])
-    kept = list(groups.values())[:: -(-len(groups) // _MOST_DOTS) or 1]
-    return [labels for labels, _ in kept], np.array([np.mean(values) for _, values in kept])
+    groups = list(outcomes.tuning(search).values())
+    kept = groups[:: -(-len(groups) // _MOST_DOTS) or 1]
+    means = [np.mean([each[outcomes.aim.metric] for each in runs]) for runs in kept]
+    return [runs[0]["labels"] for runs in kept], np.array(means)
 
 
 def _best_toward_the_middle(x: np.ndarray, values: np.ndarray) -> list[int]:
@@ -222,12 +232,12 @@ def _scatter(ax: Any, outcomes: Outcomes, search: Row, name: str) -> None:
         ticks = [f"{each:g}" if isinstance(each, float) else str(each) for each in axis]
         ax.set_xticks(range(len(axis)), [plain(each) for each in ticks])
         ax.set_xlim(-0.5, len(axis) - 0.5)
-    _dots(
-        ax, outcomes, np.array(places[:-1]), values, _style(outcomes, search["optimizer"])["color"]
-    )
+    color = _styles(outcomes)[search["optimizer"]]["color"]
+    _dots(ax, outcomes, np.array(places[:-1]), values, color)
     ax.axvline(places[-1], color="black", lw=0.8)
     _frame_the_good(ax, outcomes, search["task"], values)
-    ax.set(title=plain(search["optimizer"]), xlabel=plain(name), ylabel=plain(outcomes.aim.metric))
+    ylabel = _metric_name(outcomes, search["task"])
+    ax.set(title=plain(search["optimizer"]), xlabel=plain(name), ylabel=ylabel)
 
 
 def _frame_the_good(ax: Any, outcomes: Outcomes, task: str, values: np.ndarray) -> None:
@@ -271,9 +281,31 @@ def _plain_ticks(axis: Any, low: float, high: float) -> None:
         axis.set_minor_formatter(NullFormatter())
 
 
-def _style(outcomes: Outcomes, optimizer: str) -> dict[str, Any]:
-    index = outcomes.optimizers.index(optimizer)
-    return {"color": f"C{index}", "linestyle": dashes(index)}
+def _bold(outcomes: Outcomes) -> list[str]:
+    """Returns every optimizer, or in a benchmark the newcomers, AdamW and the best baseline."""
+    if not outcomes.is_a_benchmark:
+        return outcomes.optimizers
+    new, reference = _leaderboard.newcomers(outcomes), _leaderboard.reference(outcomes)
+    ranked = _leaderboard.mean_ranks(outcomes, outcomes.tasks)
+    return [*new, *[x for x in ranked if x not in (*new, reference)][:1], reference]
+
+
+def _styles(outcomes: Outcomes, named: Sequence[str] | None = None) -> dict[str, dict[str, Any]]:
+    """Returns each optimizer's line, with the bold ones first. No two bold ones look alike."""
+    usual = _bold(outcomes)
+    bold, found = list(dict.fromkeys(named or usual)), {}
+    order = list(dict.fromkeys([*usual, *bold]))
+    for name in bold:
+        is_reference = outcomes.is_a_benchmark and name == usual[-1]
+        color = "black" if is_reference else _COLOURS[order.index(name) % len(_COLOURS)]
+        found[name] = {"color": color, "linestyle": dashes(order.index(name)), "label": plain(name)}
+    return found | {name: _FAINT for name in outcomes.optimizers if name not in bold}
+
+
+def _metric_name(outcomes: Outcomes, task: str) -> str:
+    """Returns an axis's label, such as "test cross-entropy" for a task of the suite."""
+    measures = max(outcomes.full[task, name].get("measures", "") for name in outcomes.on(task))
+    return plain(f"{outcomes.aim.metric} {measures}".strip())
 
 
 def _panels(

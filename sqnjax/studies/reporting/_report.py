@@ -174,8 +174,10 @@ def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
         f"Each optimizer was tuned for {outcomes.tuned_on}, in the space below. Its best setting "
         "was then run on other seeds, which all the optimizers share.",
         "A run that diverged, or whose metric is not finite, counts as the worst result.",
-        "Intervals are Student's over seeds, and those of speed-ups also cover what happens "
-        "between two records. They hold for these tasks and the settings chosen.",
+        "Intervals are over seeds, and those of speed-ups also cover what happens between two "
+        "records. They hold for these tasks and the settings chosen.",
+        "The verdict says that one is clearly ahead only if the luck of the seeds and of the "
+        "tuning cannot explain its lead.",
     ]
     first = outcomes.searches[0]
     if "max_sfo_calls" in first:
@@ -186,8 +188,8 @@ def _method(outcomes: Outcomes, methods: list[str]) -> list[str]:
         )
     if "first crossing" in methods:
         lines.append(
-            "Speed-ups by first crossing are read off the mean curves of full runs. Under a "
-            "decaying schedule that understates them."
+            "Speed-ups by first crossing are read off the mean curves of full runs. They are "
+            "bounds, since a run that was planned to be shorter could end sooner."
         )
     if "shorter runs" in methods:
         lines.append("Speed-ups by shorter runs use runs that have their own schedule and tuning.")

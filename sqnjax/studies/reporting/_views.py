@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 
 from sqnjax.display._tables import Bold
 from sqnjax.studies.judging._outcomes import BY_LENGTHS, SPEEDUPS, UNLIKE_CHUNKS, Outcomes, Row
+from sqnjax.studies.judging._speedups import ESTIMATE, LOWER_BOUND, MIXED, UPPER_BOUND
 
 ALL_TASKS = "geometric mean"
 COST_NAMES = {"steps": "steps", "sfo_calls": "oracle calls", "seconds": "seconds"}
+SIGNS = {ESTIMATE: "", LOWER_BOUND: "≥ ", UPPER_BOUND: "≤ ", MIXED: "≈ "}
 _MOST_DIGITS = 7  # float32 has no more digits.
 _LIKE_CALLS = 1.02  # Two optimizers whose calls are within this ratio have spent the same.
 
@@ -75,7 +77,8 @@ def against(outcomes: Outcomes, rows: list[Row], baseline: str) -> View:
         if math.isnan(row[name]):
             return "—"
         estimate, lower, upper = (number(row[name + end]) for end in ("", "_lower", "_upper"))
-        text = f"{estimate}×{'' if row['reached'] else '†'} ({lower} to {upper})"
+        sign = SIGNS[row["speedup_kind"]]
+        text = f"{sign}{estimate}×{'' if row['reached'] else '†'} ({lower} to {upper})"
         is_best = row["reached"] and not any(
             x[name] > row[name] for x in rows if x["task"] == row["task"] and x["reached"]
         )
@@ -98,8 +101,9 @@ def against(outcomes: Outcomes, rows: list[Row], baseline: str) -> View:
     if any(each["method"] == BY_LENGTHS for each in rows):
         caption += (
             " Where one side gains from longer runs, a speed-up compares the lengths that end "
-            "equally well, within those that were run. Only such tasks count in a mean."
+            "equally well, within those that were run."
         )
+    caption += on_bounds(rows)
     if any("note" in each for each in rows):
         caption += f" Some seconds are not compared. {UNLIKE_CHUNKS}"
     headings = ["task", "optimizer", f"{metric} less {baseline}'s"]
@@ -108,6 +112,14 @@ def against(outcomes: Outcomes, rows: list[Row], baseline: str) -> View:
         list(map(line, rows)),
         caption,
     )
+
+
+def on_bounds(rows: list[Row]) -> str:
+    """Returns a sentence on the signs of speed-ups that are only bounds, if there are any."""
+    return (
+        " ≥ and ≤ mark a figure that is only a bound, since no run had the length that would "
+        "settle it, and ≈ a mean of both kinds. The interval is then that of the bound."
+    ) * any(each.get("speedup_kind", ESTIMATE) != ESTIMATE for each in rows)
 
 
 def mean_with_interval(row: Row) -> str:

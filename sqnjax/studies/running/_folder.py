@@ -63,7 +63,7 @@ class Folder(InMemory):
         if self.path.is_file():
             raise NotADirectoryError(f"{self.path} is a file. Pass a folder.")
         taken = [each for each in (_OLD_VERSIONS, _TRIALS, _RUNNING) if (self.path / each).exists()]
-        self.old_versions: dict[str, Any] = {}  # Release 0.4.0 recognized its trials by these.
+        self.old_versions: dict[str, Any] = {}  # These name the task of each trial of 0.4.0.
         with contextlib.suppress(OSError, *_DAMAGE):
             stored = json.loads((self.path / _OLD_VERSIONS).read_text("utf-8"))
             self.old_versions = {each["id"]: each for each in stored["versions"]}
@@ -83,6 +83,12 @@ class Folder(InMemory):
     def witnesses(self, *names: Any) -> dict[tuple[str, str], Record]:
         """Returns one stored trial for each version of this task, optimizer, setting and length."""
         return self._witnesses.get(names, {})
+
+    def fellow_witnesses(self, record: Record) -> list[Record]:
+        """Returns one stored trial for each setting of this trial's search."""
+        names = record["task"], record["optimizer"], record["length"]
+        found = (x for at, x in self._witnesses.items() if (*at[:2], at[3]) == names)
+        return [x for each in found for x in each.values() if x["version"] == record["version"]]
 
     def task_id_of(self, record: Record) -> str:
         return record.get("task_id") or self.old_versions.get(record["version"], {}).get(

@@ -88,7 +88,6 @@ class Placed(NamedTuple):
     program: Program
     numbers: list[list[np.ndarray]]  # The values of the program's varying numbers.
     digest: str  # The digest of the optimizer's traces, with all their numbers.
-    floats: list[float]  # The distinct floats among those numbers.
     steps: int | None  # The steps that the budget pays for, if there is a budget.
 
 
@@ -150,13 +149,7 @@ class Pairing:
                 traced = trace(self.task, self.optimizer, setting, steps)
                 program, member = self._program_for(traced, setting, steps)
         numbers = [list(map(np.asarray, each.varying)) for each in traces_in(member)]
-        scalars = (
-            x for each in traces_in(traced) for x in each.numbers if isinstance(x, np.ndarray)
-        )
-        floats = {float(x) for x in scalars if x.dtype.kind == "f" and x.shape == ()}
-        return Placed(
-            program, numbers, digest_of(traced), sorted(filter(np.isfinite, floats)), steps
-        )
+        return Placed(program, numbers, digest_of(traced), steps)
 
     def _traced_where_built(
         self, places: Iterable[tuple[Setting, int]]

@@ -1,12 +1,12 @@
 """Finds the trials in a folder that today's task and optimizer would only repeat.
 
-A trial is the same if the digest of its program is. Other libraries trace differently, so then its
-plan and data must agree, and a few steps must end where they did. No digest covers what a callback
-returns, so its trials need those steps too, and one from each earlier call is run in full.
+A trial is the same if the digest of its program is, and it ran on the same kind of device. Other
+libraries trace differently and other devices round differently, so then one trial of each setting
+is run again in full, and must give what it gave. No digest covers what a callback returns, so its
+trials always need their first steps, and one from each earlier call is run in full.
 """
 
 import functools
-import json
 import math
 import sys
 from collections.abc import Callable
@@ -17,16 +17,16 @@ import jax
 import numpy as np
 
 from sqnjax.core._warnings import warn
-from sqnjax.runtime._closures import differences
-from sqnjax.storage._fingerprint import agree, fingerprint, folded
+from sqnjax.storage._fingerprint import agree, folded
+from sqnjax.storage._provenance import describe_device
 from sqnjax.studies._spaces import Setting
 from sqnjax.studies._trials import RAISED, Aim, Record, TrialId, short_digest
 from sqnjax.studies.running._chunk import CHECKED_STEPS
 from sqnjax.studies.running._folder import Folder
 from sqnjax.studies.running._pairing import Pairing, asks_the_host
 
-# It runs a setting, at a length and a seed, for some steps.
-Replay = Callable[[Setting, int, int, int], Record]
+# It runs settings with their seeds, at a length, for some steps.
+Replay = Callable[[list[tuple[Setting, int]], int, int], list[Record]]
 
 _LIBRARIES = "jax", "jaxlib", "optax", "sqnjax", "flax", "equinox"
 SAME_METRIC = 1e-3  # This tolerance is relative. Other kernels round float32 differently.
@@ -58,7 +58,9 @@ class Reuse:
         self._may_warn = True
         # The logs of earlier calls whose callbacks behaved as today's do.
         self._replayed_logs: set[Path] = set()
-        self._old_versions: dict[str, bool] = {}
+        self._repeats: dict[TrialId, bool] = {}  # Whether each trial that ran again ended alike.
+        # All processors count as one kind, so that the machines of a cluster can share a folder.
+        self._device = jax.local_devices()[0].device_kind
 
     def identify(self, setting: Setting, length: int) -> tuple[str, str]:
         """Returns the `version` and `numbers` that identify a setting's trials in the folder.
@@ -79,8 +81,8 @@ class Reuse:
         if stored and self._may_warn:
             self._may_warn = False
             warn(
-                f"The task {task.name!r}, {optimizer} or the key has changed since the trials in "
-                f"{self._folder.path}. Those are kept apart, and new ones are run."
+                f"The task {task.name!r}, {optimizer}, the key or the rounding has changed since "
+                f"the trials in {self._folder.path}. Those are kept apart, and new ones are run."
             )
         while own in stored:  # The digest is taken by a trial whose callback has since changed.
             own = own[0], own[1] + "+"
@@ -94,70 +96,66 @@ class Reuse:
     def evidence(self, setting: Setting, length: int) -> dict[str, Any]:
         """Returns what a new trial keeps, beside its first steps, to be recognized later."""
         placed = self._pairing.place(setting, length)
-        traced = {"libraries": self._libraries, "digest": self.task_id + placed.digest}
-        return {"traced": traced, "plan": self._plan, "data": self._data, "floats": placed.floats}
+        traced = {
+            "libraries": self._libraries,
+            "digest": self.task_id + placed.digest,
+            "device": self._device,
+        }
+        return {"traced": traced, "plan": self._plan, "data": self._data}
 
     def _is_same(self, record: Record, setting: Setting) -> bool:
-        placed = self._pairing.place(setting, record["length"])
-        now, known = self.evidence(setting, record["length"]), self._folder.traces_of(record)
-        has_callbacks = asks_the_host(placed.program.trainer)
-        if any(each["digest"] == now["traced"]["digest"] for each in known):
-            return not has_callbacks or self._behaves_alike(record, setting, now, has_callbacks)
-        if any(map(self._has_our_libraries, known)):
+        now = self.evidence(setting, record["length"])["traced"]
+        known = self._folder.traces_of(record)
+        alike = [each for each in known if each["digest"] == now["digest"]]
+        if any(self._is_of_our_device(record, each) for each in alike):
+            program = self._pairing.place(setting, record["length"]).program
+            return not asks_the_host(program.trainer) or self._has_same_callbacks(record, setting)
+        if not alike and any(map(self._has_our_libraries, known)):
             return False
-        if is_alike := self._behaves_alike(record, setting, now, has_callbacks):
-            self._folder.note_trace(record, now["traced"])
-        return is_alike
+        if is_same := self._has_same_inputs(record) and self._ends_alike(record, setting):
+            self._folder.note_trace(record, now)
+        return is_same
 
-    def _behaves_alike(
-        self, record: Record, setting: Setting, now: Any, has_callbacks: bool
-    ) -> bool:
-        then, old = record.get("evidence"), self._folder.old_versions.get(record["version"])
-        run = setting, record["length"], record["seed"]
+    def _has_same_inputs(self, record: Record) -> bool:
         if record["metrics"].keys() != self._pairing.task.metrics:
             return False
-        if then:
-            # An edit replaces a number, where a library's new release only adds or drops some.
-            ours, theirs = set(now["floats"]), set(then["floats"])
-            if (ours - theirs and theirs - ours) or not self._starts_alike(then, *run, now["data"]):
-                return False
-        elif old and not self._is_as_in_0_4(old, record, setting):
+        then = record.get("evidence")
+        return not then or (
+            then["plan"] == self._plan and agree(then["data"], np.reshape(self._data, (-1, 3)))
+        )
+
+    def _has_same_callbacks(self, record: Record, setting: Setting) -> bool:
+        run, length = [(setting, record["seed"])], record["length"]
+        then, log = record.get("evidence"), self._folder.logs[TrialId.of(record)]
+        if then and not have_same_first_steps(then, *self._replay(run, length, CHECKED_STEPS)):
             return False
-        log = self._folder.logs[TrialId.of(record)]
-        if (then or old) and (log in self._replayed_logs or not has_callbacks):
-            return True
-        again = self._replay(*run, record["length"])["metrics"]
-        stored = [record["metrics"][name] for name in again]
-        if is_alike := are_close(stored, list(again.values()), SAME_METRIC):
+        if log not in self._replayed_logs and _is_repeat(
+            record, *self._replay(run, length, length)
+        ):
             self._replayed_logs.add(log)
-        return is_alike
+        return log in self._replayed_logs
 
-    def _starts_alike(self, then: Any, setting: Setting, length: int, seed: int, data: Any) -> bool:
-        if then["plan"] != self._plan or not agree(then["data"], np.reshape(data, (-1, 3))):
-            return False
-        return have_same_first_steps(then, self._replay(setting, length, seed, CHECKED_STEPS))
+    def _ends_alike(self, record: Record, setting: Setting) -> bool:
+        """Returns whether the whole trial repeats. Its search's others run beside it, as lanes."""
+        if (trial := TrialId.of(record)) not in self._repeats:
+            space, length = self._pairing.optimizer.space, record["length"]
+            stored = {TrialId.of(x): x for x in self._folder.fellow_witnesses(record)}
+            settings = {name: space.from_labels(x["setting"]) for name, x in stored.items()}
+            runs = {
+                name: (each, name.seed)
+                for name, each in settings.items()
+                if space.holds(each) and self._pairing.place_if_built(each, length)
+            } | {trial: (setting, trial.seed)}
+            again = self._replay(list(runs.values()), length, length)
+            pairs = zip(runs, again, strict=True)
+            self._repeats |= {name: _is_repeat(stored[name], each) for name, each in pairs}
+        return self._repeats[trial]
 
-    def _is_as_in_0_4(self, version: Any, record: Record, setting: Setting) -> bool:
-        """Returns whether a trial of 0.4.0 is today's, by that release's own evidence.
-
-        It checked one setting, and told the others apart by the numbers in their closures.
-        """
-        pairing, build = self._pairing, self._pairing.optimizer.build
-        ours = setting, record["length"]
-        checked = pairing.optimizer.space.from_labels(version["setting"]), version["length"]
-        try:
-            numbers = differences(build(*checked), build(*ours))
-        except ValueError:  # The factory no longer accepts that setting.
-            return False
-        if version["id"] not in self._old_versions:
-            data = fingerprint(pairing.task.given.data)
-            self._old_versions[version["id"]] = self._starts_alike(version, *checked, 0, data)
-        if not self._old_versions[version["id"]] or numbers is None:
-            return False
-        if not numbers and pairing.place(*checked).digest != pairing.place(*ours).digest:
-            return False  # That release overlooked a global, and so ran another setting.
-        values = sorted({json.dumps(np.asarray(x).tolist()) for x in numbers.values()})
-        return record["numbers"] in ("", short_digest(values))
+    def _is_of_our_device(self, record: Record, traced: dict[str, Any]) -> bool:
+        if "device" in traced:
+            return traced["device"] == self._device
+        # Release 0.5.0 named only the model of the processor.
+        return record.get("device") == describe_device(jax.local_devices()[0])
 
     def _has_our_libraries(self, traced: dict[str, Any]) -> bool:
         return all(self._libraries.get(name, x) == x for name, x in traced["libraries"].items())
@@ -165,6 +163,14 @@ class Reuse:
     @functools.cached_property
     def _data(self) -> list[list[float]]:
         return folded(self._pairing.task.given.data)
+
+
+def _is_repeat(stored: Record, again: Record) -> bool:
+    """Returns whether two runs have the same metrics, at their ends and in the mean on the way."""
+    return all(
+        are_close([stored[part][x] for x in again[part]], [*again[part].values()], SAME_METRIC)
+        for part in stored.keys() & {"metrics", "mean_metrics"}
+    )
 
 
 def have_same_first_steps(first: Record, second: Record) -> bool:

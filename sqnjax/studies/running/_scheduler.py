@@ -119,17 +119,27 @@ class Scheduler:
         return protocol.last_steps(self.key_data, seeds, most)
 
     def replay(
-        self, pairing: Pairing, setting: Setting, length: int, seed: int, steps: int
-    ) -> Record:
-        """Runs a trial here for some of its steps, as evidence, and keeps nothing."""
-        placed, trial = pairing.place(setting, length), TrialId("", "", "", length, seed, False)
-        self.prepare(wanted := [Wanted(trial, pairing, placed, {})])
-        driver = self._driver(pairing.task.name, placed.program, False)
-        # A factory may set what a callback reads.
-        pairing.optimizer.build(setting, placed.program.length)
-        cut = trial._replace(length=min(steps, length))
-        chunk = Chunk([cut], [placed.numbers], self.last_steps(wanted), driver.width, self.key_data)
-        return (_chunk.run_chunk(driver, chunk, threading.Event(), [0]) or [])[0]
+        self, pairing: Pairing, runs: list[tuple[Setting, int]], length: int, steps: int
+    ) -> list[Record]:
+        """Runs each setting on its seed for some of its steps, as evidence, and keeps nothing."""
+        trials = (TrialId("", "", "", length, seed, False) for _, seed in runs)
+        places = [pairing.place(setting, length) for setting, _ in runs]
+        wanted = [Wanted(x, pairing, placed, {}) for x, placed in zip(trials, places, strict=True)]
+        self.prepare(wanted)
+        found: dict[int, Record] = {}
+        for program in dict.fromkeys(each.program for each in places):
+            driver = self._driver(pairing.task.name, program, False)
+            own = [index for index, each in enumerate(places) if each.program is program]
+            # A factory may set what a callback reads.
+            pairing.optimizer.build(runs[own[0]][0], program.length)
+            for lanes in (own[at : at + driver.width] for at in range(0, len(own), driver.width)):
+                cut = [wanted[x].id._replace(length=min(steps, length)) for x in lanes]
+                ends = self.last_steps([wanted[x] for x in lanes])
+                numbers = [places[x].numbers for x in lanes]
+                chunk = Chunk(cut, numbers, ends, driver.width, self.key_data)
+                measured = _chunk.run_chunk(driver, chunk, threading.Event(), [0]) or []
+                found |= zip(lanes, measured, strict=True)
+        return [found[index] for index in range(len(runs))]
 
     def _packed(self, wanted: list[Wanted]) -> Iterator[_Job]:
         """Returns the trials as chunks. Rivals take turns, so that no drift favours one."""
@@ -227,7 +237,7 @@ class Scheduler:
         pairing, trial = wanted.pairing, wanted.id
         if self._is_remote and asks_the_host(wanted.placed.program.trainer):
             setting = pairing.optimizer.space.from_labels(json.loads(trial.setting))
-            ours = self.replay(pairing, setting, trial.length, trial.seed, CHECKED_STEPS)
+            (ours,) = self.replay(pairing, [(setting, trial.seed)], trial.length, CHECKED_STEPS)
             if not have_same_first_steps(ours, measured):
                 raise _workers.differing_worker(pairing.task.name, pairing.optimizer)
 

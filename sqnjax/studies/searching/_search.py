@@ -1,16 +1,18 @@
 """Chooses the settings to try next, from how those so far have done.
 
 The first round covers the space. Each later one takes the points of greatest expected improvement
-under a Gaussian process. No round depends on the number of trials, so a longer search starts as a
-shorter one did.
+under a Gaussian process. A range of very many decades, such as `tunable`'s for the rate, is first
+searched alone, and then only around its best value. No round depends on the number of trials, so a
+longer search starts as a shorter one did.
 """
 
+import math
 import random
 from typing import Any
 
 import numpy as np
 
-from sqnjax.studies._spaces import Setting, Space
+from sqnjax.studies._spaces import LogRange, Setting, Space
 from sqnjax.studies.searching._surrogate import Surrogate, spread_points
 
 # A setting's failed runs, the mean of its other runs, and then tie-breaks.
@@ -30,7 +32,11 @@ _DESIGNS = 32  # The first round is the most spread out of this many random Lati
 # No gap to the best counts as more than `_FAILURE` times the `_POOR_SHARE` quantile.
 _POOR_SHARE, _FAILURE = 0.85, 1.5
 # These shares of a range say what is at its edge, near it, and well inside.
-_EDGE, _OUTER_PART, _INWARD = 0.05, 0.15, 0.25
+_EDGE, _OUTER_PART, INWARD = 0.05, 0.15, 0.25
+# A range is wide if its ends differ by this factor, since then nearly all of it is useless.
+_WIDE = 1e8
+_ALONE = 8  # This many settings vary only a wide range, while all else has its default.
+_AROUND = 20  # After the first round, only values within this factor of the best are tried.
 _NOTABLE_GAIN = 0.15  # This is in standard deviations of the scores.
 
 
@@ -49,8 +55,12 @@ def next_settings(
     badness: list[Badness],
     trials: int,
     first: Setting | None = None,
+    nearest: Setting | None = None,
 ) -> list[Setting]:
-    """Returns the next round, which is empty at the end. `first` is tried before any other."""
+    """Returns the next round, which is empty at the end.
+
+    `first` is tried before any other. `nearest` is the setting that is nearest to the defaults.
+    """
     seen = set(map(space.text, tried))
     if space.size <= trials:
         by_name = Space({name: space.axes[name] for name in sorted(space.axes)})
@@ -61,6 +71,13 @@ def next_settings(
     if count <= 0:
         return []
     found: list[Setting] = []
+    if (wide := _wide_axis(space)) and len(tried) < _ALONE and nearest:
+        space = Space({x: axis if x == wide else [nearest[x]] for x, axis in space.axes.items()})
+        first = first and nearest
+    if wide and len(tried) >= _FIRST_ROUND:
+        space, tried_here, badness = _around_the_best(space, wide, tried, badness)
+    else:
+        tried_here = tried
 
     def take(settings: Any, most: int = count) -> None:
         for each in settings:
@@ -75,7 +92,8 @@ def next_settings(
         take([first] if first else [])
         take(map(space.at, _first_round(dimension, space.point(first) if first else None)))
     else:
-        model, candidates = _model(space, tried, badness), _candidates(space, tried, badness)
+        model = _model(space, tried_here, badness)
+        candidates = _candidates(space, tried_here, badness)
         take(map(space.at, _toward_a_cliff(model)))
         model = model.expecting(space.point(found[0])) if found else model
         for _ in range(min(count, _MOST_BY_MODEL) - len(found)):
@@ -107,10 +125,27 @@ def still_improving_at_an_edge(
         else:
             is_at_the_edge = bool(own <= _EDGE or (own <= _OUTER_PART and own == others.min()))
         if is_at_the_edge and others.max() > own:
-            inward = at - np.eye(len(at))[axis] * _INWARD * (1 if is_high else -1)
+            inward = at - np.eye(len(at))[axis] * INWARD * (1 if is_high else -1)
             here, there = _model(space, tried, badness).mean(np.array([at, inward]))
             names += [name] * bool(there - here > _NOTABLE_GAIN)
     return names
+
+
+def _wide_axis(space: Space) -> str | None:
+    """Returns the name of the widest logarithmic range, if it is wide."""
+    spans = {x: a.high / a.low for x, a in sorted(space.axes.items()) if isinstance(a, LogRange)}
+    return max((x for x in spans if spans[x] > _WIDE), key=spans.__getitem__, default=None)
+
+
+def _around_the_best(
+    space: Space, name: str, tried: list[Setting], badness: list[Badness]
+) -> tuple[Space, list[Setting], list[Badness]]:
+    """Returns the space with one range narrowed, and the trials that are in it or near it."""
+    axis: Any = space.axes[name]
+    best = tried[badness.index(min(badness))][name]
+    narrow = LogRange(max(best / _AROUND, axis.low), min(best * _AROUND, axis.high))
+    near = [i for i, x in enumerate(tried) if abs(math.log(x[name] / best, _AROUND)) < 2]
+    return Space(space.axes | {name: narrow}), [tried[i] for i in near], [badness[i] for i in near]
 
 
 def _model(space: Space, tried: list[Setting], badness: list[Badness]) -> Surrogate:

@@ -64,9 +64,10 @@ class Search:
     def count_waiting(self) -> int:
         """Returns how many settings of the present round are untried. It is 0 at the end."""
         if self.best is None and not self._waiting:
-            first = self._space.with_defaults(self.pairing.optimizer.defaults)
+            defaults = self.pairing.optimizer.defaults
+            first, nearest = self._space.with_defaults(defaults), self._space.nearest_to(defaults)
             self._waiting = next_settings(
-                self._space, self.settings, self._badness, self.budget.trials, first
+                self._space, self.settings, self._badness, self.budget.trials, first, nearest
             )
         return len(self._waiting)
 
@@ -98,6 +99,7 @@ class Search:
         elif not self._waiting and (
             names := still_improving_at_an_edge(self._space, self.settings, self._badness)
         ):
+            self.labels = self.labels | {"cut_off": names}
             values = " and ".join(f"{name} = {best[name]:g}" for name in names)
             warn(f"{where} did best with {values}, at the edge of its space. Widen that.")
 
