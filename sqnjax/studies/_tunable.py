@@ -1,5 +1,6 @@
 """`tunable`: an entry for a study, from any function of a learning rate."""
 
+import contextlib
 import dataclasses
 import functools
 import inspect
@@ -17,7 +18,8 @@ from sqnjax.transforms._schedules import WARM_UP_SHARE, warm_up_and_decay
 
 # With these bounds, any best rate from 1e-6 to 1e4 lies clear of the edges.
 _RATES = LogRange(5e-8, 2e5)
-RATE_NAMES = r"(?i)((peak|base|max|init|initial)_)?(learning_rate|rate|lr|step_?size|alpha|eta)"
+_PLAIN_NAMES = r"(?i)((peak|base|max|init|initial)_)?(learning_rate|rate|lr|step_?size)"
+RATE_NAMES = _PLAIN_NAMES + "|alpha|eta"
 _LENGTH_NAMES = r"(?i)(\w+_)?(steps|iters|iterations|epochs)"
 _OPTIMIZER_NAMES = r"(?i)((base|inner)_)?(optimizer|opt|tx)|inner"
 
@@ -76,14 +78,15 @@ class _Scheduled:
         if "warmup_steps" in own:
             return built(peak, warmup_steps=warm_up)
         if self._takes_a_schedule(built):
-            return built(lambda count: peak * shape(count))
+            with contextlib.suppress(TypeError):  # The try may have said nothing.
+                return built(lambda count: peak * shape(count))
         return optax.chain(built(peak), optax.scale_by_schedule(shape))
 
     def _takes_a_schedule(self, built: Callable[[Any], Any]) -> bool:
         """Returns whether the rate may be a schedule. A few, such as `rprop`'s, must be numbers.
 
         That is found by a try on one small matrix, once. If a number fails there too, the try says
-        nothing, and any error is left to the real run.
+        nothing, and a schedule comes first.
         """
         if not self._findings:
             self._findings.append(_works(built, lambda count: 0.01) or not _works(built, 0.01))
@@ -104,13 +107,15 @@ class _Scheduled:
 def rate_argument(function: Callable[..., Any]) -> str | None:
     """Returns the name of the argument that is the learning rate, if there is one.
 
-    It is the first with a usual name for a rate, or else the first that has no default.
+    It is the first with a plain name for a rate, or else the first that has no default, or else a
+    first argument such as `alpha`, which in another place is as often something else.
     """
     own = inspect.signature(function).parameters.values()
     named = [x for x in own if x.kind not in (x.VAR_KEYWORD, x.VAR_POSITIONAL)]
     rates = [x for x in named if x.name == "learning_rate"]
-    rates += [x for x in named if re.fullmatch(RATE_NAMES, x.name)]
+    rates += [x for x in named if re.fullmatch(_PLAIN_NAMES, x.name)]
     rates += [x for x in named if x.default is x.empty and x.name != "steps"]
+    rates += [x for x in named[:1] if re.fullmatch(RATE_NAMES, x.name)]
     return rates[0].name if rates else None
 
 

@@ -42,6 +42,8 @@ class Metric:
 class Watch(NamedTuple):
     """What was seen of the leaves in some stacks. Each array's first axis is over those leaves.
 
+    Flags are integers, since wrappers such as optax's `sam` blend two states by arithmetic.
+
     Attributes:
         offset: The first of a leaf's sampled entries, which are evenly spaced.
         is_new: Whether the offset has just changed, so that the next move cannot be read.
@@ -71,10 +73,10 @@ class Watch(NamedTuple):
         count, width = max(len(entries), 1), min(int(entries.max(initial=1)), _SAMPLE)
         return cls(
             offset=jnp.zeros(count, jnp.int32),
-            is_new=jnp.ones(count, bool),
+            is_new=jnp.ones(count, jnp.int32),
             before=jnp.zeros((count, width), dtype),
             step=jnp.zeros((count, width), dtype),
-            stuck=jnp.zeros((count, width), bool),
+            stuck=jnp.zeros((count, width), jnp.int32),
             mean_lost=jnp.zeros((count, width), dtype),
             products=jnp.zeros((count, 3), dtype),
             constrained_for=jnp.zeros(count, jnp.int32),
@@ -88,7 +90,7 @@ class Watch(NamedTuple):
 
     def arrived(self, stacking: Stacking, params: PyTree) -> "Watch":
         """Returns the watch after it has seen where the last step led."""
-        step, leaves = jnp.where(self.is_new[:, None], 0, self.step), jax.tree.leaves(params)
+        step, leaves = jnp.where(self.is_new[:, None] > 0, 0, self.step), jax.tree.leaves(params)
         now = self._sample(stacking, stacking.stack(leaves, step.dtype))
         eps = np.array([[_trees.coarsest_eps(leaves[index])] for index in stacking.members])
         is_tried = (step != 0).any(1, keepdims=True)
@@ -104,9 +106,10 @@ class Watch(NamedTuple):
         skipping = functools.partial(when, max_over_lanes(is_suspect.any()), judged)
         watch = jax.lax.platform_dependent(self, cpu=skipping, default=judged)
         # A sample that shows nothing gives way to the next, so that every entry has its turn.
-        is_done = is_tried[:, 0] & ~is_suspect
+        is_done = (self.is_new == 0) & ~is_suspect
         offset = (self.offset + is_done.astype(jnp.int32)) % _spacings(stacking)
-        return watch._replace(offset=offset, is_new=offset != self.offset, before=now)
+        is_new = (offset != self.offset).astype(jnp.int32)
+        return watch._replace(offset=offset, is_new=is_new, before=now)
 
     def _judged(
         self, step: jax.Array, move: jax.Array, lost: jax.Array, round_off: jax.Array
@@ -116,7 +119,7 @@ class Watch(NamedTuple):
         rate = quotient(jnp.sum(step * move), jnp.sum(step**2, where=moved))
         stuck = ~moved & (lost != 0) & (abs(rate * step) > round_off)
         # One such step may be chance, where momentum or weight decay follows.
-        is_bounded = (stuck & self.stuck).any(1)
+        is_bounded = (stuck & (self.stuck > 0)).any(1)
 
         length = jnp.sqrt(jnp.sum(step**2, 1, keepdims=True))
         lost_share, move_share = quotient(lost, length), quotient(move, length)
@@ -133,7 +136,7 @@ class Watch(NamedTuple):
         # Once next to nothing has been lost for a while, the means start afresh.
         is_kept = products[:, :1] > (1 - _DECAY) * _LEAST_LOST**2
         return self._replace(
-            stuck=stuck,
+            stuck=stuck.astype(jnp.int32),
             mean_lost=jnp.where(is_kept, mean_lost, 0),
             products=jnp.where(is_kept, products, 0),
             constrained_for=lasting(is_bounded | is_projected, self.constrained_for),

@@ -149,3 +149,24 @@ def test_nothing_else_is_taken_for_a_projection(name, later, dtype):
     # In these, the falling rate leaves the step far smaller than what else moves the weights.
     is_outweighed = later in ("momentum", "weight decay") or (name, dtype) == BARE_AND_HALF
     assert (metrics[: STEPS // 2 if is_outweighed else STEPS] == Metric.ANY).all()
+
+
+WRAPPERS = {
+    "sam": lambda tx: optax.contrib.sam(tx, optax.sgd(0.001)),
+    "lookahead": lambda tx: optax.lookahead(tx, 5, 0.5),
+    "schedule_free": lambda tx: optax.contrib.schedule_free(tx, RATE),
+    "MultiSteps": lambda tx: optax.MultiSteps(tx, 2),
+}
+
+
+@pytest.mark.parametrize("name", WRAPPERS)
+def test_nor_is_a_wrapper_that_moves_the_weights_in_its_own_way(name, key):
+    def loss(w, state, batch, key):
+        return jnp.mean((batch[0] @ w - batch[1]) ** 2), state
+
+    options = {"data": (INPUTS, TARGETS), "batch_size": 16, "steps": 200}
+    task = sqnjax.Task(init=lambda key: (jnp.eye(8), None), loss=loss, **options)
+    end = sqnjax.train(task, WRAPPERS[name](OPTIMIZERS["kadamw"]), key=key)
+    (watch,) = parts_of(end.optimizer_state, Watch)
+    assert watch.metrics == Metric.ANY
+    assert whole(end.params[0]) < whole(jnp.eye(8))
