@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from sqnjax.studies._spaces import LogRange, Setting, Space
+from sqnjax.studies._spaces import LogRange, Range, Setting, Space
 from sqnjax.studies.searching._surrogate import Surrogate, spread_points
 
 # A setting's failed runs, the mean of its other runs, and then tie-breaks.
@@ -94,7 +94,11 @@ def next_settings(
     else:
         model = _model(space, tried_here, badness)
         candidates = _candidates(space, tried_here, badness)
-        take(map(space.at, _toward_a_cliff(model)))
+        line = wide or (space.free[0] if len(space.free) == 1 else None)
+        if line and isinstance(space.axes[line], Range):
+            take(map(space.at, _into_the_wider_gap(model, space.free.index(line))))
+        else:
+            take(map(space.at, _toward_a_cliff(model)))
         model = model.expecting(space.point(found[0])) if found else model
         for _ in range(min(count, _MOST_BY_MODEL) - len(found)):
             order, before = (
@@ -171,6 +175,18 @@ def _scores(badness: list[Badness]) -> np.ndarray:
     worst = _FAILURE * (np.quantile(known, _POOR_SHARE, method="higher") or typical)
     scores = np.log1p(np.minimum(gaps, worst) / (typical / 2))
     return (scores - scores.mean()) / (scores.std() or 1) - 1
+
+
+def _into_the_wider_gap(model: Surrogate, axis: int) -> list[np.ndarray]:
+    """Returns the best point, moved along one axis halfway to the farther of its two neighbours.
+
+    A smooth model expects little beside a poor setting, yet the best rate often lies just there.
+    """
+    best, places = model.points[model.values.argmin()], model.points[:, axis]
+    below = places.max(where=places < best[axis], initial=0)
+    above = places.min(where=places > best[axis], initial=1)
+    end = below if best[axis] - below > above - best[axis] else above
+    return [np.where(np.arange(len(best)) == axis, (best + end) / 2, best)]
 
 
 def _toward_a_cliff(model: Surrogate) -> list[np.ndarray]:
