@@ -1,4 +1,4 @@
-"""How often the verdict tells tuned Adam from itself, and from a slower self. Ten minutes."""
+"""How often the verdict tells tuned Adam from itself, and from a slower self. Four minutes."""
 
 import functools
 import itertools
@@ -14,7 +14,8 @@ from experiments.harness.publishing import publish
 from sqnjax.studies.judging._leads import is_clearly_ahead
 from sqnjax.transforms._schedules import WARM_UP_SHARE, warm_up_and_decay
 
-_TASKS, _KEYS = ("quadratic", "svm", "adapters", "photograph"), range(6)
+_TASKS = "quadratic", "svm", "adapters", "photograph"
+_KEYS = range(6, 12)  # The keys before these shaped the search.
 _RANGES = (1e-4, 10), (1e-5, 100), (1e-3, 30)
 _GAP, _SLOWER = 1.25, "slower"
 
