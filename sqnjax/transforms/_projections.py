@@ -151,7 +151,9 @@ class Watch(NamedTuple):
         """Returns a row of entries for each leaf, with zeros past the leaf's end."""
         matrices, rows, columns = _extents(stacking).T[:, :, None]
         spaced = _spacings(stacking)[:, None] * np.arange(self.step.shape[1], dtype=np.int32)
-        place, column = _divided(self.offset[:, None] + spaced, columns)
+        # If every leaf is read whole, the places are constants, which the compiler works out.
+        offset = self.offset[:, None] if (_spacings(stacking) > 1).any() else 0
+        place, column = _divided(jnp.asarray(offset + spaced), columns)
         matrix, row = _divided(place, rows)
         found, first = [], 0
         for name, (members, _, _) in stacking.groups.items():
