@@ -19,9 +19,10 @@ from sqnjax.transforms._findings import Findings
 _ULPS = 8  # A few links and the sums here leave this many units of round-off.
 # The fit may leave this share of u − g. Noise or clipping fits so well only by rare chance.
 _UNEXPLAINED = 1e-3
-# If no more than this share of g is at right angles to x, then momentum, a scale and weight decay
-# all look alike. A λ then counts only if it is that of the last reading, to within the second.
-_NEARLY_PARALLEL, _SAME_DECAY = 0.1, 0.01
+# The gradient lies along x if no more than this share of it is at right angles to x. Then momentum
+# looks like weight decay, except that a true λ is the same from one reading to the next.
+_NEARLY_PARALLEL = 0.1
+_SAME_DECAY = 0.01  # A schedule seldom changes λ by a larger share between two pairs.
 
 
 class EarlierLinks(NamedTuple):

@@ -125,7 +125,7 @@ def _start(oracle: Oracle, state: LineSearchState) -> _Start:
         (value, gradient), spent = oracle.value_and_gradient(oracle.params), spent + 1
     else:
         is_check_due = oracle.is_check_due(findings, state.diagnostics.pairs)
-        oracle, findings = oracle.checked(findings, is_check_due)
+        oracle, findings = oracle.checked(findings, is_check_due, with_value=True)
         value = oracle.extras["value"] if oracle.has_value else 0.0
         gradient, spent = oracle.known_gradient(), spent + jnp.int32(is_check_due)
     start = _evaluated(oracle.params, value, gradient)

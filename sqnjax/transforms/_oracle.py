@@ -98,15 +98,17 @@ class Oracle:
             return False
         return findings.has_wrong_grad | (pairs & (pairs - 1) == 0)
 
-    def checked(self, findings: Findings, is_due: jax.Array | bool) -> tuple["Oracle", Findings]:
-        """Returns the oracle with its own `grad` and `value`, if the caller's are others.
+    def checked(
+        self, findings: Findings, is_due: jax.Array | bool, *, with_value: bool = False
+    ) -> tuple["Oracle", Findings]:
+        """Returns the oracle with its own `grad`, or `value` too, if the caller's are others.
 
         The caller's may be a sum where `value_fn` is a mean, or be clipped, or have another batch.
         A difference of two gradients would then say nothing of the curvature.
         """
         if is_due is False:
             return self, findings
-        value = self.extras.get("value") if self.has_value else None
+        value = self.extras.get("value") if with_value and self.has_value else None
         given = _trees.strongly_typed((value, self.known_gradient()))
 
         def evaluated(carry: tuple[PyTree, jax.Array]) -> tuple[PyTree, jax.Array]:

@@ -66,7 +66,8 @@ def test_checks_are_counted_and_soon_become_rare(factor, gradients):
         return jax.grad(loss)(x)
 
     def extras_of(x, value, grad):
-        return grad, {"grad": factor * grad, "gradient_fn": gradient_fn}
+        # This optimizer has no use for `value`, so a wrong one must cost nothing.
+        return grad, {"grad": factor * grad, "gradient_fn": gradient_fn, "value": value + 1}
 
     _, state = path_of(sqnjax.sdlbfgs(0.01), loss, extras_of)
     jax.effects_barrier()

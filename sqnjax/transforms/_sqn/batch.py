@@ -34,7 +34,7 @@ class Batch(NamedTuple):
         is_check_due: jax.Array | bool,
     ) -> tuple["Batch", Findings]:
         is_chained = not _earlier_links.are_absent(updates, gradient)
-        oracle, findings = oracle.checked(findings, is_check_due)
+        oracle, findings = oracle.checked(findings, is_check_due, with_value=True)
         gradient = gradient if is_check_due is False else oracle.known_gradient()
         u, g, x = (_real(oracle, each) for each in (updates, gradient, oracle.params))
         if not is_chained:
