@@ -130,7 +130,7 @@ def test_round_off_is_no_gap(end):
 def test_a_seed_on_which_both_fail_leaves_the_others_whole():
     fails = np.where(np.arange(10) == 3, np.inf, 0)
     found = study_ending_at(task=(2 * SEEDS + fails, SEEDS + fails))
-    assert found.verdict.startswith("b has the best final value of loss")
+    assert found.verdict.startswith("b has the best final value of loss, clearly ahead of a.")
     assert -0.2 < found.against("a")[0]["lower"] < found.against("a")[0]["upper"] < -0.1
 
 

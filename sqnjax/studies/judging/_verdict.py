@@ -43,9 +43,10 @@ def verdict(outcomes: Outcomes) -> str:
         if x != best
     }
     rivals = {name: own for name, own in shared.items() if own}
-    figure = f" ({_views.mean_with_interval(next(x for x in rows if x['optimizer'] == best))})" * (
-        len(tasks) == 1
-    )
+    own_row = next(each for each in rows if each["optimizer"] == best)
+    # With a failed run the mean is infinite, and the last sentence says why.
+    has_figure = len(tasks) == 1 and not own_row["failed"]
+    figure = f" ({_views.mean_with_interval(own_row)})" if has_figure else ""
     if not rivals:
         return f"{where}{best} has no rival for its final value of {metric}{figure}."
     if min(each["seeds"] for each in rows) < 2:
