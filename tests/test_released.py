@@ -207,6 +207,16 @@ def test_a_released_training_resumes():
     np.testing.assert_allclose(found.params, expected, atol=1e-10)
 
 
+@pytest.mark.filterwarnings("ignore:Sharding info not provided")
+def test_a_released_training_that_orbax_saved_migrates_and_resumes(tmp_path):
+    paused, expected = pickle.loads((RELEASED / "training-1.pickle").read_bytes())
+    options = {"key": jax.random.key(0), "num_runs": len(paused.steps), "until": 0}
+    template = sqnjax.train(test_train.TASK, test_train.SCBB, **options)
+    migrated = sqnjax.migrate(through_orbax(paused, tmp_path), template)
+    found = sqnjax.train(test_train.TASK, test_train.SCBB, resume=migrated)
+    np.testing.assert_allclose(found.params, expected, atol=1e-10)
+
+
 def test_a_released_training_with_slow_weights_resumes():
     paused, expected = pickle.loads((RELEASED / "training-1-lookahead.pickle").read_bytes())
     found = sqnjax.train(test_train.TASK, LOOKAHEAD, resume=paused)

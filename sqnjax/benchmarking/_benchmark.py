@@ -166,9 +166,14 @@ def _as_entry(given: Any) -> Any:
     if not callable(given) or hasattr(given, "update"):
         return given
     own = inspect.signature(given).parameters
-    # A function of the length needs no rate. Any other with arguments is tuned, or is refused.
-    is_complete = rate_argument(given) is None and ("steps" in own or not own)
-    return (given, {}) if is_complete else tunable(given)
+    if rate_argument(given) is not None:
+        return tunable(given)
+    if own and "steps" not in own:
+        raise TypeError(
+            f"None of the arguments {list(own)} is known as a rate. Name it learning_rate. To tune "
+            "others, enter (function, {name: values}), and to tune none, enter function()."
+        )
+    return given, {}
 
 
 def read_baselines(given: Any) -> dict[str, Any]:

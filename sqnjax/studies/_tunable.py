@@ -36,7 +36,7 @@ def tunable(
 
     Args:
         optimizer: A function such as `optax.lion`, with an argument for the learning rate. It has
-            a usual name, such as `learning_rate` or `lr`, or is the first without a default.
+            a usual name, such as `learning_rate` or `lr`, or else comes first.
         **settings: Its other arguments. A range or a list is tuned, and anything else is fixed.
             Give `learning_rate` a range to narrow the search.
 
@@ -121,12 +121,7 @@ def rate_argument(function: Callable[..., Any]) -> str | None:
 
 def _require_a_rate(optimizer: Callable[..., Any]) -> None:
     """Refuses a function whose first argument is clearly something other than a rate."""
-    name, own = rate_argument(optimizer), inspect.signature(optimizer).parameters
-    if name is None and all(x.kind != x.VAR_POSITIONAL for x in own.values()):
-        raise TypeError(
-            f"None of the arguments {list(own)} is known as a rate. Name it learning_rate. To tune "
-            "others, enter (function, {name: values}), and to tune none, enter function()."
-        )
+    name = rate_argument(optimizer)
     if name and re.fullmatch(_LENGTH_NAMES, name):
         raise TypeError(
             f"{name} would be tuned as a learning rate. If it is the run's length, name it steps."

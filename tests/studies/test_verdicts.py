@@ -343,6 +343,7 @@ def test_tunable_warms_up_decays_and_passes_on_other_settings():
         return -jax.lax.scan(step, tx.init(ones), length=101)[1][:, 0]
 
     plain = moves(sqnjax.tunable(lambda rate: sgd(rate)))
+    np.testing.assert_array_equal(moves(sqnjax.tunable(lambda speed=1: sgd(speed))), plain)
     assert plain[np.array([0, 4, 52, 100])].tolist() == pytest.approx([0.4, 2, 1, 0])
     decayed = sqnjax.tunable(optax.lion, weight_decay=LogRange(1e-3, 1), b1=0.5)
     np.testing.assert_allclose(moves(decayed, weight_decay=0.5), 1.5 * plain)

@@ -74,7 +74,8 @@ def next_settings(
     if (wide := _wide_axis(space)) and len(tried) < _ALONE and nearest:
         space = Space({x: axis if x == wide else [nearest[x]] for x, axis in space.axes.items()})
         first = first and nearest
-    if wide and len(tried) >= _FIRST_ROUND:
+    # While every setting has failed, none says where to look.
+    if wide and len(tried) >= _FIRST_ROUND and math.isfinite(min(badness)[1]):
         space, tried_here, badness = _around_the_best(space, wide, tried, badness)
     else:
         tried_here = tried
