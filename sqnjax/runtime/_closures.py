@@ -13,37 +13,30 @@ from typing import Any
 import jax
 import numpy as np
 
-Place = tuple[Any, ...]  # It holds the names of the parts that lead to a value.
-
 _DEEPEST = 60  # No nest of chains is nearly this deep, so the limit only ends a cycle.
 _ROUND_OFF = 1e-15
 _FUNCTION_PARTS = "__defaults__", "__kwdefaults__"
 
 
-def differences(first: Any, second: Any, place: Place = ()) -> dict[Place, Any] | None:
-    """Returns the numbers of `second` that differ, or `None` if more than numbers differ."""
+def _are_alike(first: Any, second: Any, depth: int = 0) -> bool:
+    """Returns whether the two have the same parts, with the same numbers in them."""
     if first is second:
-        return {}
+        return True
     if _is_number(first) and _is_number(second):
         if np.shape(first) != np.shape(second) or _dtype(first) != _dtype(second):
-            return None
-        return {} if _are_equal(first, second) else {place: second}
-    if type(first) is not type(second) or len(place) > _DEEPEST:
-        return None
+            return False
+        return bool(_are_equal(first, second))
+    if type(first) is not type(second) or depth > _DEEPEST:
+        return False
     if isinstance(first, np.ndarray | jax.Array):  # This is a mask, a key or a tracer.
         is_known = not isinstance(first, jax.core.Tracer) and first.dtype == second.dtype
-        return {} if is_known and first.shape == second.shape and (first == second).all() else None
+        return bool(is_known and first.shape == second.shape and (first == second).all())
     ours, theirs = _parts(first), _parts(second)
     if ours is None or theirs is None:
-        return {} if (first == second) is True else None
+        return (first == second) is True
     if ours.keys() != theirs.keys():
-        return None
-    found: dict[Place, Any] = {}
-    for name in ours:
-        if (more := differences(ours[name], theirs[name], (*place, name))) is None:
-            return None
-        found |= more
-    return found
+        return False
+    return all(_are_alike(ours[name], theirs[name], depth + 1) for name in ours)
 
 
 def are_interchangeable(first: Any, second: Any, in_jax: bool = False) -> bool:
@@ -51,7 +44,7 @@ def are_interchangeable(first: Any, second: Any, in_jax: bool = False) -> bool:
 
     Two lists or objects of a user's may look alike and yet be written to, so only JAX's own count.
     """
-    if first is second or differences(first, second) != {}:
+    if first is second or not _are_alike(first, second):
         return first is second
     ours, theirs = _parts(first) or {}, _parts(second) or {}
     if not isinstance(first, tuple | list | dict):
